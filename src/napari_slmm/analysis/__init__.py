@@ -1,0 +1,1 @@
+"""What is computed from a result: scores, overlap, derived images, plots and reports."""

@@ -1,0 +1,1 @@
+"""Data types and errors that every other part shares."""

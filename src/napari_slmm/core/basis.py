@@ -1,0 +1,89 @@
+"""The specific-binding curve and the ways in which it may vary."""
+
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.scan import Volume
+from napari_slmm.core.timing import Timing
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A nominal curve (L,) and the components V (L, Nv), in the units of their source.
+
+    Each component is scaled so that its coefficient runs from 0 to about 1 over the learning
+    set. `curves` (n, L) is a sample of that set, and `timing` counts from the injection. A basis
+    learnt from a scan that shows no specific binding is all zero.
+    """
+
+    nominal: np.ndarray
+    components: np.ndarray
+    explained_variance: np.ndarray
+    curves: np.ndarray
+    timing: Timing | None = None
+    origin: str = "curves"
+    """'mask', 'search', 'simulation' or 'curves'."""
+    nominal_rule: str = "minimum"
+    noise_share: float = 0.0
+    """How much of the first component's variance noise alone would give."""
+    brain_curve: np.ndarray | None = None
+    """The mean curve of the scan it was learnt from, by which it is scaled to another scan."""
+    region: Volume | None = None
+    """The voxels it was learnt from. This is not saved."""
+    source: str | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.nominal.any()
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the basis as JSON, for `load_basis`."""
+        from napari_slmm.io.basis_file import save_basis
+
+        return save_basis(self, Path(path), overwrite=overwrite)
+
+    def on_frames(self, timing: Timing | None, n_frames: int) -> "Basis":
+        """The same curves on another scan's frames."""
+        if timing is None or self.timing is None:
+            if len(self.nominal) != n_frames:
+                raise InputError(
+                    f"The basis has {len(self.nominal)} frames and the scan has {n_frames}. "
+                    "Both need frame timing for one to be resampled to the other."
+                )
+            return self
+        if timing.matches(self.timing):
+            return self
+        matrix = resampling_matrix(self.timing, timing)
+        return replace(
+            self,
+            nominal=matrix @ self.nominal,
+            components=matrix @ self.components,
+            curves=self.curves @ matrix.T,
+            timing=timing,
+            brain_curve=None if self.brain_curve is None else matrix @ self.brain_curve,
+            notes=(*self.notes, "The basis was resampled to this scan's frames."),
+        )
+
+
+def resampling_matrix(source: Timing, target: Timing) -> np.ndarray:
+    """Maps frame means on `source` to frame means on `target`, by linear interpolation."""
+    from_injection = source.frame_start[0] <= 60
+    if target.frame_mid[-1] > source.frame_end[-1] or (
+        not from_injection and target.frame_mid[0] < source.frame_start[0]
+    ):
+        raise InputError(
+            f"The curves of the basis cover {source.frame_start[0]:g} to "
+            f"{source.frame_end[-1]:g} s, and the scan runs from {target.frame_start[0]:g} to "
+            f"{target.frame_end[-1]:g} s."
+        )
+    knots, values = source.frame_mid, np.eye(len(source))
+    if from_injection:
+        knots = np.concatenate([source.frame_start[:1], knots])
+        values = np.pad(values, ((0, 0), (1, 0)))
+    times = target.frame_start[:, None] + np.outer(target.frame_duration, np.arange(0.5, 16) / 16)
+    return np.column_stack([np.interp(times, knots, row).mean(axis=1) for row in values])

@@ -1,0 +1,87 @@
+"""Where voxels lie in millimetres, and moving arrays between grids."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from nibabel import orientations
+
+from napari_slmm.core.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A voxel grid: its (x, y, z) shape and the affine from indices to RAS millimetres.
+
+    `space` is the NIfTI code of that coordinate system, kept so that outputs carry it too.
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    space: int = 1
+
+    def __post_init__(self) -> None:
+        affine = np.array(self.affine, dtype=float)
+        if (
+            affine.shape != (4, 4)
+            or not np.isfinite(affine).all()
+            or abs(np.linalg.det(affine[:3, :3])) < 1e-12
+        ):
+            raise InputError("The affine is not an invertible 4 x 4 matrix: voxels have no size.")
+        object.__setattr__(self, "affine", affine)
+        object.__setattr__(self, "shape", tuple(int(n) for n in self.shape))
+
+    @property
+    def voxel_size(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def voxel_ml(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:3, :3]))) / 1000
+
+    @cached_property
+    def _orientation(self) -> np.ndarray:
+        return orientations.io_orientation(self.affine)
+
+    @cached_property
+    def canonical(self) -> "Grid":
+        """The same voxels, with the axes reordered and flipped to lie nearest to RAS."""
+        affine = self.affine @ orientations.inv_ornt_aff(self._orientation, self.shape)
+        return Grid(tuple(self.canonical_axes(np.array(self.shape))), affine, self.space)
+
+    def canonical_axes(self, per_axis: np.ndarray) -> np.ndarray:
+        """Reorder one value per stored axis into canonical order."""
+        return per_axis[np.argsort(self._orientation[:, 0])]
+
+    def to_stack(self, array: np.ndarray) -> np.ndarray:
+        """View an (x, y, z, ...) array as (..., z, y, x) on the canonical grid."""
+        return orientations.apply_orientation(array, self._orientation).T
+
+    def from_stack(self, stack: np.ndarray) -> np.ndarray:
+        """Undo `to_stack`."""
+        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
+        return orientations.apply_orientation(stack.T, back)
+
+    def matches(self, other: "Grid") -> bool:
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
+
+
+def resample(array: np.ndarray, source: Grid, target: Grid, *, order: int = 1) -> np.ndarray:
+    """Interpolate a 3D array onto `target` through the affines, with zero outside it."""
+    if source.matches(target):
+        return array
+    if source.canonical.matches(target.canonical):
+        return target.from_stack(source.to_stack(array))
+    from scipy import ndimage
+
+    # Between canonical grids, ties fall the same way whatever the order of storage.
+    mapping = np.linalg.inv(source.canonical.affine) @ target.canonical.affine
+    values = source.to_stack(array).T
+    moved = ndimage.affine_transform(
+        values.astype(np.float32) if order else values,
+        mapping.round(6),
+        output_shape=target.canonical.shape,
+        order=order,
+        mode="grid-constant",
+    )
+    return target.from_stack(moved.T)

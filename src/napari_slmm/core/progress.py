@@ -1,0 +1,49 @@
+"""Progress reports and cancellation, without a callback argument on every function."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a run stands. `fraction` runs from 0 to 1 within the stage, when it is known."""
+
+    stage: str
+    fraction: float | None = None
+    iteration: int | None = None
+    objective: float | None = None
+
+
+Listener = Callable[[Progress], None]
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_latest: ContextVar[Progress | None] = ContextVar("latest", default=None)
+
+
+@contextmanager
+def reporting_to(listener: Listener | None) -> Iterator[None]:
+    """Send this thread's reports to `listener`, which stops the run by raising."""
+    token = _listener.set(listener or _listener.get())
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def report(
+    stage: str,
+    fraction: float | None = None,
+    iteration: int | None = None,
+    objective: float | None = None,
+) -> None:
+    if listener := _listener.get():
+        _latest.set(Progress(stage, fraction))
+        listener(Progress(stage, fraction, iteration, objective))
+
+
+def checkpoint() -> None:
+    """Repeat the latest report, so that the listener has a chance to stop the run."""
+    if (listener := _listener.get()) and (latest := _latest.get()):
+        listener(latest)

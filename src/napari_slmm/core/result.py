@@ -1,0 +1,76 @@
+"""What unmixing a scan gives."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.basis import Basis
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.scan import Scan, Volume
+from napari_slmm.core.settings import Settings
+from napari_slmm.core.timing import Timing
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """Maps on the scan's own grid, zero outside `mask`, and curves in the scan's units.
+
+    `abundances` is A (x, y, z, K) and `factors` is M (L, K), in the order of `tissues`.
+    `variability` is B (x, y, z, Nv) and `components` is V (L, Nv); only SLMM has them. A voxel's
+    specific-binding curve is `factors[:, 0] + components @ variability[x, y, z]`.
+    """
+
+    tissues: tuple[str, ...]
+    abundances: np.ndarray
+    factors: np.ndarray
+    variability: np.ndarray | None
+    components: np.ndarray | None
+    residual_rms: np.ndarray
+    mask: np.ndarray
+    grid: Grid
+    timing: Timing | None
+    units: str | None
+    settings: Settings
+    """Every value as the run used it."""
+    inputs: dict[str, Any]
+    objective: tuple[float, ...]
+    iterations: int
+    converged: bool
+    stop_reason: str
+    package_version: str
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    basis: Basis | None = None
+    scan: Scan | None = field(default=None, repr=False)
+    """The scan that was unmixed, when it is at hand. Residuals and measured curves need it."""
+
+    @property
+    def affine(self) -> np.ndarray:
+        return self.grid.affine
+
+    @property
+    def name(self) -> str:
+        return f"{self.inputs['name']} {self.settings.method.upper()}"
+
+    def abundance(self, tissue: str) -> np.ndarray:
+        """One tissue's (x, y, z) map."""
+        if tissue not in self.tissues:
+            raise InputError(f"There is no tissue '{tissue}', only {', '.join(self.tissues)}.")
+        return self.abundances[..., self.tissues.index(tissue)]
+
+    def volume(self, data: np.ndarray, name: str) -> Volume:
+        """An (x, y, z) array as an image on this result's grid."""
+        return Volume(data, self.affine, name, space=self.grid.space)
+
+    def save(
+        self, folder: str | PathLike[str], *, overwrite: bool = False, derived: bool = False
+    ) -> Path:
+        """Write the result folder, whole or not at all; with the derived images if asked."""
+        from napari_slmm.pipeline.saving import save_result
+
+        return save_result(self, Path(folder), overwrite=overwrite, derived=derived)

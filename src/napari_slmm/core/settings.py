@@ -1,0 +1,115 @@
+"""Every choice that affects a result, in one place."""
+
+from dataclasses import asdict, dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError
+
+METHODS = ("slmm", "lmm", "nmf", "vca", "kmeans")
+PRESETS = ("auto", "paper")
+STARTS = ("purest", "kmeans", "vca", "nfindr", "masks")
+NOMINAL_RULES = ("percentile", "minimum")
+TISSUES = ("specific", "gray", "white", "blood")
+PAPER_FWHM = 4.4
+
+_CHOICES = {
+    "method": METHODS,
+    "preset": PRESETS,
+    "start_method": STARTS,
+    "nominal_rule": NOMINAL_RULES,
+}
+_WHOLE_NUMBERS = {
+    "seed": (0, 2**32 - 1),
+    "n_tissues": (2, 32),
+    "n_components": (1, 32),
+    "max_iterations": (1, 10**7),
+    "refinements": (0, 100),
+}
+_UPPER_LIMITS = {"divergence": 2.0, "fwhm": 50.0, "variability_fwhm": 100.0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to unmix. None leaves a value to the preset; docs/settings.md describes each."""
+
+    method: str = "slmm"
+    preset: str = "auto"
+    fwhm: float | tuple[float, ...] | None = None
+    seed: int = 0
+    n_tissues: int = 4
+    n_components: int = 1
+    nominal_rule: str | None = None
+    start_method: str | None = None
+    trim_mask: bool | None = None
+    frame_noise: tuple[float, ...] | None = None
+    smoothness: float | None = None
+    anchoring: float | None = None
+    sparsity: float | None = None
+    specific_smoothness: float | None = None
+    variability_fwhm: float | None = None
+    detection_threshold: float | None = None
+    refinements: int | None = None
+    basis_scale: float | None = None
+    divergence: float = 2.0
+    tolerance: float | None = None
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            checked = setting.default if value is None else _checked(setting.name, value)
+            object.__setattr__(self, setting.name, checked)
+        if self.divergence != 2 and not self.is_auto:
+            raise InputError("A divergence other than 2 needs the auto preset, with slmm or lmm.")
+
+    @property
+    def is_auto(self) -> bool:
+        """Whether the auto solver runs. The comparison methods have only their published form."""
+        return self.preset == "auto" and self.method in ("slmm", "lmm")
+
+    def updated(self, **changes: Any) -> "Settings":
+        if unknown := sorted(set(changes) - {setting.name for setting in fields(self)}):
+            raise InputError(f"There is no setting called '{unknown[0]}'.")
+        return replace(self, **changes)
+
+    def with_defaults(self, **defaults: Any) -> "Settings":
+        """Fill in the values that are still None."""
+        return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in _CHOICES:
+        if value not in _CHOICES[name]:
+            raise InputError(f"{name} must be one of {', '.join(_CHOICES[name])}, not '{value}'.")
+        return value
+    if name == "trim_mask":
+        if not isinstance(value, bool):
+            raise InputError(f"trim_mask must be true or false, not {value!r}.")
+        return value
+    if name in _WHOLE_NUMBERS:
+        low, high = _WHOLE_NUMBERS[name]
+        if not isinstance(value, Integral) or not low <= int(value) <= high:
+            raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+        return int(value)
+    if name == "frame_noise" or (name == "fwhm" and np.ndim(value)):
+        if np.ndim(value) != 1 or (name == "fwhm" and len(value) != 3):
+            each = "frame" if name == "frame_noise" else "axis of the scan, or one for all"
+            raise InputError(f"{name} needs one value for each {each}.")
+        return tuple(_checked_number(name, item) for item in value)
+    return _checked_number(name, value)
+
+
+def _checked_number(name: str, value: Any) -> float:
+    high = _UPPER_LIMITS.get(name, 1e30)
+    if not isinstance(value, Real) or not 0 <= float(value) <= high:
+        span = f"from 0 to {high:g}" if name in _UPPER_LIMITS else "that is finite and not negative"
+        raise InputError(f"{name} must be a number {span}, not {value!r}.")
+    if name in ("frame_noise", "basis_scale") and value == 0:
+        raise InputError(f"{name} must be above 0.")
+    return float(value)

@@ -1,0 +1,91 @@
+"""When each frame of a scan was acquired."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError
+
+MAX_FRAMES = 10_000
+# Scanners round start times to whole seconds, so frames may seem to overlap by that much.
+_ROUNDING_SECONDS = 1.0
+SECONDS_PER = {
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+}
+_GROUP = re.compile(r"(?:(\d{1,9})\s*[x\u00d7*]\s*)?(\d+(?:\.\d+)?)\s*([a-z]*)")
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Start and duration of each frame in seconds. Gaps are allowed; overlaps are not."""
+
+    frame_start: np.ndarray
+    frame_duration: np.ndarray
+
+    def __post_init__(self) -> None:
+        start = np.array(self.frame_start, dtype=float, ndmin=1)
+        duration = np.array(self.frame_duration, dtype=float, ndmin=1)
+        object.__setattr__(self, "frame_start", start)
+        object.__setattr__(self, "frame_duration", duration)
+        if start.ndim != 1 or start.shape != duration.shape or not start.size:
+            raise InputError(
+                f"The timing has {start.size} frame starts and {duration.size} durations."
+            )
+        if (missing := ~np.isfinite(start + duration)).any():
+            raise InputError(f"Frame {missing.argmax() + 1} has no start or no duration.")
+        if (duration <= 0).any():
+            frame = int((duration <= 0).argmax())
+            length = "zero length" if duration[frame] == 0 else "a negative duration"
+            raise InputError(f"Frame {frame + 1}, at {start[frame]:g} s, has {length}.")
+        slack = np.minimum(_ROUNDING_SECONDS, 0.25 * duration[:-1])
+        if (overlap := self.frame_end[:-1] - start[1:] > slack).any():
+            frame = int(overlap.argmax())
+            raise InputError(
+                f"Frames {frame + 1} and {frame + 2} overlap: one ends at "
+                f"{self.frame_end[frame]:g} s and the next starts at {start[frame + 1]:g} s."
+            )
+
+    @classmethod
+    def parse(cls, schedule: str, start: float = 0.0) -> "Timing":
+        """Read back-to-back frames typed as `6x10, 8x30, 4x1min`; seconds unless said."""
+        durations: list[float] = []
+        for group in filter(None, map(str.strip, re.split(r"[,;+\n]", schedule.lower()))):
+            match = _GROUP.fullmatch(group)
+            if not match or (match[3] or "s") not in SECONDS_PER:
+                raise InputError(f"Cannot read '{group}' as frames. Write them as 6x10, 8x30.")
+            count = int(match[1] or 1)
+            if len(durations) + count > MAX_FRAMES:
+                raise InputError(f"The schedule has more than {MAX_FRAMES} frames.")
+            durations += [float(match[2]) * SECONDS_PER[match[3] or "s"]] * count
+        if not durations:
+            raise InputError("The schedule has no frames. Write them as 6x10, 8x30.")
+        return cls(start + np.cumsum([0.0, *durations[:-1]]), np.array(durations))
+
+    def __len__(self) -> int:
+        return len(self.frame_start)
+
+    @property
+    def frame_end(self) -> np.ndarray:
+        return self.frame_start + self.frame_duration
+
+    @property
+    def frame_mid(self) -> np.ndarray:
+        return self.frame_start + self.frame_duration / 2
+
+    def shifted(self, seconds: float) -> "Timing":
+        return Timing(self.frame_start + seconds, self.frame_duration)
+
+    def matches(self, other: "Timing") -> bool:
+        return len(self) == len(other) and np.allclose(
+            [self.frame_start, self.frame_duration], [other.frame_start, other.frame_duration]
+        )
+
+
+def frame_weights(timing: Timing | None, n_frames: int) -> np.ndarray:
+    """Each frame's share of the scan's length; equal shares when the timing is unknown."""
+    duration = np.ones(n_frames) if timing is None else timing.frame_duration
+    return duration / duration.sum()

@@ -1,0 +1,1 @@
+"""Tracer kinetics and brain phantoms with known truth."""

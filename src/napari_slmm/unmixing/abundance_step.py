@@ -1,0 +1,68 @@
+"""The projected gradient step on A that both solvers take, and its smoothness penalty."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from napari_slmm.unmixing import kernels
+from napari_slmm.unmixing.domain import Domain, as_rows
+from napari_slmm.unmixing.threads import run_split
+
+
+def stack_maps(abundances: np.ndarray, variability: np.ndarray) -> np.ndarray:
+    """C = [A; a1 B], so that the model is [M V] C H."""
+    return as_rows(np.concatenate([abundances, abundances[0] * variability]))
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothness:
+    """The sum over tissues and neighbouring voxels of strength * weight * huber(difference).
+
+    `strengths` and `knees` have one value per tissue, and `axis_weights` one per axis. Huber's
+    loss is half the square up to the knee, and linear beyond it.
+    """
+
+    domain: Domain
+    strengths: np.ndarray
+    knees: np.ndarray
+    axis_weights: np.ndarray
+
+    @property
+    def curvature(self) -> np.ndarray:
+        """A bound on the penalty's Hessian for each tissue: |S S'| <= 4 per axis."""
+        return self.strengths * 4 * self.axis_weights[self.domain.long_axes].sum()
+
+    @cached_property
+    def kernel_arguments(self) -> tuple[np.ndarray, ...]:
+        small = (self.axis_weights, self.strengths, self.knees)
+        return self.domain.neighbours, *map(as_rows, small)
+
+    def value(self, abundances: np.ndarray) -> float:
+        neighbours, weights, _, knees = self.kernel_arguments
+        sums = np.empty((kernels.count_chunks(self.domain.size), len(abundances)))
+        run_split(kernels.sum_roughness, len(sums), abundances, neighbours, weights, knees, sums)
+        return float(sums.sum(axis=0) @ self.strengths)
+
+
+def step_abundances(
+    point: np.ndarray,
+    gradient: np.ndarray,
+    variability: np.ndarray,
+    allowed: np.ndarray,
+    smoothness: Smoothness,
+    steps: np.ndarray,
+    momentum: float,
+    abundances: np.ndarray,
+    next_point: np.ndarray,
+) -> bool:
+    """Run `kernels.step_abundances`, and say whether the move went uphill."""
+    sums = np.empty(kernels.count_chunks(point.shape[1]))
+    run_split(
+        kernels.step_abundances,
+        len(sums),
+        *(point, gradient, variability, allowed),
+        *smoothness.kernel_arguments,
+        *(as_rows(steps), np.float32(momentum), abundances, next_point, sums),
+    )
+    return bool(sums.sum() > 0)

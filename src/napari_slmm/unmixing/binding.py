@@ -1,0 +1,94 @@
+"""Where specific binding is, and what its curves look like there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_slmm.core.basis import Basis
+from napari_slmm.unmixing.domain import Domain, combine
+from napari_slmm.unmixing.landmarks import connected_to, highest
+from napari_slmm.unmixing.noise import robust_sd, sample
+from napari_slmm.unmixing.observation import Observation
+from napari_slmm.unmixing.pca import fit_basis
+from napari_slmm.unmixing.purest import affine_weights
+
+# A region counts as binding when its curve lies this far, relatively, from every healthy mixture.
+_DISTINCT = 0.04
+# Smoothed abundances at which a cluster of binding starts, and down to which it reaches.
+_SEED, _EXTENT = 0.45, 0.2
+_FEWEST_CURVES = 30
+
+
+def is_distinct(observation: Observation, region: np.ndarray, background: np.ndarray) -> bool:
+    """Whether a region holds more tracer than any mixture of the other tissues explains."""
+    core = np.flatnonzero(region_core(observation, region))
+    curve = observation.smooth[:, sample(core)].mean(axis=1, dtype=float)
+    corners = background[:, background.any(axis=0)]
+    weights, offsets = affine_weights(corners)
+    shares = np.maximum(weights @ curve + offsets, 0)
+    left = curve - corners @ shares / shares.sum()
+    noise = min(
+        observation.noise_after(observation.smoothing_fwhm),
+        np.sqrt(observation.noise_correlation / len(core)),
+    )
+    excess = left @ left - 2 * observation.n_frames * noise**2
+    late = observation.elapsed > 0.3
+    retains = (left * observation.area_weights)[late].sum() > 0
+    return bool(retains and excess > (_DISTINCT * np.linalg.norm(curve)) ** 2)
+
+
+def region_core(observation: Observation, region: np.ndarray) -> np.ndarray:
+    """The part of a region that its surroundings spill into least."""
+    ones = np.ones(len(region), np.float32)
+    depth = observation.domain.average(region, ones, 1.5 * observation.resolution)
+    core = region & (depth > 0.9)
+    core[highest(depth, region, 0.25, least=_FEWEST_CURVES)] = True
+    return core
+
+
+def learn_from_region(
+    observation: Observation,
+    curves: np.ndarray,
+    n_components: int,
+    nominal_rule: str,
+) -> Basis:
+    """A basis in the scan's units from scaled `curves` (L, n), with frames weighted by noise."""
+    duration = observation.area_weights / observation.scale
+    raw = sample(curves).T * observation.scale
+    return fit_basis(raw, duration, n_components, nominal_rule, observation.scale)
+
+
+def binding_score(
+    observation: Observation, typical: np.ndarray, nominal: np.ndarray, background: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A smooth map that is 0 in healthy tissue and 1 at the nominal curve, and its noise."""
+    weights, offsets = affine_weights(np.column_stack([typical, background]))
+    unit = np.clip(weights[0] @ nominal + offsets[0], 0.35, 1)
+    score = (combine(weights[0], observation.smooth) + np.float32(offsets[0])) / np.float32(unit)
+    noise = np.linalg.norm(weights[0]) / unit * observation.noise_after(observation.smoothing_fwhm)
+    return score, float(noise)
+
+
+def find_support(
+    observation: Observation, score: np.ndarray, noise: float, region: np.ndarray, threshold: float
+) -> np.ndarray:
+    """The voxels in which a1 may be above zero: `region`, and clusters that noise cannot explain.
+
+    Elsewhere a1 >= 0 would turn noise into a faint binding all over the brain.
+    """
+    if threshold == 0:
+        return np.ones_like(region)
+    domain, ones = observation.domain, np.ones_like(score)
+    support = region.copy()
+    base = observation.smoothing_fwhm
+    for extra in (0.0, 2 * observation.resolution):
+        values = domain.average(score, ones, extra)
+        level = noise * observation.noise_after(np.hypot(base, extra)) / observation.noise_after(base)
+        # The mask's rim is noisier: fewer neighbours, and its spill-out has been undone.
+        local = level / observation.coverage**1.5
+        seeds = values > np.maximum(_SEED, threshold * local)
+        extent = values > np.maximum(_EXTENT, threshold / 2 * local)
+        support |= connected_to(observation, extent, seeds | (region & extent))
+        if threshold * level < _SEED:
+            break
+    return domain.grow(support, observation.resolution / 2)

@@ -1,0 +1,112 @@
+"""The abundances for fixed curves and variability: a convex problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_slmm.core.progress import report
+from napari_slmm.unmixing.abundance_step import Smoothness, stack_maps, step_abundances
+from napari_slmm.unmixing.domain import as_rows
+from napari_slmm.unmixing.estimate import Estimate, iteration_limit
+from napari_slmm.unmixing.misfit import BetaDivergence, LeastSquares
+from napari_slmm.unmixing.observation import Observation
+
+CHECK_EVERY = 10
+
+
+def solve_abundances(
+    observation: Observation,
+    estimate: Estimate,
+    smoothness: Smoothness,
+    allowed: np.ndarray,
+    *,
+    divergence: float = 2.0,
+    tolerance: float,
+    max_iterations: int,
+    stage: str | None = None,
+) -> Estimate:
+    """Minimise misfit(Y, [M V] [A; a1 B] H) + smoothness(A) over A on the simplex.
+
+    a1 is held at zero outside `allowed`. This is FISTA, restarted whenever a move goes uphill,
+    with a step for each tissue. It stops when no map has moved by more than `tolerance`, as a
+    root mean square weighted towards where its tissue is, over CHECK_EVERY iterations.
+    """
+    domain, psf = observation.domain, observation.psf
+    misfit = (
+        LeastSquares(observation.data, estimate.curves)
+        if divergence == 2
+        else BetaDivergence(observation.data, estimate.curves, divergence)
+    )
+    abundances, variability = as_rows(estimate.abundances).copy(), as_rows(estimate.variability)
+    steps = 1 / (misfit.curvature * _curvatures(estimate) + smoothness.curvature)
+    point = stack_maps(abundances, variability)
+    next_point, blurred, pull = (np.empty_like(point) for _ in range(3))
+    history, previous = list(estimate.objective), abundances.copy()
+    speed, converged, first_change = 1.0, False, None
+    for done in range(1, max_iterations + 1):
+        gradient = domain.blur(misfit.pull(domain.blur(point, psf, blurred), pull), psf, blurred)
+        last_speed, speed = speed, (1 + np.sqrt(1 + 4 * speed**2)) / 2
+        momentum = (last_speed - 1) / speed
+        if step_abundances(
+            point, gradient, variability, allowed, smoothness, steps, momentum, abundances, next_point
+        ):
+            speed = 1.0
+        point, next_point = next_point, point
+        if done % CHECK_EVERY and done < max_iterations:
+            continue
+        domain.blur(stack_maps(abundances, variability), psf, blurred)
+        history.append(misfit.value(blurred) + smoothness.value(abundances))
+        if done > CHECK_EVERY and history[-1] > history[-2] * (1 + 1e-4):
+            # Only a beta-divergence can do this: its curvature is an estimate, not a bound.
+            steps, speed = steps / 2, 1.0
+        change = _largest_change(abundances, previous)
+        first_change = first_change or change
+        converged = change < tolerance and done % CHECK_EVERY == 0
+        if stage:
+            fraction = _progress(first_change, change, tolerance)
+            report(stage, fraction, estimate.iterations + done, history[-1])
+        if converged:
+            break
+        previous[:] = abundances
+    total = estimate.iterations + done
+    settled = f"the maps moved by less than {tolerance:g} in {CHECK_EVERY} iterations"
+    return replace(
+        estimate,
+        abundances=abundances,
+        objective=history,
+        iterations=total,
+        converged=converged,
+        stop_reason=settled if converged else iteration_limit(total),
+    )
+
+
+def _curvatures(estimate: Estimate) -> np.ndarray:
+    """A diagonal bound on the data term's Hessian along the simplex.
+
+    Moves sum to zero there, so a curve common to all tissues can be taken off first. That
+    frees the similar tissues from the small step that blood needs.
+    """
+    bound = np.zeros(estimate.factors.shape[1])
+    highest = estimate.components @ estimate.variability.max(axis=1)
+    for shift in (0, highest):
+        factors = estimate.factors.copy()
+        factors[:, 0] += shift
+        factors -= np.median(estimate.factors, axis=1, keepdims=True)
+        norms = np.linalg.norm(factors, axis=0)
+        norms = np.maximum(norms, 1e-2 * norms.max() + 1e-12)
+        bound = np.maximum(bound, (norms * np.linalg.norm(factors / norms, 2)) ** 2)
+    return bound + 1e-12
+
+
+def _largest_change(new: np.ndarray, old: np.ndarray) -> float:
+    """The largest move of a map, relative to that map's own size."""
+    move = new - old
+    sizes = np.maximum(np.einsum("kn,kn->k", new, new), 1)
+    return float(np.sqrt(np.einsum("kn,kn->k", move, move) / sizes).max())
+
+
+def _progress(first_change: float, change: float, tolerance: float) -> float:
+    """Changes shrink about geometrically, so their logarithm tells how much is left."""
+    if not 0 < tolerance < min(first_change, change):
+        return float(change <= tolerance)
+    return float(np.clip(np.log(first_change / change) / np.log(first_change / tolerance), 0, 1))

@@ -1,0 +1,305 @@
+"""The hot loops, in float32.
+
+Maps are packed: an array (rows, N) holds only the N voxels of the mask. Each kernel does the
+share `first:last` of the work. Sums are kept per chunk of voxels and added up in float64 by the
+caller, so results do not depend on the number of threads. Inner loops run over slices from zero,
+which is the form that LLVM vectorises.
+"""
+
+import numpy as np
+from numba import njit
+
+CHUNK = 1024
+_OPTIONS = {
+    "nogil": True,
+    "cache": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp", "nnan"},
+}
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
+_EXCLUDED = np.float32(-1e20)
+
+
+def count_chunks(n_voxels: int) -> int:
+    return -(-n_voxels // CHUNK)
+
+
+@njit(**_OPTIONS)
+def _fill(out: np.ndarray, value: float) -> None:
+    for i in range(out.size):
+        out[i] = value
+
+
+@njit(**_OPTIONS)
+def _scale(out: np.ndarray, weight: float, values: np.ndarray) -> None:
+    for i in range(out.size):
+        out[i] = weight * values[i]
+
+
+@njit(**_OPTIONS)
+def _add(out: np.ndarray, weight: float, values: np.ndarray) -> None:
+    for i in range(out.size):
+        out[i] += weight * values[i]
+
+
+@njit(**_OPTIONS)
+def _add_pair(out: np.ndarray, weight: float, left: np.ndarray, right: np.ndarray) -> None:
+    for i in range(out.size):
+        out[i] += weight * (left[i] + right[i])
+
+
+@njit(**_OPTIONS)
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = _ZERO
+    for i in range(left.size):
+        total += left[i] * right[i]
+    return float(total)
+
+
+@njit(**_OPTIONS)
+def _convolve(out: np.ndarray, values: np.ndarray, at: int, stride: int, taps: np.ndarray) -> None:
+    _scale(out, taps[0], values[at:])
+    for k in range(1, taps.size):
+        _add_pair(out, taps[k], values[at - k * stride :], values[at + k * stride :])
+
+
+@njit(**_OPTIONS)
+def blur_planes(
+    first: int,
+    last: int,
+    source: np.ndarray,
+    out: np.ndarray,
+    runs: np.ndarray,
+    plane_runs: np.ndarray,
+    mirrors: np.ndarray,
+    z_index: np.ndarray,
+    height: int,
+    width: int,
+    taps_z: np.ndarray,
+    taps_y: np.ndarray,
+    taps_x: np.ndarray,
+) -> None:
+    """Separable blur of the planes `first:last`, counted through all rows.
+
+    A plane is unpacked, blurred along x and y, and kept in a ring that stays in cache until the
+    blur along z has used it. `runs` holds (offset in plane, offset in row, length).
+    """
+    n_planes, size = plane_runs.size - 1, height * width
+    reach_z, reach_y, reach_x = taps_z.size - 1, taps_y.size - 1, taps_x.size - 1
+    depth = 2 * reach_z + 1
+    ring = np.empty((depth, size), np.float32)
+    plane = np.empty(size, np.float32)
+    across = np.empty(size, np.float32)
+    _fill(across, _ZERO)
+    margin = reach_y * width
+    loaded = -1
+    for item in range(first, last):
+        row, z = item // n_planes, item % n_planes
+        if item == first or z == 0:
+            loaded = max(z - reach_z, 0) - 1
+        while loaded < min(z + reach_z, n_planes - 1):
+            loaded += 1
+            slot = ring[loaded % depth]
+            if plane_runs[loaded] == plane_runs[loaded + 1]:
+                _fill(slot, _ZERO)
+                continue
+            _fill(plane, _ZERO)
+            packed = source[row]
+            for run in range(plane_runs[loaded], plane_runs[loaded + 1]):
+                to, at = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
+                for i in range(np.uint64(runs[run, 2])):
+                    plane[to + i] = packed[at + i]
+            for pair in range(mirrors.shape[0]):
+                plane[mirrors[pair, 0]] = plane[mirrors[pair, 1]]
+            _convolve(across[reach_x : size - reach_x], plane, reach_x, 1, taps_x)
+            _convolve(slot[margin : size - margin], across, margin, width, taps_y)
+        begin, end = plane_runs[z], plane_runs[z + 1]
+        if begin == end:
+            continue
+        low = runs[begin, 0]
+        span = plane[low : runs[end - 1, 0] + runs[end - 1, 2]]
+        _scale(span, taps_z[0], ring[z % depth, low:])
+        for k in range(1, reach_z + 1):
+            below, above = z_index[z + reach_z - k], z_index[z + reach_z + k]
+            _add_pair(span, taps_z[k], ring[below % depth, low:], ring[above % depth, low:])
+        packed = out[row]
+        for run in range(begin, end):
+            at, to = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
+            for i in range(np.uint64(runs[run, 2])):
+                packed[to + i] = plane[at + i]
+
+
+@njit(**_OPTIONS)
+def combine_rows(
+    first: int, last: int, matrix: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    """out = matrix @ rows."""
+    for chunk in range(first, last):
+        low = chunk * CHUNK
+        for i in range(matrix.shape[0]):
+            target = out[i, low : low + CHUNK]
+            _scale(target, matrix[i, 0], rows[0, low:])
+            for j in range(1, matrix.shape[1]):
+                _add(target, matrix[i, j], rows[j, low:])
+
+
+@njit(**_OPTIONS)
+def fit_residual(
+    first: int,
+    last: int,
+    data: np.ndarray,
+    curves: np.ndarray,
+    blurred: np.ndarray,
+    pull: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """With R = curves @ blurred - data: sums[chunk, frame, 0] gets |R|^2.
+
+    `pull` gets curves' R, unless it has no rows. Further columns of `sums` get R blurred'.
+    """
+    scratch = np.empty(CHUNK, np.float32)
+    for chunk in range(first, last):
+        low = chunk * CHUNK
+        high = min(low + CHUNK, data.shape[1])
+        residual = scratch[: high - low]
+        for p in range(pull.shape[0]):
+            _fill(pull[p, low:high], _ZERO)
+        for frame in range(data.shape[0]):
+            _scale(residual, -_ONE, data[frame, low:])
+            for p in range(blurred.shape[0]):
+                _add(residual, curves[frame, p], blurred[p, low:])
+            sums[chunk, frame, 0] = _dot(residual, residual)
+            for p in range(pull.shape[0]):
+                _add(pull[p, low:high], curves[frame, p], residual)
+            for p in range(sums.shape[2] - 1):
+                sums[chunk, frame, p + 1] = _dot(residual, blurred[p, low:])
+
+
+@njit(**_OPTIONS)
+def _project(values: np.ndarray, steps: np.ndarray, size: int, work: np.ndarray) -> None:
+    """Project columns onto the simplex in the metric 1/steps, by Michelot's passes."""
+    level, total, slope = work[0, :size], work[1, :size], work[2, :size]
+    _fill(level, np.float32(-1e15))
+    for _ in range(values.shape[0]):
+        _fill(total, -_ONE)
+        _fill(slope, np.float32(1e-30))
+        for k in range(values.shape[0]):
+            row, step = values[k], steps[k]
+            for i in range(size):
+                active = _ONE if row[i] > level[i] * step else _ZERO
+                total[i] += active * row[i]
+                slope[i] += active * step
+        for i in range(size):
+            level[i] = total[i] / slope[i]
+    for k in range(values.shape[0]):
+        row, step = values[k], steps[k]
+        for i in range(size):
+            row[i] = max(row[i] - level[i] * step, _ZERO)
+
+
+@njit(**_OPTIONS)
+def _add_smoothing(
+    out: np.ndarray,
+    row: np.ndarray,
+    low: int,
+    neighbours: np.ndarray,
+    weights: np.ndarray,
+    strength: float,
+    knee: float,
+) -> None:
+    own = row[low:]
+    for axis in range(3):
+        before, after = neighbours[2 * axis, low:], neighbours[2 * axis + 1, low:]
+        weight = strength * weights[axis]
+        for i in range(out.size):
+            back = min(max(own[i] - row[before[i]], -knee), knee)
+            ahead = min(max(own[i] - row[after[i]], -knee), knee)
+            out[i] += weight * (back + ahead)
+
+
+@njit(**_OPTIONS)
+def step_abundances(
+    first: int,
+    last: int,
+    point: np.ndarray,
+    gradient: np.ndarray,
+    variability: np.ndarray,
+    allowed: np.ndarray,
+    neighbours: np.ndarray,
+    axis_weights: np.ndarray,
+    strengths: np.ndarray,
+    knees: np.ndarray,
+    steps: np.ndarray,
+    momentum: float,
+    abundances: np.ndarray,
+    next_point: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """One projected gradient step from `point`, the stack [A; a1 B], into `abundances`.
+
+    `gradient` is that of the data term with respect to the stack. `next_point` gets the stack
+    extrapolated by `momentum`. sums[chunk] gets how far the move went against the gradient.
+    """
+    n_tissues = abundances.shape[0]
+    values = np.empty((n_tissues, CHUNK), np.float32)
+    work = np.empty((3, CHUNK), np.float32)
+    for chunk in range(first, last):
+        low = chunk * CHUNK
+        size = min(CHUNK, point.shape[1] - low)
+        for k in range(n_tissues):
+            row, start, step = values[k, :size], point[k, low:], steps[k]
+            _scale(row, _ONE, gradient[k, low:])
+            _add_smoothing(row, point[k], low, neighbours, axis_weights, strengths[k], knees[k])
+            for v in range(variability.shape[0] if k == 0 else 0):
+                b, along = variability[v, low:], gradient[n_tissues + v, low:]
+                for i in range(size):
+                    row[i] += b[i] * along[i]
+            for i in range(size):
+                row[i] = start[i] - step * row[i]
+        specific, may_bind = values[0], allowed[low:]
+        for i in range(size):
+            specific[i] = specific[i] if may_bind[i] else _EXCLUDED
+        _project(values, steps, size, work)
+        uphill = 0.0
+        for k in range(n_tissues):
+            new, start, old = values[k, :size], point[k, low:], abundances[k, low:]
+            move, back, ahead = work[0, :size], work[1, :size], next_point[k, low:]
+            for i in range(size):
+                move[i] = new[i] - old[i]
+                back[i] = start[i] - new[i]
+            for i in range(size):
+                old[i] = new[i]
+                ahead[i] = new[i] + momentum * move[i]
+            uphill += _dot(move, back) / steps[k]
+        sums[chunk] = uphill
+        for v in range(variability.shape[0]):
+            b, a1 = variability[v, low:], next_point[0, low:]
+            product = next_point[n_tissues + v, low:]
+            for i in range(size):
+                product[i] = a1[i] * b[i]
+
+
+@njit(**_OPTIONS)
+def sum_roughness(
+    first: int,
+    last: int,
+    rows: np.ndarray,
+    neighbours: np.ndarray,
+    axis_weights: np.ndarray,
+    knees: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """sums[chunk, row] gets the Huber loss of the differences between neighbours."""
+    for chunk in range(first, last):
+        low = chunk * CHUNK
+        for k in range(rows.shape[0]):
+            row, own, knee = rows[k], rows[k, low : low + CHUNK], knees[k]
+            sums[chunk, k] = 0.0
+            for axis in range(3):
+                after, total = neighbours[2 * axis + 1, low:], _ZERO
+                for i in range(own.size):
+                    gap = abs(own[i] - row[after[i]])
+                    near = min(gap, knee)
+                    total += near * (gap - np.float32(0.5) * near)
+                sums[chunk, k] += axis_weights[axis] * total

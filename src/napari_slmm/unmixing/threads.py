@@ -1,0 +1,49 @@
+"""Running kernels on several cores.
+
+The kernels release the GIL and run on a plain thread pool. numba's own pool would abort the
+process when two runs entered it at once, and its kernels take far longer to compile.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numba
+
+# The kernels are bound by memory traffic, which more threads than this do not raise.
+_MOST_THREADS = 8
+_count = min(int(numba.config.NUMBA_NUM_THREADS), _MOST_THREADS)
+
+
+def thread_count() -> int:
+    return _count
+
+
+def set_thread_count(count: int) -> None:
+    global _count
+    _count = max(1, count)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(os.cpu_count() or 1, 2), thread_name_prefix="slmm")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any) -> None:
+    """Call `kernel(first, last, *arguments)` on equal shares of `range(n_items)`."""
+    parts = max(1, min(_count, n_items))
+    own, *others = pairwise(n_items * part // parts for part in range(parts + 1))
+    futures = [_pool().submit(kernel, *share, *arguments) for share in others]
+    try:
+        kernel(*own, *arguments)
+    finally:
+        wait(futures)
+    for future in futures:
+        future.result()
