@@ -34,8 +34,10 @@ class Basis:
     """The mean curve of the scan it was learnt from, by which it is scaled to another scan."""
     region: Volume | None = None
     """The voxels it was learnt from. This is not saved."""
+    scan_fingerprint: str | None = None
     source: str | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def is_empty(self) -> bool:

@@ -1,7 +1,8 @@
 """The errors and warnings that the package raises on purpose."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -14,6 +15,15 @@ class SlmmWarning(UserWarning):
 
 class Cancelled(Exception):
     """Raised from a progress callback to stop a run."""
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Put the name of the file at fault before any InputError raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
 
 
 def warn_all(messages: Iterable[str]) -> None:

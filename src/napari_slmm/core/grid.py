@@ -53,6 +53,16 @@ class Grid:
         """Reorder one value per stored axis into canonical order."""
         return per_axis[np.argsort(self._orientation[:, 0])]
 
+    @property
+    def stack_spacing(self) -> np.ndarray:
+        """The voxel size along the (z, y, x) axes of `to_stack`."""
+        return self.canonical_axes(self.voxel_size)[::-1].round(5)
+
+    def stack_widths(self, fwhm: float | tuple[float, ...] | None) -> np.ndarray:
+        """One width, or one per stored axis, along (z, y, x); 0 across a single slice."""
+        widths = np.broadcast_to(fwhm or 0.0, 3) * (np.array(self.shape) > 1)
+        return self.canonical_axes(widths)[::-1]
+
     def to_stack(self, array: np.ndarray) -> np.ndarray:
         """View an (x, y, z, ...) array as (..., z, y, x) on the canonical grid."""
         return orientations.apply_orientation(array, self._orientation).T

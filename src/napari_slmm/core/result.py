@@ -31,6 +31,8 @@ class Result:
     components: np.ndarray | None
     residual_rms: np.ndarray
     mask: np.ndarray
+    roi: np.ndarray | None = None
+    """The voxels of the lesion mask that guided the run, if one did."""
     grid: Grid
     timing: Timing | None
     units: str | None
@@ -56,6 +58,20 @@ class Result:
     @property
     def name(self) -> str:
         return f"{self.inputs['name']} {self.settings.method.upper()}"
+
+    @property
+    def named_curves(self) -> dict[str, np.ndarray]:
+        """The factors by tissue, then the components as v1, v2, ..."""
+        components = () if self.components is None else self.components.T
+        return dict(zip(self.tissues, self.factors.T, strict=True)) | {
+            f"v{index}": component for index, component in enumerate(components, 1)
+        }
+
+    def with_scan(self, scan: Scan | str | PathLike[str] | None = None) -> "Result":
+        """This result with its scan at hand, which is read from its recorded path if not given."""
+        from napari_slmm.pipeline.saving import attach_scan
+
+        return attach_scan(self, scan)
 
     def abundance(self, tissue: str) -> np.ndarray:
         """One tissue's (x, y, z) map."""

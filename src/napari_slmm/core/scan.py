@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,12 @@ class Scan:
     @property
     def n_frames(self) -> int:
         return int(self.data.shape[3])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells this scan from another by a sample of its values, however it is stored."""
+        some = self.grid.to_stack(self.data)[:, ::3, ::5, ::5]
+        return blake2b(np.ascontiguousarray(some).tobytes(), digest_size=12).hexdigest()
 
     @property
     def since_injection(self) -> Timing | None:

@@ -2,6 +2,8 @@
 
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,7 +70,21 @@ class Settings:
     @property
     def is_auto(self) -> bool:
         """Whether the auto solver runs. The comparison methods have only their published form."""
-        return self.preset == "auto" and self.method in ("slmm", "lmm")
+        return self.preset == "auto" and self.models_psf
+
+    @property
+    def models_psf(self) -> bool:
+        return self.method in ("slmm", "lmm")
+
+    def number(self, name: str) -> float:
+        """A numeric setting that has been resolved."""
+        return float(getattr(self, name))
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the settings as JSON, for `load_settings` and `--settings`."""
+        from napari_slmm.io.settings_file import save_settings
+
+        return save_settings(self, Path(path), overwrite=overwrite)
 
     def updated(self, **changes: Any) -> "Settings":
         if unknown := sorted(set(changes) - {setting.name for setting in fields(self)}):

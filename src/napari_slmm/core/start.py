@@ -1,13 +1,15 @@
 """The point from which a solver sets out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.scan import Volume
 from napari_slmm.core.timing import Timing
 
 
@@ -26,7 +28,10 @@ class Start:
     timing: Timing | None
     method: str
     basis: Basis | None = None
-    mask_source: str | None = None
+    inputs: dict[str, Any] = field(default_factory=dict)
+    """Where the masks and maps came from."""
+    roi: Volume | None = None
+    scan_fingerprint: str | None = None
     notes: tuple[str, ...] = ()
 
     def reassign(self, names: Sequence[str]) -> "Start":

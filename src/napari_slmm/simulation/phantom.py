@@ -42,6 +42,9 @@ class Recipe:
     """Solve the kinetic model in each voxel, which puts the truth outside the mixing model."""
     lesions: tuple[Lesion, ...] = (Lesion(),)
     lesion_edge: float = 0.0
+    """The distance in mm over which the lesion fades into healthy tissue."""
+    tissue_contrast: float = 1.0
+    """Above 1, the template's blurred border between gray and white matter is sharpened."""
     vessel_radius: float = 4.5
     blood_volume: float = 0.0
     """The share of blood in all tissue."""
@@ -116,7 +119,8 @@ def make_phantom(recipe: Recipe) -> Phantom:
     blood = brain * np.maximum(vessels, recipe.blood_volume)
     specific = brain * lesion * (1 - blood)
     healthy = brain * (1 - blood - specific)
-    gray_share = (gray + 1e-6) / (gray + white + 1e-6)
+    gray, white = (np.maximum(share, 1e-4) ** recipe.tissue_contrast for share in (gray, white))
+    gray_share = gray / (gray + white)
     abundances = np.stack(
         [specific, healthy * gray_share, healthy * (1 - gray_share), blood], axis=-1
     ).astype(np.float32)

@@ -1,13 +1,12 @@
 """Where specific binding is, and what its curves look like there."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_slmm.core.basis import Basis
-from napari_slmm.unmixing.domain import Domain, combine
+from napari_slmm.core.settings import Settings
+from napari_slmm.unmixing.domain import combine
 from napari_slmm.unmixing.landmarks import connected_to, highest
-from napari_slmm.unmixing.noise import robust_sd, sample
+from napari_slmm.unmixing.noise import sample
 from napari_slmm.unmixing.observation import Observation
 from napari_slmm.unmixing.pca import fit_basis
 from napari_slmm.unmixing.purest import affine_weights
@@ -46,16 +45,11 @@ def region_core(observation: Observation, region: np.ndarray) -> np.ndarray:
     return core
 
 
-def learn_from_region(
-    observation: Observation,
-    curves: np.ndarray,
-    n_components: int,
-    nominal_rule: str,
-) -> Basis:
+def learn_from_region(observation: Observation, curves: np.ndarray, settings: Settings) -> Basis:
     """A basis in the scan's units from scaled `curves` (L, n), with frames weighted by noise."""
     duration = observation.area_weights / observation.scale
-    raw = sample(curves).T * observation.scale
-    return fit_basis(raw, duration, n_components, nominal_rule, observation.scale)
+    raw, rule = sample(curves).T * observation.scale, str(settings.nominal_rule)
+    return fit_basis(raw, duration, settings.n_components, rule, observation.scale)
 
 
 def binding_score(

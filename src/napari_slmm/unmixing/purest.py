@@ -28,6 +28,15 @@ def coordinates(corners: np.ndarray, curves: np.ndarray) -> np.ndarray:
     return combine(weights, curves) + offsets[:, None].astype(np.float32)
 
 
+def rough_abundances(corners: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """(K, N) on the simplex, with 0 for a corner that is all zero."""
+    present = corners.any(axis=0)
+    maps = np.zeros((len(present), curves.shape[1]), np.float32)
+    maps[present] = np.maximum(coordinates(corners[:, present], curves), 0)
+    maps /= maps.sum(axis=0)
+    return maps
+
+
 def find_background(
     observation: Observation, landmarks: Landmarks, region: np.ndarray, n_factors: int
 ) -> np.ndarray:

@@ -1,0 +1,82 @@
+"""The package's own JSON and TSV files."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError, blaming
+from napari_slmm.core.timing import Timing
+from napari_slmm.io.text import read_json
+
+FORMAT_VERSION = 1
+_FORMULA_MARKS = ("=", "+", "-", "@")
+
+
+def to_json(kind: str, content: dict[str, Any]) -> str:
+    document = {"format": f"napari-slmm {kind}", "format_version": FORMAT_VERSION, **content}
+    return json.dumps(document, indent=1, default=lambda array: array.tolist()) + "\n"
+
+
+@contextmanager
+def opened(path: Path, *kinds: str) -> Iterator[dict[str, Any]]:
+    """Yield a document of one of `kinds`. A missing or malformed field names the file."""
+    document = read_json(path)
+    if document.get("format") not in [f"napari-slmm {kind}" for kind in kinds]:
+        raise InputError(f"{path} is not a napari-slmm {kinds[0]} file.")
+    if (version := document.get("format_version")) != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version!r}, and this release reads version "
+            f"{FORMAT_VERSION}. Upgrade napari-slmm."
+        )
+    with blaming(path):
+        try:
+            yield document
+        except InputError:
+            raise
+        except KeyError as error:
+            raise InputError(f"The field {error} is missing.") from error
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            raise InputError(f"A field is malformed: {error}.") from error
+
+
+def timing_fields(timing: Timing | None) -> dict[str, Any]:
+    return {
+        "frame_start": timing and timing.frame_start.tolist(),
+        "frame_duration": timing and timing.frame_duration.tolist(),
+    }
+
+
+def timing_of(document: dict[str, Any]) -> Timing | None:
+    if document["frame_start"] is None:
+        return None
+    return Timing(document["frame_start"], document["frame_duration"])
+
+
+def to_tsv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([_cell(value) for value in row] for row in (header, *rows))
+    return text.getvalue()
+
+
+def curves_tsv(timing: Timing | None, curves: dict[str, np.ndarray]) -> str:
+    """A row per frame, laid out as PETPrep's time-activity curves."""
+    unknown = np.full(len(next(iter(curves.values()))), np.nan)
+    times = (timing.frame_start, timing.frame_end) if timing else (unknown, unknown)
+    return to_tsv(["frame_start", "frame_end", *curves], zip(*times, *curves.values(), strict=True))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        value = " ".join(value.split())
+        # A spreadsheet would run this as a formula.
+        return f"'{value}" if value.startswith(_FORMULA_MARKS) else value
+    if value is None or value != value:
+        return "n/a"
+    return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)

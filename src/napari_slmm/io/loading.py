@@ -1,0 +1,255 @@
+"""Opening any supported image, with the timing that belongs to it."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError, blaming, warn_all
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.scan import Scan, Volume
+from napari_slmm.core.timing import Timing
+from napari_slmm.io import files, frames
+from napari_slmm.io.curve_table import read_frame_table
+from napari_slmm.io.metadata import Metadata, StoredImage
+from napari_slmm.io.nifti import read_nifti
+from napari_slmm.io.sidecar import find_sidecars, read_sidecars
+from napari_slmm.io.sif import read_sif
+from napari_slmm.io.timing_table import timing_from_table
+
+PathArgument = str | os.PathLike[str]
+MAX_FILES = 200_000
+
+
+def load_pet(
+    path: PathArgument | Sequence[PathArgument],
+    *,
+    timing: Timing | PathArgument | None = None,
+    series: str | int | None = None,
+    correct_decay: bool = False,
+    half_life: float | None = None,
+) -> Scan:
+    """Open a PET scan from a file, a folder of DICOM files or frames, or a list of frames.
+
+    `timing` replaces the scan's own: a sidecar, SIF or table, or a schedule such as "6x10, 8x30".
+    `series` chooses among several DICOM series. Decay is corrected only when asked, with
+    `half_life` in seconds if the file does not name its radionuclide.
+    """
+    scan = read_pet(path, timing, series, correct_decay, half_life)
+    warn_all(scan.cautions)
+    return scan
+
+
+def load_image(path: PathArgument, *, series: str | int | None = None) -> Volume:
+    """Open a 3D image, such as an MRI, a probability map or a label map."""
+    paths = _paths(path)
+    image = read_image(paths, series)
+    warn_all(image.metadata.warnings)
+    return volume_from(image, paths)
+
+
+def load_mask(path: PathArgument, *, labels: Sequence[int] | None = None) -> Volume:
+    """Open a mask, or make one from some `labels` of a label map."""
+    volume = load_image(path)
+    if not np.nan_to_num(volume.data).any():
+        raise InputError(f"The mask {os.fspath(path)} is empty.")
+    return volume if labels is None else volume.select(tuple(int(label) for label in labels))
+
+
+def read_pet(
+    path: PathArgument | Sequence[PathArgument],
+    timing: Timing | PathArgument | None = None,
+    series: str | int | None = None,
+    correct_decay: bool = False,
+    half_life: float | None = None,
+) -> Scan:
+    """`load_pet`, for callers that report the scan's cautions themselves."""
+    paths = _paths(path)
+    given = None if timing is None else read_timing(timing)
+    scan = scan_from(read_image(paths, series), paths, given, series)
+    return scan.correct_decay(half_life) if correct_decay else scan
+
+
+def read_timing(timing: Timing | PathArgument) -> Metadata:
+    if isinstance(timing, Timing):
+        return Metadata(timing=timing)
+    if isinstance(timing, str) and re.fullmatch(r"\d[^/\\]*", timing) and not os.path.exists(timing):  # noqa: PTH110
+        if not re.search(r"\.[a-z]+$", timing, re.IGNORECASE):
+            return Metadata(timing=Timing.parse(timing))
+    path = Path(timing)
+    if path.suffix.lower() == ".sif":
+        return read_sif(path)
+    if path.suffix.lower() != ".json":
+        found, doubts = timing_from_table(read_frame_table(path))
+        return Metadata(timing=found, warnings=tuple(doubts))
+    if (metadata := read_sidecars([path])).timing is None:
+        # A sidecar without frames still gives its units.
+        return replace(metadata, warnings=(*metadata.warnings, f"{path} holds no frame timing."))
+    return metadata
+
+
+def read_image(paths: list[Path], series: str | int | None = None) -> StoredImage:
+    wanted = None if series is None else str(series)
+    if len(paths) == 1 and not paths[0].is_dir():
+        return _read_file(paths[0], wanted)
+    source, is_folder = (paths[0], True) if len(paths) == 1 else (paths[0].parent, False)
+    inside = _files_under(source) if is_folder else paths
+    images = frames.image_files([p for p in inside if p.parent == source or not is_folder])
+    if dicoms := [path for path in inside if is_dicom(path)]:
+        if len(dicoms) >= len(images):
+            from napari_slmm.io.dicom import read_dicom
+
+            return read_dicom(source, dicoms, wanted, None)
+    if not images:
+        raise InputError(f"{source} holds no DICOM files, and no NIfTI, Analyze or ECAT images.")
+    if len(images) == 1:
+        return _with_companions(images[0])
+    if is_folder:
+        images = frames.numbered_series(source, images)
+    return frames.stack_frames(images, _read_frame)
+
+
+def is_dicom(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(132)[128:] == b"DICM"
+    except OSError:
+        return False
+
+
+def scan_from(
+    image: StoredImage,
+    paths: list[Path],
+    given: Metadata | None = None,
+    series: str | int | None = None,
+) -> Scan:
+    needs_timing = given is None or given.timing is None
+    metadata = image.metadata.over(_companions(paths, needs_timing and not image.metadata.timing))
+    metadata = given.over(metadata) if given else metadata
+    name, source = _public_name(image, paths)
+    options: dict[str, Any] = {} if series is None else {"series": series}
+    if given and given.timing:
+        options["timing"] = given.timing
+    if source and len(paths) > 1:
+        options["path"] = [str(path.absolute()) for path in paths]
+    with blaming(paths[0] if len(paths) == 1 else paths[0].parent):
+        Grid(image.data.shape[:3], image.affine)
+        return Scan(
+            image.data,
+            image.affine,
+            metadata.timing,
+            metadata.units,
+            name,
+            source,
+            injection_start=metadata.injection_start or 0.0,
+            decay_corrected=metadata.decay_corrected,
+            half_life=metadata.half_life,
+            space=image.space,
+            warnings=tuple(dict.fromkeys(metadata.warnings)),
+            notes=tuple(dict.fromkeys(metadata.notes)),
+            load_options=options,
+        )
+
+
+def volume_from(image: StoredImage, paths: list[Path]) -> Volume:
+    if (count := image.data.shape[3]) != 1:
+        raise InputError(f"{paths[0]} holds {count} volumes, where one 3D image is needed.")
+    with blaming(paths[0]):
+        Grid(image.data.shape[:3], image.affine)
+    return Volume(image.data[..., 0], image.affine, *_public_name(image, paths), space=image.space)
+
+
+def _paths(path: PathArgument | Sequence[PathArgument]) -> list[Path]:
+    items = [path] if isinstance(path, str | os.PathLike) else path
+    paths = [Path(item).expanduser() for item in items]
+    if not paths:
+        raise InputError("No file was given.")
+    for one in paths:
+        if not (one.is_file() or one.is_dir()):
+            cause = "is a link to a file that is missing" if one.is_symlink() else "does not exist"
+            raise InputError(f"{one} {cause}.")
+    return paths
+
+
+def _files_under(folder: Path) -> list[Path]:
+    found: list[Path] = []
+    for parent, _, names in os.walk(folder):
+        found += [path for name in sorted(names) if (path := Path(parent, name)).is_file()]
+        if len(found) > MAX_FILES:
+            raise InputError(f"{folder} holds more than {MAX_FILES} files. Choose a folder in it.")
+    return found
+
+
+def _read_file(path: Path, series: str | None = None) -> StoredImage:
+    extension = files.split_name(path)[1]
+    if extension not in files.NIFTI and is_dicom(path):
+        from napari_slmm.io.dicom import read_dicom
+
+        beside = [other for other in sorted(path.parent.iterdir()) if other.is_file()]
+        return read_dicom(path.parent, list(dict.fromkeys([path, *beside])), series, path)
+    if extension in files.NIFTI + files.ANALYZE:
+        return read_nifti(path)
+    if extension in files.ECAT:
+        from napari_slmm.io.ecat import read_ecat
+
+        return read_ecat(path)
+    if extension in files.MGH:
+        from napari_slmm.io.mgh import read_mgh
+
+        return read_mgh(path)
+    with files.open_image(path):
+        raise InputError(f"{path} is not NIfTI, Analyze, ECAT 7, DICOM or FreeSurfer MGH.")
+
+
+def _with_companions(path: Path) -> StoredImage:
+    image = _read_file(path)
+    own = image.metadata
+    return replace(image, metadata=own.over(_companions([path], own.timing is None)))
+
+
+def _read_frame(path: Path) -> StoredImage:
+    """A frame, with the sidecar of its own that some converters write."""
+    return _with_companions(path) if files.siblings(path, ".json") else _read_file(path)
+
+
+def _companions(paths: list[Path], with_timing: bool) -> Metadata:
+    """What the sidecars and the SIF beside an image say."""
+    place = paths[0].absolute() if len(paths) == 1 else paths[0].absolute().parent
+    sidecars, sifs = find_sidecars(place), files.siblings(place, ".sif")
+    if place.is_dir():
+        sidecars, sifs = sidecars or _only(place, ".json"), sifs or _only(place, ".sif")
+    metadata = Metadata()
+    try:
+        metadata = read_sidecars(sidecars, with_timing=with_timing) if sidecars else metadata
+    except InputError as error:
+        if with_timing:
+            raise
+        return Metadata(warnings=(f"The sidecar was passed over. {error}",))
+    if not (sifs and with_timing):
+        return metadata
+    sif = read_sif(sifs[0])
+    if metadata.timing and sif.timing and not metadata.timing.matches(sif.timing):
+        sif = Metadata(warnings=(f"{sifs[0].name} disagrees with the sidecar, which was used.",))
+    return metadata.over(sif)
+
+
+def _only(folder: Path, extension: str) -> list[Path]:
+    found = [path for path in folder.iterdir() if path.suffix.lower() == extension]
+    return found if len(found) == 1 and not found[0].name.startswith(".") else []
+
+
+def _public_name(image: StoredImage, paths: list[Path]) -> tuple[str, str | None]:
+    """The scan's name and path. Scanners name files after patients, and those are withheld."""
+    place = Path(os.path.abspath(paths[0] if len(paths) == 1 else paths[0].parent))  # noqa: PTH100
+    is_slice = place.is_file() and is_dicom(place)
+    name = place.parent.name if is_slice else files.split_name(place)[0]
+    whole = [text.lower() for text in image.identifiers]
+    words = {word for text in whole[:1] for word in re.split(r"[\W_]+", text)} | set(whole)
+    pattern = "|".join(rf"(?<![a-z]){re.escape(w)}(?![a-z])" for w in words if len(w) >= 3)
+    if not pattern or not any(re.search(pattern, str(p.absolute()).lower()) for p in paths):
+        return name, str(place)
+    return "scan" if re.search(pattern, name.lower()) else name, None

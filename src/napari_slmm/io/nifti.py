@@ -1,0 +1,120 @@
+"""NIfTI-1 and 2, and the Analyze pairs that they grew from.
+
+nibabel reads the headers. Voxels are streamed here, so that a scan never exists in float64.
+"""
+
+from math import prod
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nibabel
+import numpy as np
+from isal import igzip
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.progress import checkpoint
+from napari_slmm.io import files
+from napari_slmm.io.metadata import Metadata, StoredImage
+
+_MM_PER = {"meter": 1000.0, "micron": 0.001}
+_ALIGNED = 2
+
+
+def read_nifti(path: Path) -> StoredImage:
+    header_path = data_path = path
+    if is_pair := files.split_name(path)[1] in files.ANALYZE:
+        header_path, data_path = _partner(path, ".hdr"), _partner(path, ".img")
+    with files.open_image(header_path) as stream:
+        header = _read_header(stream, header_path, is_pair)
+    try:
+        shape, stored = header.get_data_shape(), header.get_data_dtype()
+        slope, intercept = header.get_slope_inter()
+        offset = int(header.get_data_offset()) or (0 if is_pair else header.single_vox_offset)
+        affine, space, doubts = _geometry(header, header_path)
+    except (nibabel.spatialimages.HeaderDataError, KeyError, ValueError, OverflowError) as error:
+        raise InputError(f"{header_path} has a damaged header: {error}.") from error
+    if stored.kind not in "iuf" or not stored.itemsize:
+        raise InputError(f"{path} holds {header.get_value_label('datatype')} voxels, not numbers.")
+    series = [n for n in shape[3:] if n != 1]
+    if len(series) > 1 or offset < 0:
+        raise InputError(f"{path} has the shape {shape}, and only x, y, z and time are understood.")
+    shape = (*(*shape, 1, 1, 1)[:3], *(series or [1]))
+    is_scaled = slope not in (None, 1) or bool(intercept)
+    keeps_type = stored.kind != "f" and not is_scaled and not series
+    with files.open_image(data_path) as stream:
+        files.check_claim(data_path, shape, offset + prod(shape) * stored.itemsize)
+        data = files.allocate(path, shape, stored.newbyteorder("=") if keeps_type else np.float32)
+        stream.seek(offset)
+        files.read_into(stream, data, stored)
+        files.read_to_end(stream)
+    if is_scaled:
+        data *= np.float32(slope)
+        data += np.float32(intercept or 0)
+    return StoredImage(data, affine, space, Metadata(warnings=doubts))
+
+
+def write_nifti(path: Path, data: np.ndarray, grid: Grid, *, compress: bool = True) -> None:
+    """Write (x, y, z) or (x, y, z, t). `data` need only have a shape, a dtype and [..., t]."""
+    dtype = np.dtype(np.uint8 if data.dtype == bool else data.dtype)
+    header = nibabel.Nifti1Header()
+    header.set_data_dtype(dtype)
+    header.set_data_shape(data.shape)
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    header.set_sform(grid.affine, grid.space or _ALIGNED)
+    directions = grid.affine[:3, :3] / grid.voxel_size
+    # A qform cannot hold a shear, and a wrong one is worse than none.
+    is_rigid = np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
+    header.set_qform(grid.affine, (grid.space or _ALIGNED) if is_rigid else 0)
+    with path.open("wb") as file:
+        stream = igzip.IGzipFile("", "wb", 1, file, mtime=0) if compress else file
+        with stream:
+            header.write_to(stream)
+            for index in range(data.shape[3]) if len(data.shape) == 4 else [None]:
+                checkpoint()
+                volume = data if index is None else data[..., index]
+                stream.write(np.ascontiguousarray(volume.T, dtype).data.cast("B"))
+
+
+def _partner(path: Path, extension: str) -> Path:
+    found = files.siblings(path, extension, f"{extension}.gz")
+    if not found:
+        raise InputError(f"{path} needs its {extension} file beside it.")
+    return found[0]
+
+
+def _read_header(stream: BinaryIO, path: Path, is_pair: bool) -> Any:
+    block = stream.read(540)
+    sizes = {int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")}
+    if not sizes & {348, 540}:
+        raise InputError(f"{path} is not a NIfTI or Analyze image: it lacks their header.")
+    size = 540 if 540 in sizes else 348
+    if len(block) < size:
+        raise EOFError
+    kind = nibabel.Nifti2Header if size == 540 else nibabel.Nifti1Header
+    if is_pair and not kind.may_contain_header(block):
+        kind = nibabel.Spm2AnalyzeHeader
+    return kind(block[:size], check=False)
+
+
+def _geometry(header: Any, path: Path) -> tuple[np.ndarray, int, tuple[str, ...]]:
+    """The affine in mm, the code of its space, and any doubts about it."""
+    is_nifti = isinstance(header, nibabel.Nifti1Header)
+    space = int(header["sform_code"] or header["qform_code"]) if is_nifti else 0
+    doubts = []
+    sizes = np.abs(np.nan_to_num(header["pixdim"][1:4]))
+    if not (is_nifti and header["sform_code"]) and not sizes[: len(header.get_data_shape())].all():
+        doubts.append(f"{path.name} gives no voxel size, so 1 mm is assumed.")
+    header["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *np.where(sizes, sizes, 1)]
+    affine = header.get_best_affine()
+    if not is_nifti and files.siblings(path, ".mat"):
+        affine = nibabel.load(path).affine
+    elif not space:
+        doubts.append(
+            f"{path.name} does not record its orientation. Its first axis is taken to run from "
+            "right to left: check the sides."
+        )
+    if is_nifti:
+        affine[:3] *= _MM_PER.get(nibabel.nifti1.unit_codes.label.get(header["xyzt_units"] % 8), 1)
+    return affine, space if 0 <= space <= 5 else _ALIGNED, tuple(doubts)

@@ -1,0 +1,1 @@
+"""The one path that widgets, the command line and scripts share."""

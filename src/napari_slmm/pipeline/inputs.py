@@ -1,0 +1,68 @@
+"""Accepting paths, arrays or loaded objects wherever the pipeline takes an input."""
+
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.basis import Basis
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.scan import Scan, Volume
+from napari_slmm.core.settings import Settings
+
+PathArgument = str | PathLike[str]
+ScanArgument = Scan | PathArgument
+VolumeArgument = Volume | np.ndarray | PathArgument
+
+
+def as_scan(scan: ScanArgument) -> Scan:
+    if isinstance(scan, Scan):
+        return scan
+    if not isinstance(scan, str | PathLike):
+        raise InputError("The scan must be a path, or a Scan(data, affine, timing).")
+    from napari_slmm.io.loading import read_pet
+
+    return read_pet(scan)
+
+
+def as_volume(volume: VolumeArgument, like: Any, name: str) -> Volume:
+    """An array is taken to lie on the grid of `like`, which is a scan or a result."""
+    if isinstance(volume, Volume):
+        return volume
+    if isinstance(volume, str | PathLike):
+        from napari_slmm.io.loading import load_image
+
+        return load_image(volume)
+    if np.shape(volume) != like.grid.shape:
+        raise InputError(
+            f"The {name} has shape {np.shape(volume)}, and the scan has {like.grid.shape}. To "
+            "resample it, give it as Volume(data, affine)."
+        )
+    return Volume(np.asarray(volume), like.grid.affine, name)
+
+
+def optional_volume(volume: VolumeArgument | None, like: Any, name: str) -> Volume | None:
+    return None if volume is None else as_volume(volume, like, name)
+
+
+def as_basis(basis: Basis | PathArgument | None) -> Basis | None:
+    if basis is None or isinstance(basis, Basis):
+        return basis
+    from napari_slmm.io.basis_file import load_basis
+
+    return load_basis(basis)
+
+
+def as_settings(settings: Settings | PathArgument | None, options: dict[str, Any]) -> Settings:
+    if isinstance(settings, str | PathLike):
+        from napari_slmm.io.settings_file import load_settings
+
+        settings = load_settings(settings)
+    return (settings or Settings()).updated(**options)
+
+
+def describe(volume: Volume | None) -> dict[str, Any] | None:
+    """How a mask is recorded among a result's inputs."""
+    if volume is None:
+        return None
+    return {"name": volume.name, "path": volume.source, "labels": volume.labels}
