@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from napari_slmm import Volume
 from napari_slmm.simulation.kinetics import InputFunction
@@ -27,7 +28,9 @@ CASES = (
     "second lesion",
     "small lesion",
     "mask 2 mm off",
+    "mask 6 mm too wide",
     "PSF 20 % wrong",
+    "faint white matter",
     "CSF and scalp",
     "no lesion mask",
     "no lesion",
@@ -93,14 +96,17 @@ def make_case(name, seed):
         "second lesion": {"lesions": (first, Lesion((-x, y - 6, z), 11, (0.3, 0.6), False))},
         "small lesion": {"lesions": (replace(first, radius=7),)},
         "CSF and scalp": {"csf_and_scalp": True},
+        "faint white matter": {"white": (0.25 * recipe.gray[0], *recipe.gray[1:])},
         "no lesion": {"lesions": ()},
     }
     phantom = make_phantom(replace(recipe, **changes.get(name, {})))
     shift = np.eye(4)
     shift[:3, 3] = 2 / np.sqrt(3)
+    distance = ndimage.distance_transform_edt(~phantom.roi.data, recipe.voxel_size)
     arguments = {
         "automatic brain mask": {"mask": None},
         "mask 2 mm off": {"roi": Volume(phantom.roi.data, shift @ phantom.roi.affine)},
+        "mask 6 mm too wide": {"roi": distance <= 6},
         "PSF 20 % wrong": {"fwhm": recipe.fwhm * (1.2 if seed % 2 else 0.8)},
         "CSF and scalp": {"mask": phantom.head},
         "no lesion mask": {"roi": None},

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+COMPILING = "Compiling for this processor. Only the first run needs these few seconds"
+
 
 @dataclass(frozen=True)
 class Progress:

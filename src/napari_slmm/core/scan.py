@@ -113,6 +113,8 @@ class Scan:
         return None if self.timing is None else self.timing.shifted(-self.injection_start)
 
     def with_timing(self, timing: Timing) -> "Scan":
+        if self.load_options.get("correct_decay"):
+            raise InputError(f"'{self.name}' was corrected for decay on its present frame times.")
         return replace(self, timing=timing, load_options={**self.load_options, "timing": timing})
 
     def correct_decay(self, half_life: float | None = None) -> "Scan":

@@ -30,7 +30,7 @@ _WHOLE_NUMBERS = {
     "max_iterations": (1, 10**7),
     "refinements": (0, 100),
 }
-_UPPER_LIMITS = {"divergence": 2.0, "fwhm": 50.0, "variability_fwhm": 100.0}
+_UPPER_LIMITS = {"divergence": 2.0, "edge_ratio": 2.0, "fwhm": 50.0, "variability_fwhm": 100.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +47,7 @@ class Settings:
     start_method: str | None = None
     trim_mask: bool | None = None
     frame_noise: tuple[float, ...] | None = None
+    edge_ratio: float | None = None
     smoothness: float | None = None
     anchoring: float | None = None
     sparsity: float | None = None
@@ -126,6 +127,6 @@ def _checked_number(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) <= high:
         span = f"from 0 to {high:g}" if name in _UPPER_LIMITS else "that is finite and not negative"
         raise InputError(f"{name} must be a number {span}, not {value!r}.")
-    if name in ("frame_noise", "basis_scale") and value == 0:
+    if name in ("frame_noise", "basis_scale", "edge_ratio") and value == 0:
         raise InputError(f"{name} must be above 0.")
     return float(value)

@@ -33,6 +33,7 @@ class Start:
     roi: Volume | None = None
     scan_fingerprint: str | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def reassign(self, names: Sequence[str]) -> "Start":
         """Give the tissues, in their present order, the `names` of one another."""

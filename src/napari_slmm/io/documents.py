@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.errors import InputError, blaming
+from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.io.text import read_json
 
@@ -56,6 +57,20 @@ def timing_of(document: dict[str, Any]) -> Timing | None:
     if document["frame_start"] is None:
         return None
     return Timing(document["frame_start"], document["frame_duration"])
+
+
+def sidecar_json(scan: Scan) -> str:
+    """The PET-BIDS sidecar with which an image on this scan's frames opens as the scan does."""
+    start, duration = timing_fields(scan.timing).values()
+    fields = {
+        "FrameTimesStart": start,
+        "FrameDuration": duration,
+        "InjectionStart": scan.injection_start,
+        "Units": scan.units,
+        "ImageDecayCorrected": scan.decay_corrected,
+        "RadionuclideHalfLife": scan.half_life,
+    }
+    return json.dumps({k: v for k, v in fields.items() if v is not None}, indent=1) + "\n"
 
 
 def to_tsv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -30,18 +30,15 @@ def read_nifti(path: Path) -> StoredImage:
     try:
         shape, stored = header.get_data_shape(), header.get_data_dtype()
         slope, intercept = header.get_slope_inter()
-        offset = int(header.get_data_offset()) or (0 if is_pair else header.single_vox_offset)
+        offset = max(int(header.get_data_offset()), 0 if is_pair else header.single_vox_offset)
         affine, space, doubts = _geometry(header, header_path)
     except (nibabel.spatialimages.HeaderDataError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"{header_path} has a damaged header: {error}.") from error
     if stored.kind not in "iuf" or not stored.itemsize:
         raise InputError(f"{path} holds {header.get_value_label('datatype')} voxels, not numbers.")
-    series = [n for n in shape[3:] if n != 1]
-    if len(series) > 1 or offset < 0:
-        raise InputError(f"{path} has the shape {shape}, and only x, y, z and time are understood.")
-    shape = (*(*shape, 1, 1, 1)[:3], *(series or [1]))
+    shape = _four_axes(shape, path)
     is_scaled = slope not in (None, 1) or bool(intercept)
-    keeps_type = stored.kind != "f" and not is_scaled and not series
+    keeps_type = stored.kind != "f" and not is_scaled and shape[3] == 1
     with files.open_image(data_path) as stream:
         files.check_claim(data_path, shape, offset + prod(shape) * stored.itemsize)
         data = files.allocate(path, shape, stored.newbyteorder("=") if keeps_type else np.float32)
@@ -52,6 +49,13 @@ def read_nifti(path: Path) -> StoredImage:
         data *= np.float32(slope)
         data += np.float32(intercept or 0)
     return StoredImage(data, affine, space, Metadata(warnings=doubts))
+
+
+def read_shape(path: Path) -> tuple[int, ...]:
+    """(x, y, z, t) of a .nii file, from its header alone."""
+    with files.open_image(path) as stream:
+        dimensions = _read_header(stream, path, is_pair=False)["dim"]
+    return _four_axes(tuple(int(n) for n in dimensions[1 : dimensions[0] + 1]), path)
 
 
 def write_nifti(path: Path, data: np.ndarray, grid: Grid, *, compress: bool = True) -> None:
@@ -75,6 +79,13 @@ def write_nifti(path: Path, data: np.ndarray, grid: Grid, *, compress: bool = Tr
                 checkpoint()
                 volume = data if index is None else data[..., index]
                 stream.write(np.ascontiguousarray(volume.T, dtype).data.cast("B"))
+
+
+def _four_axes(shape: tuple[int, ...], path: Path) -> tuple[int, ...]:
+    series = [n for n in shape[3:] if n != 1]
+    if len(series) > 1:
+        raise InputError(f"{path} has the shape {shape}, and only x, y, z and time are understood.")
+    return (*(*shape, 1, 1, 1)[:3], *(series or [1]))
 
 
 def _partner(path: Path, extension: str) -> Path:

@@ -17,6 +17,10 @@ from napari_slmm.io.table import read_table
 MANIFEST = "result.json"
 IMAGES = ("abundances", "variability", "residual_rms", "mask", "roi")
 FILES = (MANIFEST, "factors.tsv", "basis.json", *(f"{name}.nii.gz" for name in IMAGES))
+DERIVED_FILES = (
+    *(f"{name}.nii.gz" for name in ("corrected", "specific", "labels", "reference_mask")),
+    *("corrected.json", "specific.json", "labels.tsv", "desc-slmm_tacs.tsv"),
+)
 _PLAIN_FIELDS = ("units", "inputs", "package_version", "iterations", "converged", "stop_reason")
 _LIST_FIELDS = ("tissues", "warnings", "notes", "objective")
 

@@ -16,7 +16,7 @@ from napari_slmm.core.timing import Timing, frame_weights
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.inputs import PathArgument, ScanArgument, VolumeArgument
 from napari_slmm.pipeline.setup import Setup, set_up
-from napari_slmm.unmixing.binding import is_distinct, learn_from_region, region_core
+from napari_slmm.unmixing.binding import binding_part, is_distinct, learn_from_region, region_core
 from napari_slmm.unmixing.landmarks import find_high_uptake, highest
 from napari_slmm.unmixing.noise import sample
 from napari_slmm.unmixing.pca import fit_basis
@@ -144,8 +144,10 @@ def learn_from_scan(setup: Setup, roi: Volume | None) -> Basis:
         zeros = np.zeros((scan.n_frames, settings.n_components))
         basis = Basis(zeros[:, 0], zeros, zeros[0], zeros.T[:0])
     elif settings.is_auto:
-        curves = observation.smooth[:, sample(np.flatnonzero(region_core(observation, region)))]
-        basis = learn_from_region(observation, curves, settings)
+        background = find_background(observation, setup.landmarks, region, 3)
+        core = region_core(observation, binding_part(observation, region, background))
+        curves = observation.smooth[:, sample(np.flatnonzero(core))]
+        basis = learn_from_region(observation, curves, settings, background[:, 0])
     else:
         basis = learn_from_region(observation, observation.data[:, region], settings)
     return replace(

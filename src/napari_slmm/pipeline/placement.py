@@ -9,8 +9,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.scan import Volume
 from napari_slmm.pipeline.learning import find_binding_region, learn_from_scan
 from napari_slmm.pipeline.setup import Setup
-from napari_slmm.unmixing.binding import region_core
-from napari_slmm.unmixing.noise import sample
+from napari_slmm.unmixing.binding import mean_curve, region_core
 from napari_slmm.unmixing.purest import find_background
 
 
@@ -55,8 +54,7 @@ def _fitted_scale(setup: Setup, basis: Basis, region: np.ndarray) -> float:
         scale = area @ observation.mean_curve / (area @ (basis.brain_curve / observation.scale))
     else:
         if region.any():
-            core = sample(np.flatnonzero(region_core(observation, region)))
-            curve = observation.smooth[:, core].mean(axis=1)
+            curve = mean_curve(observation, region_core(observation, region))
         else:
             curve = find_background(observation, setup.landmarks, region, 2)[:, 0]
         shapes = np.column_stack([basis.nominal, basis.components[:, 0]])

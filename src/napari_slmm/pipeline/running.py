@@ -76,6 +76,7 @@ def _run(setup: Setup, start: Start, basis: Basis | None, roi: Volume | None) ->
     diagnostics = review(setup, estimate, blurred, basis, start.tissues)
     scale, varies = observation.scale[:, None], setup.settings.method == "slmm"
     learnt_in = basis.region if basis and basis.origin == "mask" else None
+    steps: list[Basis | Start | Setup] = [basis, start, setup] if basis else [start, setup]
     return Result(
         tissues=start.tissues,
         abundances=setup.unpack(estimate.abundances),
@@ -103,8 +104,8 @@ def _run(setup: Setup, start: Start, basis: Basis | None, roi: Volume | None) ->
         converged=estimate.converged,
         stop_reason=estimate.stop_reason,
         package_version=__version__,
-        warnings=tuple(dict.fromkeys([*(basis.warnings if basis else ()), *setup.warnings])),
-        notes=tuple(dict.fromkeys([*start.notes, *setup.notes, *(basis.notes if basis else ())])),
+        warnings=tuple(dict.fromkeys(text for step in steps for text in step.warnings)),
+        notes=tuple(dict.fromkeys(text for step in steps for text in step.notes)),
         diagnostics=diagnostics,
         basis=basis,
         scan=scan,

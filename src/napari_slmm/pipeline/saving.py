@@ -8,13 +8,13 @@ from pathlib import Path
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
-from napari_slmm.core.scan import Scan
+from napari_slmm.core.scan import Scan, Volume
 from napari_slmm.io import atomic, result_folder
 from napari_slmm.io.loading import read_pet
 
 REPORT = "report.html"
 RECEIPT = "batch.json"
-_DERIVED = ("corrected", "specific", "labels", "reference_mask")
+_OWN_FILES = {*result_folder.FILES, *result_folder.DERIVED_FILES, REPORT, RECEIPT}
 
 
 def check_destination(folder: Path, *, overwrite: bool) -> None:
@@ -38,14 +38,13 @@ def save_result(
     overwrite: bool = False,
     derived: bool = False,
     with_report: bool = False,
+    mri: Volume | None = None,
     finish: Callable[[Path], object] | None = None,
 ) -> Path:
     """`finish` may add files to the folder, before that takes its place."""
     check_destination(folder, overwrite=overwrite)
     report("Saving")
-    own = {*result_folder.FILES, REPORT, RECEIPT, *(f"{name}.nii.gz" for name in _DERIVED)}
-    own |= {"corrected.json", "specific.json", "labels.tsv", "desc-slmm_tacs.tsv"}
-    with atomic.new_folder(folder, result_folder.MANIFEST, own.__contains__) as draft:
+    with atomic.new_folder(folder, result_folder.MANIFEST, _OWN_FILES.__contains__) as draft:
         result_folder.write_result(result, draft)
         if derived:
             from napari_slmm.analysis.derived import derive
@@ -54,7 +53,7 @@ def save_result(
         if with_report:
             from napari_slmm.analysis.report import write_report
 
-            write_report(result, draft / REPORT)
+            write_report(result, draft / REPORT, mri=mri)
         if finish:
             finish(draft)
         # Another run may have saved here meanwhile.

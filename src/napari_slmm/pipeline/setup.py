@@ -16,7 +16,7 @@ from napari_slmm.unmixing.domain import Domain
 from napari_slmm.unmixing.landmarks import Landmarks, find_landmarks
 from napari_slmm.unmixing.noise import estimate_frame_noise, sample
 from napari_slmm.unmixing.observation import Observation
-from napari_slmm.unmixing.surround import remove_spill_in
+from napari_slmm.unmixing.surround import Surround
 
 _FEWEST_VOXELS = 20
 
@@ -91,7 +91,7 @@ def set_up(scan: Scan, mask: Volume | None, settings: Settings, *, final: bool =
         if settings.trim_mask and not final and (given & measured).any():
             brain = trim_to_brain(given, mean_image, spacing, psf)
         if removed := int(np.count_nonzero(given & finite & ~(brain & measured))):
-            notes.append(
+            (warnings if removed > 0.02 * np.count_nonzero(given) else notes).append(
                 f"{removed} of the brain mask's {np.count_nonzero(given)} voxels look like CSF, "
                 "scalp or air, or are zero throughout, and were left out."
             )
@@ -107,7 +107,11 @@ def set_up(scan: Scan, mask: Volume | None, settings: Settings, *, final: bool =
     if settings.is_auto:
         report("Measuring the noise")
         settings = settings.with_defaults(frame_noise=tuple(estimate_frame_noise(domain, data)))
-        remove_spill_in(data, frames, measured, domain, psf)
+        if psf.any() and not brain.all():
+            surround = Surround(domain, measured, psf)
+            settings = settings.with_defaults(edge_ratio=surround.edge_ratio(mean_image))
+            surround.correct(data, frames, settings.number("edge_ratio"))
+        settings = settings.with_defaults(edge_ratio=1.0)
         scale = np.array(settings.frame_noise)
     else:
         scale = np.full(scan.n_frames, np.sqrt(np.mean(np.square(sample(data), dtype=float))))

@@ -98,6 +98,7 @@ def make_start(
         roi=roi,
         scan_fingerprint=scan.fingerprint,
         notes=tuple(setup.notes),
+        warnings=tuple(setup.warnings),
     )
 
 

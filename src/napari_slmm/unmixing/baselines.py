@@ -28,7 +28,6 @@ def constrained_least_squares(
         np.ones(domain.size, bool),
         tolerance=tolerance,
         max_iterations=max_iterations,
-        stage="Unmixing",
     )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.settings import Settings
 from napari_slmm.unmixing.domain import combine
-from napari_slmm.unmixing.landmarks import connected_to, highest
+from napari_slmm.unmixing.landmarks import connected_to, highest, late_frames, window_weights
 from napari_slmm.unmixing.noise import sample
 from napari_slmm.unmixing.observation import Observation
 from napari_slmm.unmixing.pca import fit_basis
@@ -15,20 +15,21 @@ from napari_slmm.unmixing.purest import affine_weights
 _DISTINCT = 0.04
 # Smoothed abundances at which a cluster of binding starts, and down to which it reaches.
 _SEED, _EXTENT = 0.45, 0.2
+_SCORE_OF_BINDING = 0.3
 _FEWEST_CURVES = 30
 
 
 def is_distinct(observation: Observation, region: np.ndarray, background: np.ndarray) -> bool:
     """Whether a region holds more tracer than any mixture of the other tissues explains."""
-    core = np.flatnonzero(region_core(observation, region))
-    curve = observation.smooth[:, sample(core)].mean(axis=1, dtype=float)
+    core = region_core(observation, region)
+    curve = mean_curve(observation, core)
     corners = background[:, background.any(axis=0)]
     weights, offsets = affine_weights(corners)
     shares = np.maximum(weights @ curve + offsets, 0)
     left = curve - corners @ shares / shares.sum()
     noise = min(
         observation.noise_after(observation.smoothing_fwhm),
-        np.sqrt(observation.noise_correlation / len(core)),
+        np.sqrt(observation.noise_correlation / core.sum()),
     )
     excess = left @ left - 2 * observation.n_frames * noise**2
     late = observation.elapsed > 0.3
@@ -45,11 +46,34 @@ def region_core(observation: Observation, region: np.ndarray) -> np.ndarray:
     return core
 
 
-def learn_from_region(observation: Observation, curves: np.ndarray, settings: Settings) -> Basis:
+def mean_curve(observation: Observation, region: np.ndarray) -> np.ndarray:
+    return observation.smooth[:, sample(np.flatnonzero(region))].mean(axis=1, dtype=float)
+
+
+def binding_part(observation: Observation, region: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """A region without the healthy tissue that a generous outline takes in."""
+    corners = background[:, background.any(axis=0)]
+    typical = mean_curve(observation, region_core(observation, region))
+    score, _ = binding_score(observation, typical, typical, corners)
+    late = window_weights(observation, late_frames(observation))
+    above_gray = combine(late, observation.smooth) > 1.05 * (late @ corners[:, 0])
+    part = region & ((score > _SCORE_OF_BINDING) | above_gray)
+    return part if part.sum() >= max(0.05 * region.sum(), 10) else region
+
+
+def learn_from_region(
+    observation: Observation, curves: np.ndarray, settings: Settings, gray: np.ndarray | None = None
+) -> Basis:
     """A basis in the scan's units from scaled `curves` (L, n), with frames weighted by noise."""
-    duration = observation.area_weights / observation.scale
-    raw, rule = sample(curves).T * observation.scale, str(settings.nominal_rule)
-    return fit_basis(raw, duration, settings.n_components, rule, observation.scale)
+    scale = observation.scale
+    return fit_basis(
+        sample(curves).T * scale,
+        observation.area_weights / scale,
+        settings.n_components,
+        str(settings.nominal_rule),
+        scale,
+        None if gray is None else gray * scale,
+    )
 
 
 def binding_score(

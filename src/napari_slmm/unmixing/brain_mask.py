@@ -4,13 +4,14 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.unmixing.domain import Domain
-from napari_slmm.unmixing.noise import sample
+from napari_slmm.unmixing.noise import robust_sd, sample
 from napari_slmm.unmixing.observation import resolution
 
 # Below this share of white matter's activity, a voxel is not brain.
 _EMPTY = 0.6
 # A mask is trimmed once this share of it is clearly not brain.
 _TOLERATED = 0.005
+_SHARPENING_STEPS = 15
 
 
 def find_brain(mean_image: np.ndarray, spacing: np.ndarray, psf: np.ndarray) -> np.ndarray:
@@ -43,17 +44,57 @@ def _segment(image: Domain, values: np.ndarray, psf: np.ndarray) -> tuple[np.nda
     core = _largest_parts(image, broad > _otsu(sample(broad)))
     if not core.any():
         raise InputError("No brain stands out from the background of the scan. Give a brain mask.")
-    interior = image.blur(core, 5 * width) > 0.8
-    white = np.quantile(sample(smooth[interior if interior.sum() > 50 else core]), 0.12)
+    interior = image.blur(_filled(image, core), 5 * width) > 0.8
+    inner = interior if interior.sum() > 50 else core
+    white = _white_level(smooth, inner)
     empty = smooth < _EMPTY * white
     # A blurred edge lies where the image has fallen half-way from the tissue beside it.
     solid = ~empty & ~image.grow(empty, 0.6 * width)
     tissue = np.minimum(image.average(smooth, solid, 1.2 * width), np.quantile(smooth[core], 0.9))
     outside = image.average(smooth, empty & ~image.grow(~empty, 0.3 * width), 2 * width)
-    brain = solid | (~empty & (smooth > 0.5 * (tissue + np.maximum(outside, 0))))
+    halfway = 0.5 * (tissue + np.maximum(outside, 0))
+    brain = solid | (~empty & (smooth > halfway))
     # Scalp joins the brain, if at all, by thin bridges.
-    bulk = _largest_parts(image, brain & (image.blur(brain, 1.5 * width) > 0.6) & image.grow(core, 3 * width))
-    return brain & image.grow(bulk, width), empty
+    thick = brain & (image.blur(brain, 1.5 * width) > 0.6)
+    bulk = _largest_parts(image, thick & (inner | image.grow(core, 3 * width)))
+    brain &= image.grow(bulk, width)
+    if psf.any() and bulk.any():
+        # Sulci are narrower than the PSF, and show only once it is undone.
+        around = image.grow(bulk, 2 * width)
+        sharp = np.zeros_like(values)
+        sharp[around] = _deconvolve(Domain(image.unpack(around), image.spacing), values[around], psf)
+        deep_white = inner & ~image.grow(empty, width) & (broad < _white_level(broad, inner))
+        noise = robust_sd(sample(sharp[deep_white])) if deep_white.any() else white
+        floor = min(_EMPTY * white, white - 3 * noise)
+        brain &= sharp > np.where(image.grow(~brain, width), halfway, floor)
+    return brain, empty
+
+
+def _white_level(values: np.ndarray, inner: np.ndarray) -> float:
+    return float(np.quantile(sample(values[inner]), 0.12))
+
+
+def _deconvolve(domain: Domain, values: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    """A few accelerated steps towards the non-negative image that blurs into `values`."""
+    sharp = point = np.maximum(values, 0)
+    for step in range(_SHARPENING_STEPS):
+        new = np.maximum(point - domain.blur(domain.blur(point, psf) - values, psf), 0)
+        sharp, point = new, new + np.float32(step / (step + 3)) * (new - sharp)
+    return sharp
+
+
+def _filled(image: Domain, region: np.ndarray) -> np.ndarray:
+    """With what each slice encloses: white matter may be too faint to pass for head."""
+    from scipy import ndimage
+
+    in_plane = ndimage.generate_binary_structure(3, 1)
+    flat_axis = int(np.argmin(image.long_axes))
+    np.moveaxis(in_plane, flat_axis, 0)[::2] = False
+    labels = ndimage.label(~image.unpack(region), in_plane)[0]
+    is_open = np.zeros(labels.max() + 1, bool)
+    for axis in {0, 1, 2} - {flat_axis}:
+        is_open[labels.take([0, -1], axis)] = True
+    return region | ~is_open[labels].ravel()
 
 
 def _largest_parts(image: Domain, region: np.ndarray) -> np.ndarray:

@@ -23,13 +23,14 @@ def solve_abundances(
     divergence: float = 2.0,
     tolerance: float,
     max_iterations: int,
-    stage: str | None = None,
+    span: tuple[float, float] = (0.0, 1.0),
 ) -> Estimate:
     """Minimise misfit(Y, [M V] [A; a1 B] H) + smoothness(A) over A on the simplex.
 
     a1 is held at zero outside `allowed`. This is FISTA, restarted whenever a move goes uphill,
     with a step for each tissue. It stops when no map has moved by more than `tolerance`, as a
     root mean square weighted towards where its tissue is, over CHECK_EVERY iterations.
+    `span` is the part of the whole run's progress that this call makes.
     """
     domain, psf = observation.domain, observation.psf
     misfit = (
@@ -42,6 +43,9 @@ def solve_abundances(
     point = stack_maps(abundances, variability)
     next_point, blurred, pull = (np.empty_like(point) for _ in range(3))
     history, previous = list(estimate.objective), abundances.copy()
+    if not history:
+        history.append(misfit.value(domain.blur(point, psf)) + smoothness.value(abundances))
+        report("Unmixing", span[0], 0, history[0])
     speed, converged, first_change = 1.0, False, None
     for done in range(1, max_iterations + 1):
         gradient = domain.blur(misfit.pull(domain.blur(point, psf, blurred), pull), psf, blurred)
@@ -62,9 +66,8 @@ def solve_abundances(
         change = _largest_change(abundances, previous)
         first_change = first_change or change
         converged = change < tolerance and done % CHECK_EVERY == 0
-        if stage:
-            fraction = _progress(first_change, change, tolerance)
-            report(stage, fraction, estimate.iterations + done, history[-1])
+        fraction = max(_progress(first_change, change, tolerance), done / max_iterations)
+        report("Unmixing", np.interp(fraction, (0, 1), span), estimate.iterations + done, history[-1])
         if converged:
             break
         previous[:] = abundances

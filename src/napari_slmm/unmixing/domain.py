@@ -51,6 +51,7 @@ class Domain:
         self._inside = self.mask[self.box].copy()
         self.size = int(np.count_nonzero(self._inside))
         self.long_axes = np.array(self.mask.shape) > 1
+        self.mean_spacing = float(np.exp(np.log(self.spacing[self.long_axes]).mean()))
         self._layouts: dict[tuple[int, ...], tuple] = {}
 
     def pack(self, stack: np.ndarray) -> np.ndarray:

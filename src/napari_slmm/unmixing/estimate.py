@@ -32,5 +32,14 @@ class Estimate:
         return np.hstack([self.factors, self.components])
 
 
+def with_map(abundances: np.ndarray, index: int, share: np.ndarray) -> np.ndarray:
+    """A copy with one tissue's map replaced, and the others scaled so that all sum to one."""
+    maps = abundances + np.float32(1e-12)
+    maps[index] = 0
+    maps *= (1 - share) / maps.sum(axis=0)
+    maps[index] = share
+    return maps
+
+
 def iteration_limit(limit: int) -> str:
     return f"reached the limit of {limit} iterations"

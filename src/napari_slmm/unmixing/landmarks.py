@@ -24,8 +24,10 @@ class Landmarks:
 
 
 def has_early_frames(observation: Observation) -> bool:
-    timing = observation.timing
-    return timing is None or bool(timing.frame_mid[0] <= BOLUS_SECONDS)
+    """By the clock, or by a brain that is still filling: injection times are often wrong."""
+    timing, mean = observation.timing, observation.mean_curve * observation.scale
+    is_filling = mean[0] < 0.5 * mean.max()
+    return bool(is_filling or (timing is not None and timing.frame_mid[0] <= BOLUS_SECONDS))
 
 
 def window_weights(observation: Observation, frames: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
 
 _CURVES_KEPT = 100
+# The variance granted to the direction of more binding, as a multiple of the noise's.
+_LEAN = 8
 
 
 def fit_basis(
@@ -14,11 +16,14 @@ def fit_basis(
     n_components: int,
     nominal_rule: str,
     frame_noise: np.ndarray | None = None,
+    unbound: np.ndarray | None = None,
 ) -> Basis:
     """PCA of `curves` (n, L), with each frame divided by `frame_noise` when it is given.
 
     The nominal curve has the smallest area ('minimum'), or is the mean of the curves between
-    the 5th and 10th percentiles of area ('percentile').
+    the 5th and 10th percentiles of area ('percentile'). `unbound` is a curve without binding.
+    With it, a first component that is little above the noise leans towards the direction from
+    there to the mean curve, and the nominal curve is rid of what the components do not span.
     """
     curves = np.asarray(curves, dtype=float)
     if n_components >= min(curves.shape):
@@ -29,8 +34,14 @@ def fit_basis(
     scale = np.ones(curves.shape[1]) if frame_noise is None else frame_noise
     mean = curves.mean(axis=0)
     centred = (curves - mean) / scale
-    variances, directions = np.linalg.eigh(centred.T @ centred / len(curves))
-    variances, directions = np.maximum(variances[::-1], 0), directions[:, ::-1][:, :n_components]
+    covariance = centred.T @ centred / len(curves)
+    variances = np.maximum(np.linalg.eigvalsh(covariance)[::-1], 0)
+    noise_share = _noise_share(variances, len(curves))
+    if unbound is not None:
+        away = (mean - unbound) / scale
+        away /= np.linalg.norm(away) + 1e-30
+        covariance += _LEAN * noise_share * variances[0] * np.outer(away, away)
+    directions = np.linalg.eigh(covariance)[1][:, ::-1][:, :n_components]
     # More binding means more area. B >= 0 makes that sign matter.
     directions = directions * np.where((duration * scale) @ directions < 0, -1, 1)
 
@@ -39,6 +50,8 @@ def fit_basis(
     low = 0 if by_minimum else int(0.05 * len(order))
     high = 1 if by_minimum else max(int(0.10 * len(order)), low + 1)
     nominal = curves[order[low:high]].mean(axis=0)
+    if unbound is not None:
+        nominal = mean + scale * (directions @ ((nominal - mean) / scale @ directions))
     weights = (curves - nominal) / scale @ directions
     if n_components > 1:
         nominal = nominal + scale * (directions @ weights.min(axis=0))
@@ -52,7 +65,7 @@ def fit_basis(
         explained_variance=variances[: max(n_components, 6)] / max(variances.sum(), 1e-300),
         curves=curves[kept],
         nominal_rule=nominal_rule,
-        noise_share=_noise_share(variances, len(curves)),
+        noise_share=noise_share,
     )
 
 

@@ -12,6 +12,9 @@ from itertools import pairwise
 from typing import Any
 
 import numba
+from numba.core import event
+
+from napari_slmm.core.progress import COMPILING, report
 
 # The kernels are bound by memory traffic, which more threads than this do not raise.
 _MOST_THREADS = 8
@@ -36,8 +39,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+class _CompileNotice(event.Listener):
+    def on_start(self, compilation: Any) -> None:
+        report(COMPILING)
+
+    def on_end(self, compilation: Any) -> None:
+        """numba requires both."""
+
+
 def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any) -> None:
     """Call `kernel(first, last, *arguments)` on equal shares of `range(n_items)`."""
+    if getattr(kernel, "signatures", None) == []:
+        # Load or compile it on this thread, where a compilation can be reported.
+        with event.install_listener("numba:compile", _CompileNotice()):
+            kernel(0, 0, *arguments)
     parts = max(1, min(_count, n_items))
     own, *others = pairwise(n_items * part // parts for part in range(parts + 1))
     futures = [_pool().submit(kernel, *share, *arguments) for share in others]

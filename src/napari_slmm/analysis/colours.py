@@ -1,0 +1,15 @@
+"""One colour per tissue, shared by layers, plots and the report."""
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+_TISSUE_COLOURS = {
+    "specific": "#e69f00",
+    "gray": "#009e73",
+    "white": "#56b4e9",
+    "blood": "#d6336c",
+}
+_FURTHER_COLOURS = ("#cc79a7", "#0072b2", "#b8a800", "#999999")
+OUTLINE = "#00e5ff"
+
+
+def tissue_colour(tissue: str) -> str:
+    return _TISSUE_COLOURS.get(tissue) or _FURTHER_COLOURS[ord(tissue[-1]) % len(_FURTHER_COLOURS)]

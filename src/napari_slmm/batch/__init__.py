@@ -1,0 +1,1 @@
+"""Unmixing every scan of a BIDS data set, on dask."""

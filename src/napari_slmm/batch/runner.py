@@ -1,0 +1,75 @@
+"""Handing scans to the cluster, and collecting what becomes of them."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from uuid import uuid4
+
+from distributed import Future, KilledWorker, as_completed
+from filelock import FileLock, Timeout
+
+from napari_slmm.batch import derivative
+from napari_slmm.batch.cluster import connect, local_size
+from napari_slmm.batch.study import Entry, Study
+from napari_slmm.batch.task import Outcome, process
+from napari_slmm.core.errors import InputError
+from napari_slmm.io.atomic import PARTIAL
+
+
+def run_study(
+    study: Study,
+    scheduler: str | None,
+    workers: int | None,
+    *,
+    redo: bool,
+    notify: Callable[[str], None],
+) -> Iterator[Outcome]:
+    """Yield each chosen scan's outcome. The summary is written however the run ends."""
+    derivative.check_destination(study)
+    workers, threads = (0, 1) if scheduler else local_size(study.chosen, workers)
+    outcomes: dict[str, Outcome] = {}
+    with connect(scheduler, workers) as client, _locked(study):
+        derivative.describe(study)
+        _sweep(study)
+        if not client.nthreads():
+            notify("The scheduler has no workers yet. Waiting for one.")
+        run = uuid4().hex
+        futures = {
+            client.submit(process, entry, threads, redo, key=f"slmm-{run}-{index}"): entry
+            for index, entry in enumerate(study.chosen)
+        }
+        try:
+            for future in as_completed(futures):
+                outcome = _outcome(future, futures.pop(future))
+                outcomes[outcome.folder] = outcome
+                # Or dask would compute it again if its worker died.
+                future.release()
+                yield outcome
+            _sweep(study)
+        finally:
+            derivative.summarize(study, outcomes)
+
+
+def _locked(study: Study) -> FileLock:
+    study.out.mkdir(parents=True, exist_ok=True)
+    try:
+        return FileLock(study.out / ".slmm.lock").acquire(timeout=0)  # type: ignore[return-value]
+    except Timeout as error:
+        raise InputError(f"Another slmm batch is writing to {study.out}.") from error
+
+
+def _sweep(study: Study) -> None:
+    """Remove what killed workers left half written."""
+    for entry in study.chosen:
+        for leftover in entry.job.out.parent.glob(f".*{PARTIAL}"):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _outcome(future: Future, entry: Entry) -> Outcome:
+    try:
+        return future.result()
+    except KilledWorker:
+        cause = "Every worker that tried this scan died, perhaps for lack of memory."
+    # One scan's fault, whatever it is, must not stop the others.
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+    return Outcome(entry.name, entry.folder, "failed", (cause,))

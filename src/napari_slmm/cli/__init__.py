@@ -1,0 +1,55 @@
+"""The `slmm` command. Each subcommand imports what it needs when it runs, to start quickly."""
+
+import sys
+import warnings
+
+import typer
+
+from napari_slmm import __version__
+from napari_slmm.cli import results, showcase, study, unmixing
+from napari_slmm.cli.console import say
+from napari_slmm.core.errors import InputError, SlmmWarning
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    showcase.demo,
+    unmixing.info,
+    unmixing.basis,
+    unmixing.unmix,
+    results.compare,
+    results.curves,
+    results.derive,
+    results.report,
+    showcase.benchmark,
+):
+    app.command()(command)
+app.command(context_settings={"allow_extra_args": True})(study.batch)
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """Unmix dynamic PET scans. Research software, not a medical device."""
+    if version:
+        print(__version__)
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Warnings wait until the end, so that a refusal is the only message."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SlmmWarning)
+        try:
+            app(arguments, prog_name="slmm")
+        except (InputError, MemoryError) as error:
+            caught.clear()
+            say(f"Error: {error or 'The memory ran out.'}")
+            sys.exit(2)
+        finally:
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                say(f"Warning: {message}")

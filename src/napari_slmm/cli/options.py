@@ -1,0 +1,110 @@
+"""The options that several subcommands share."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from napari_slmm.core.errors import InputError
+
+if TYPE_CHECKING:
+    from napari_slmm.core.settings import Settings
+
+
+def _text(name: str, metavar: str, explanation: str) -> Any:
+    return Option(name, metavar=metavar, help=explanation, show_default=False)
+
+
+Pet = Annotated[
+    list[Path],
+    Argument(metavar="PET", help="A 4D image, a DICOM folder, or a folder or list of 3D frames."),
+]
+Timing = Annotated[
+    str | None,
+    _text("--timing", "FILE", "Frame times: a JSON, SIF, CSV or TSV file, or '6x10, 8x30'."),
+]
+Series = Annotated[str | None, _text("--series", "N", "The DICOM series to read.")]
+CorrectDecay = Annotated[bool, Option("--correct-decay", help="Correct the scan for decay.")]
+HalfLife = Annotated[
+    float | None, _text("--half-life", "S", "In seconds, if the scan names no radionuclide.")
+]
+Roi = Annotated[str | None, _text("--roi", "MASK", "Known specific binding, such as a lesion.")]
+RoiLabels = Annotated[str | None, _text("--roi-labels", "17,53", "Use these labels of --roi.")]
+Mask = Annotated[str | None, _text("--mask", "BRAIN", "The brain. Found if not given.")]
+MaskLabels = Annotated[str | None, _text("--mask-labels", "2,3", "Use these labels of --mask.")]
+TissueMaps = Annotated[
+    list[str] | None, _text("--tissue-map", "NAME=FILE", "Start a tissue from a map. Repeatable.")
+]
+BasisFile = Annotated[Path | None, _text("--basis", "FILE", "A saved basis, or a result folder.")]
+Fwhm = Annotated[
+    str | None, _text("--fwhm", "MM", "The PSF's width in mm, or one per axis as 4,4,5. 0 for none.")
+]
+Method = Annotated[str | None, _text("--method", "NAME", "slmm (default), lmm, nmf, vca or kmeans.")]
+Preset = Annotated[str | None, _text("--preset", "NAME", "auto (default) or paper.")]
+Seed = Annotated[int | None, _text("--seed", "N", "Seeds the random starts. Default 0.")]
+Components = Annotated[int | None, _text("--components", "N", "Variability components. Default 1.")]
+Divergence = Annotated[
+    float | None, _text("--divergence", "BETA", "2 for least squares, 1 for Kullback-Leibler.")
+]
+SettingsFile = Annotated[
+    Path | None, _text("--settings", "FILE", "Saved settings. Other options override them.")
+]
+Assignments = Annotated[
+    list[str] | None, _text("--set", "NAME=VALUE", "Any other setting, such as n_tissues=3.")
+]
+Derived = Annotated[bool, Option("--derived", help="Also write the derived images and curves.")]
+Mri = Annotated[str | None, _text("--mri", "IMAGE", "The anatomy under the figures' slices.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
+ResultFolder = Annotated[Path, Argument(metavar="RESULT", help="A result folder.")]
+MovedPet = Annotated[Path | None, _text("--pet", "PET", "The scan, if it has moved since the run.")]
+
+
+def job_fields(given: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `Job`, from the options that `unmix` and `batch` have in common."""
+    unchanged = ("roi", "mask", "basis", "timing", "correct_decay", "half_life", "derived", "mri")
+    named = {name: given[name] for name in ("method", "preset", "seed", "divergence")}
+    named["n_components"] = given["components"]
+    return {name: given[name] for name in unchanged} | {
+        "roi_labels": labels(given["roi_labels"]),
+        "mask_labels": labels(given["mask_labels"]),
+        "tissue_maps": pairs(given["tissue_maps"], "--tissue-map"),
+        "settings": settings_from(given["settings"], given["assignments"], given["fwhm"], **named),
+    }
+
+
+def settings_from(
+    file: Path | None, assignments: list[str] | None, fwhm: str | None, **named: Any
+) -> "Settings":
+    from napari_slmm.pipeline.inputs import as_settings
+
+    changes = {name: _value(text) for name, text in pairs(assignments, "--set").items()}
+    changes |= {name: value for name, value in named.items() if value is not None}
+    if fwhm is not None:
+        widths = numbers(fwhm, "--fwhm")
+        changes["fwhm"] = widths[0] if len(widths) == 1 else widths
+    return as_settings(file, changes)
+
+
+def pairs(items: list[str] | None, option: str) -> dict[str, str]:
+    if wrong := [item for item in items or () if "=" not in item]:
+        raise InputError(f"{option} takes NAME=VALUE, not '{wrong[0]}'.")
+    return dict(item.split("=", 1) for item in items or ())
+
+
+def numbers(text: str, option: str, kind: type = float) -> tuple:
+    try:
+        return tuple(kind(part) for part in text.split(","))
+    except ValueError as error:
+        raise InputError(f"{option} takes numbers between commas, not '{text}'.") from error
+
+
+def labels(text: str | None) -> tuple[int, ...] | None:
+    return None if text is None else numbers(text, "A list of labels", int)
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads(f"[{text}]" if "," in text and "[" not in text else text.lower())
+    except ValueError:
+        return text

@@ -1,0 +1,99 @@
+"""Subcommands that work on saved results."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import napari_slmm as slmm
+from napari_slmm.cli import options as o
+from napari_slmm.cli.console import print_table, progress_bar
+from napari_slmm.core.errors import InputError
+
+Figure = Annotated[Path | None, Option(metavar="FILE", help="Save a PNG, SVG or PDF figure.")]
+
+
+def compare(
+    results: Annotated[list[Path], Argument(metavar="RESULT...", help="Result folders.")],
+    mask: Annotated[Path, Option(metavar="IMAGE", help="A mask or label map, on any grid.")],
+    labels: Annotated[str | None, Option(metavar="17,53", help="Score these labels.")] = None,
+    threshold: Annotated[float, Option(help="The abundance that counts as found.")] = 0.5,
+    tissue: Annotated[str, Option(help="The abundance map to score.")] = "specific",
+    out: Annotated[Path | None, Option(metavar="TSV", help="Save the table of regions.")] = None,
+    figure: Figure = None,
+    mri: o.Mri = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Score results against an MRI mask, and set them side by side."""
+    from napari_slmm.analysis.overlap import SCORES, save_regions
+
+    volume, chosen = slmm.load_mask(mask), o.labels(labels)
+    comparisons = [
+        slmm.compare(slmm.load_result(path), volume, threshold=threshold, tissue=tissue, labels=chosen)
+        for path in results
+    ]
+    if out:
+        save_regions(comparisons, out, overwrite=overwrite)
+    if figure:
+        from napari_slmm.analysis import plots, slices
+
+        first, panels = comparisons[0], []
+        for path, one in zip(results, comparisons, strict=True):
+            image = one.result.volume(one.result.abundance(tissue), tissue)
+            title = f"{path.resolve().name}\nDice {one.dice:.2f}"
+            panels.append(slices.tissue_panel(tissue, image.values_on(first.result.grid), title))
+        anatomy = slices.backdrop(first.result, slmm.load_image(mri) if mri else None)
+        grid = first.result.grid
+        drawn = slices.slice_figure(panels, grid, anatomy, slices.heart(first.mask, grid), first.mask)
+        plots.save_figure(drawn, figure, overwrite=overwrite)
+    rows = [
+        (str(path), *(f"{getattr(one, name):.3f}" for name in SCORES))
+        for path, one in zip(results, comparisons, strict=True)
+    ]
+    print_table([("result", *SCORES), *rows])
+
+
+def curves(
+    result: o.ResultFolder,
+    out: Annotated[Path, Option(metavar="TSV", help="The table of curves to write.")],
+    voxel: Annotated[str | None, Option(metavar="X,Y,Z", help="Indices from 0.")] = None,
+    region: Annotated[Path | None, Option(metavar="MASK", help="Average over a mask.")] = None,
+    labels: Annotated[str | None, Option(metavar="17,53", help="Labels of --region.")] = None,
+    figure: Figure = None,
+    pet: o.MovedPet = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Save the measured curve, fit, tissue shares and residual of a voxel or region."""
+    if voxel and not region:
+        where = o.numbers(voxel, "--voxel", int)
+    elif region and not voxel:
+        where = slmm.load_mask(region, labels=o.labels(labels))  # type: ignore[assignment]
+    else:
+        raise InputError("Give either --voxel or --region.")
+    with progress_bar():
+        found = slmm.inspect_curves(slmm.load_result(result).with_scan(pet), where)
+    if figure:
+        from napari_slmm.analysis import plots
+
+        drawn = plots.new_figure(6, 5)
+        plots.CurvesPlot(drawn, found)
+        plots.save_figure(drawn, figure, overwrite=overwrite)
+    print(f"Saved {found.save(out, overwrite=overwrite)}")
+
+
+def derive(result: o.ResultFolder, pet: o.MovedPet = None, overwrite: o.Overwrite = False) -> None:
+    """Add the derived images and curves to a result folder."""
+    with progress_bar():
+        slmm.derive(slmm.load_result(result).with_scan(pet)).save(result, overwrite=overwrite)
+    print(f"Saved in {result}")
+
+
+def report(
+    result: o.ResultFolder,
+    out: Annotated[Path | None, Option(metavar="HTML", help="Default: in the folder.")] = None,
+    mri: o.Mri = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Write a result's report, as one HTML page."""
+    page = out or result / "report.html"
+    print(f"Saved {slmm.write_report(slmm.load_result(result), page, mri=mri, overwrite=overwrite)}")

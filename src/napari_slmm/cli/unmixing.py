@@ -1,0 +1,142 @@
+"""Subcommands that work on one scan."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from napari_slmm.cli import options as o
+from napari_slmm.cli.console import print_table, progress_bar, say
+from napari_slmm.core.errors import InputError, warn_all
+
+
+def info(
+    pet: o.Pet,
+    timing: o.Timing = None,
+    series: o.Series = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Say how a scan is read: its shape, voxel size, units and frames."""
+    from nibabel import aff2axcodes
+
+    from napari_slmm.io.documents import timing_fields
+    from napari_slmm.io.loading import load_pet
+
+    with progress_bar():
+        scan = load_pet(pet, timing=timing, series=series)
+    facts = {
+        "shape": list(scan.data.shape),
+        "voxel_size": scan.grid.voxel_size.round(6).tolist(),
+        "orientation": "".join(aff2axcodes(scan.affine)),
+        "units": scan.units,
+        **timing_fields(scan.timing),
+        "injection_start": scan.injection_start,
+        "decay_corrected": scan.decay_corrected,
+        "half_life": scan.half_life,
+    }
+    if as_json:
+        print(json.dumps(facts | {"affine": scan.affine.tolist(), "notes": scan.notes}))
+    else:
+        rows = [(name.replace("_", " "), _plain(value)) for name, value in facts.items()]
+        print_table([*rows, *(("note", note) for note in scan.notes)])
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, list):
+        return " ".join(f"{item:g}" for item in value)
+    return "unknown" if value is None else str(value)
+
+
+def unmix(
+    pet: o.Pet,
+    out: Annotated[Path, Option(metavar="DIR", help="The result folder to write.")],
+    roi: o.Roi = None,
+    mask: o.Mask = None,
+    timing: o.Timing = None,
+    fwhm: o.Fwhm = None,
+    method: o.Method = None,
+    preset: o.Preset = None,
+    seed: o.Seed = None,
+    basis: o.BasisFile = None,
+    components: o.Components = None,
+    divergence: o.Divergence = None,
+    tissue_maps: o.TissueMaps = None,
+    roi_labels: o.RoiLabels = None,
+    mask_labels: o.MaskLabels = None,
+    series: o.Series = None,
+    correct_decay: o.CorrectDecay = False,
+    half_life: o.HalfLife = None,
+    settings: o.SettingsFile = None,
+    assignments: o.Assignments = None,
+    derived: o.Derived = False,
+    report: Annotated[bool, Option("--report", help="Also write report.html.")] = False,
+    mri: o.Mri = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Unmix a dynamic scan into a result folder."""
+    given = locals()
+    from napari_slmm.pipeline.job import Job
+
+    job = Job(pet=tuple(pet), out=out, series=series, report=report, **o.job_fields(given))
+    with progress_bar():
+        result = job.run(overwrite=overwrite)
+    for note in result.notes:
+        say(f"Note: {note}")
+    print(f"Specific binding fills {result.diagnostics['specific_ml']:.1f} mL. Saved in {out}")
+
+
+def basis(
+    out: Annotated[Path, Option(metavar="FILE", help="The JSON file to write.")],
+    pet: Annotated[list[Path] | None, Argument(metavar="[PET]", help="The scan.")] = None,
+    roi: o.Roi = None,
+    mask: o.Mask = None,
+    timing: o.Timing = None,
+    fwhm: o.Fwhm = None,
+    preset: o.Preset = None,
+    components: o.Components = None,
+    nominal: Annotated[
+        str | None, Option(metavar="RULE", help="The nominal curve: percentile or minimum.")
+    ] = None,
+    curves: Annotated[Path | None, Option(metavar="TABLE", help="Learn from a table.")] = None,
+    k3: Annotated[
+        str | None, Option(metavar="LOW,HIGH", help="Simulate over this range, per minute.")
+    ] = None,
+    k4: Annotated[str, Option(metavar="LOW[,HIGH]", help="Per minute.")] = "0.04",
+    k1: Annotated[float, Option(help="In mL/mL per minute.")] = 0.16,
+    k2: Annotated[float, Option(help="Per minute.")] = 0.13,
+    blood: Annotated[Path | None, Option(metavar="TABLE", help="A measured input.")] = None,
+    roi_labels: o.RoiLabels = None,
+    series: o.Series = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Learn a basis from a scan, a simulation (--k3) or a table (--curves), and save it."""
+    import napari_slmm as slmm
+    from napari_slmm.io.loading import read_timing
+
+    if sum(source is not None for source in (roi, curves, k3)) > 1 or (blood and not k3):
+        raise InputError("Give only one of --roi, --curves and --k3. --blood goes with --k3.")
+    chosen: dict[str, Any] = {"n_components": components, "nominal_rule": nominal}
+    chosen = {name: value for name, value in chosen.items() if value is not None}
+    with progress_bar():
+        scan = slmm.load_pet(pet, timing=timing, series=series) if pet else None
+        frames = scan.since_injection if scan else read_timing(timing).timing if timing else None
+        if curves:
+            learnt = slmm.basis_from_curves(curves, frames, **chosen)
+        elif k3 and frames:
+            rates = {"k1": k1, "k2": k2, "k3": o.numbers(k3, "--k3"), "k4": o.numbers(k4, "--k4")}
+            learnt = slmm.simulate_basis(frames, blood=blood, **rates, **chosen)  # type: ignore[arg-type]
+        elif scan and not k3:
+            region = slmm.load_mask(roi, labels=o.labels(roi_labels)) if roi else None
+            settings = o.settings_from(None, None, fwhm, preset=preset, **chosen)
+            learnt = slmm.learn_basis(scan, region, mask=mask, settings=settings)
+        else:
+            raise InputError("Give a scan, --curves, or --k3 with frames from a scan or --timing.")
+    if learnt.is_empty:
+        raise InputError("No specific binding was found, so there is no basis to save.")
+    learnt.save(out, overwrite=overwrite)
+    warn_all(learnt.warnings)
+    for note in learnt.notes:
+        say(f"Note: {note}")
+    share = learnt.explained_variance[: learnt.components.shape[1]].sum()
+    print(f"The basis explains {share:.0%} of the variance. Saved in {out}")

@@ -1,0 +1,53 @@
+"""Figures that tell how far an estimate can be trusted."""
+
+import numpy as np
+
+from napari_slmm.unmixing.estimate import Estimate
+from napari_slmm.unmixing.landmarks import bolus_frames, window_weights
+from napari_slmm.unmixing.noise import robust_sd, sample
+from napari_slmm.unmixing.observation import Observation
+
+# A smoothed residual counts as structure above this share of the brain's mean curve.
+_SIZEABLE = 0.1
+
+
+def residual_structure(
+    observation: Observation, curves: np.ndarray, blurred: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The noise of each smoothed frame, and the share of voxels misfitted well beyond it."""
+    domain, width = observation.domain, observation.smoothing_fwhm
+    reach = sample(domain.blur(observation.coverage, width))
+    residual = sample(observation.smooth) * reach - curves @ sample(domain.blur(blurred, width))
+    spread = np.maximum(robust_sd(residual), 1e-6 * np.abs(observation.mean_curve).max())
+    residual /= spread[:, None]
+    # Structure lies along a few directions in time, and noise along all.
+    level = max(float(np.median(np.linalg.eigvalsh(np.cov(residual)))), 0.0)
+    sizeable = _SIZEABLE * np.linalg.norm(observation.mean_curve / spread)
+    misfitted = np.square(residual).sum(axis=0) > 3 * len(residual) * level + sizeable**2
+    return spread * np.sqrt(level), float(misfitted.mean())
+
+
+def abundance_uncertainty(estimate: Estimate, noise: np.ndarray) -> np.ndarray:
+    """The standard error of each smoothed abundance; 0 for a tissue that was left out."""
+    factors, specific = estimate.factors.copy(), estimate.abundances[0]
+    if specific.any():
+        factors[:, 0] += estimate.components @ (estimate.variability @ specific / specific.sum())
+    present = np.flatnonzero(factors.any(axis=0))
+    # Even without noise, curves within a few percent of each other cannot be separated.
+    noise = np.maximum(noise, 0.01 * np.linalg.norm(factors[:, 1]) * noise / np.linalg.norm(noise + 1e-30))
+    factors /= noise[:, None] + 1e-30
+    errors = np.zeros(factors.shape[1])
+    for index in present if len(present) > 1 else ():
+        anchor, *others = factors[:, present[present != index]].T
+        offset = factors[:, index] - anchor
+        if others:
+            span = (others - anchor).T
+            offset -= span @ np.linalg.lstsq(span, offset)[0]
+        errors[index] = 1 / max(np.linalg.norm(offset), 1e-3)
+    return errors
+
+
+def looks_like_blood(observation: Observation, curve: np.ndarray) -> bool:
+    early = bolus_frames(observation)
+    in_bolus, later = (window_weights(observation, part) @ curve for part in (early, ~early))
+    return bool(in_bolus > 1.5 * later)
