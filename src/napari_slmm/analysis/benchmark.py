@@ -1,6 +1,5 @@
 """The paper's comparison of methods, on a phantom made by its protocol."""
 
-import warnings
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from napari_slmm.analysis import plots, slices
 from napari_slmm.analysis.scoring import Scores, score
-from napari_slmm.core.errors import SlmmWarning
+from napari_slmm.core.errors import muted
 from napari_slmm.core.progress import report, reporting_to
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import TISSUES
@@ -81,8 +80,7 @@ def run_benchmark(phantom: Phantom, draws: int) -> Benchmark:
         scan = phantom.scan(draw)
         for name, options in methods.items():
             report(f"Draw {draw + 1} of {draws}: {name}", draw / draws)
-            with warnings.catch_warnings(), reporting_to(lambda progress: None):
-                warnings.simplefilter("ignore", SlmmWarning)
+            with muted(), reporting_to(lambda progress: None):
                 result = unmix(scan, seed=draw, **given, **options)
             scores[name].append(astuple(score(result, phantom)))
             examples.setdefault(name, result)
@@ -92,7 +90,9 @@ def run_benchmark(phantom: Phantom, draws: int) -> Benchmark:
 def _methods(phantom: Phantom) -> dict[str, dict[str, Any]]:
     # The paper hands SLMM the simulated set from which the phantom's own curves were drawn.
     k1, k2, k3, k4 = phantom.recipe.specific
-    simulated = simulate_basis(phantom.clean, k1=k1, k2=k2, k3=(k3, phantom.recipe.highest_k3), k4=k4)
+    simulated = simulate_basis(
+        phantom.clean, k1=k1, k2=k2, k3=(k3, phantom.recipe.highest_k3), k4=k4
+    )
     return {
         "K-means": {"method": "kmeans"},
         "VCA": {"method": "vca"},

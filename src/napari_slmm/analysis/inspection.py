@@ -58,7 +58,9 @@ def inspect_curves(result: Result, where: tuple[int, int, int] | VolumeArgument)
     model, k = model_of(result), len(result.tissues)
     if isinstance(where, tuple | list):
         place = f"voxel {tuple(int(i) for i in where)}"
-        if len(where) != 3 or not all(0 <= i < n for i, n in zip(where, result.grid.shape, strict=True)):
+        if len(where) != 3 or not all(
+            0 <= i < n for i, n in zip(where, result.grid.shape, strict=True)
+        ):
             raise InputError(f"The {place} lies outside the scan, of shape {result.grid.shape}.")
         voxels = tuple(np.array([int(i)]) for i in where)
     else:

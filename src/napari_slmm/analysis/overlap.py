@@ -161,8 +161,12 @@ def _region_rows(result: Result, label_map: np.ndarray) -> tuple[dict[str, Any],
     }
     with np.errstate(invalid="ignore"):
         columns |= {t: total(row) / in_brain for t, row in zip(result.tissues, maps, strict=True)}
-        for number, b in enumerate(() if result.variability is None else result.variability[voxels].T, 1):
+        for number, b in enumerate(
+            () if result.variability is None else result.variability[voxels].T, 1
+        ):
             mean = total(maps[0] * b) / total(maps[0])
             columns[f"b{number}_mean"] = mean
-            columns[f"b{number}_sd"] = np.sqrt(total(maps[0] * (b - mean[index]) ** 2) / total(maps[0]))
+            columns[f"b{number}_sd"] = np.sqrt(
+                total(maps[0] * (b - mean[index]) ** 2) / total(maps[0])
+            )
     return tuple({key: v[row].item() for key, v in columns.items()} for row in range(len(labels)))

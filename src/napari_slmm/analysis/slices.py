@@ -36,7 +36,9 @@ def result_panels(result: Result) -> list[Panel]:
     panels = [tissue_panel(tissue, result.abundance(tissue)) for tissue in result.tissues]
     for index in range(0 if result.variability is None else result.variability.shape[3]):
         assert result.variability is not None
-        image = np.where(result.abundance("specific") > 0.15, result.variability[..., index], np.nan)
+        image = np.where(
+            result.abundance("specific") > 0.15, result.variability[..., index], np.nan
+        )
         panels.append(Panel(f"variability {index + 1}", image, "plasma", upper_limit(image)))
     return panels
 
@@ -90,7 +92,9 @@ def slice_figure(
         common = {"origin": "lower", "aspect": aspect, "vmin": 0, "interpolation": "nearest"}
         for axes, panel in zip(row, panels, strict=True):
             axes.imshow(grid.to_stack(anatomy)[cut], "gray", vmax=white, **common)
-            shown = axes.imshow(grid.to_stack(panel.image)[cut], panel.colours, vmax=panel.top, **common)
+            shown = axes.imshow(
+                grid.to_stack(panel.image)[cut], panel.colours, vmax=panel.top, **common
+            )
             if outline is not None and np.ptp(edge := grid.to_stack(outline)[cut].astype(float)):
                 axes.contour(edge, [0.5], colors=OUTLINE, linewidths=0.7)
             axes.set_axis_off()

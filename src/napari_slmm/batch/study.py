@@ -6,6 +6,7 @@ from pathlib import Path
 from napari_slmm.core.errors import InputError
 from napari_slmm.io import files
 from napari_slmm.io.basis_file import load_basis
+from napari_slmm.io.loading import is_schedule
 from napari_slmm.pipeline.job import Job
 
 
@@ -65,7 +66,7 @@ def _entry(root: Path, out: Path, path: Path, template: Job) -> Entry:
     def filled(pattern: str | None) -> str | None:
         return pattern and _fill(pattern, root, participant, session)
 
-    is_schedule = template.timing and not Path(template.timing).suffix[1:].isalpha()
+    is_typed = template.timing and is_schedule(template.timing)
     job = replace(
         template,
         pet=(path,),
@@ -73,7 +74,7 @@ def _entry(root: Path, out: Path, path: Path, template: Job) -> Entry:
         roi=filled(template.roi),
         mask=filled(template.mask),
         mri=filled(template.mri),
-        timing=template.timing if is_schedule else filled(template.timing),
+        timing=template.timing if is_typed else filled(template.timing),
         tissue_maps={tissue: str(filled(text)) for tissue, text in template.tissue_maps.items()},
         basis=template.basis and template.basis.absolute(),
     )
@@ -82,8 +83,12 @@ def _entry(root: Path, out: Path, path: Path, template: Job) -> Entry:
 
 def _fill(pattern: str, root: Path, participant: str, session: str | None) -> str:
     """{sub} is the label, as in sub-{sub}, or sub-01 whole where only that names a file."""
-    if unknown := [part for part in pattern.split("{")[1:] if not part.startswith(("sub}", "ses}"))]:
-        raise InputError(f"'{{{unknown[0].split('}')[0]}}}' in {pattern} is not {{sub}} or {{ses}}.")
+    if unknown := [
+        part for part in pattern.split("{")[1:] if not part.startswith(("sub}", "ses}"))
+    ]:
+        raise InputError(
+            f"'{{{unknown[0].split('}')[0]}}}' in {pattern} is not {{sub}} or {{ses}}."
+        )
     if session is None:
         for part in ("/ses-{ses}", "_ses-{ses}", "/{ses}", "_{ses}"):
             pattern = pattern.replace(part, "")

@@ -1,14 +1,13 @@
 """What a worker does with one scan, and the receipt by which a later run knows it is done."""
 
 import hashlib
-import warnings
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from napari_slmm import __version__
 from napari_slmm.batch.study import Entry
-from napari_slmm.core.errors import InputError, SlmmWarning
+from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.result import Result
 from napari_slmm.io import documents, files
 from napari_slmm.io.nifti import read_shape
@@ -39,15 +38,14 @@ def process(entry: Entry, threads: int, redo: bool) -> Outcome:
 
     set_thread_count(threads)
     threadpool_limits(threads)
-    # They are in the result, and need not fill the workers' logs as well.
-    warnings.simplefilter("ignore", SlmmWarning)
     try:
         if read_shape(entry.job.pet[0])[3] == 1:
             return Outcome(entry.name, entry.folder, "static", ("It has one frame.",))
         key = fingerprint(entry.job)
         if not redo and (earlier := saved_outcome(entry, key)):
             return earlier
-        result = entry.job.run(overwrite=True, finish=lambda r, draft: _sign(r, draft, key))
+        with muted():
+            result = entry.job.run(overwrite=True, finish=lambda r, draft: _sign(r, draft, key))
     except InputError as error:
         return Outcome(entry.name, entry.folder, "failed", (str(error),))
     return Outcome(entry.name, entry.folder, "done", result.warnings, _figures(result))
@@ -85,7 +83,10 @@ def fingerprint(job: Job) -> str:
 def _digest(path: Path) -> list[str]:
     parts = sorted(path.rglob("*")) if path.is_dir() else [path]
     if files.split_name(path)[1] in files.ANALYZE:
-        parts += [*files.siblings(path, ".hdr", ".hdr.gz"), *files.siblings(path, ".img", ".img.gz")]
+        parts += [
+            *files.siblings(path, ".hdr", ".hdr.gz"),
+            *files.siblings(path, ".img", ".img.gz"),
+        ]
     digests = []
     for part in (part for part in parts if not part.is_dir()):
         try:

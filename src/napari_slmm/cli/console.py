@@ -37,5 +37,7 @@ def progress_bar() -> Iterator[None]:
     columns = (progress.SpinnerColumn(), "{task.description}", progress.BarColumn())
     with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Starting", total=1)
-        with reporting_to(lambda p: bar.update(task, description=p.stage, completed=p.fraction or 0)):
+        with reporting_to(
+            lambda p: bar.update(task, description=p.stage, completed=p.fraction or 0)
+        ):
             yield

@@ -38,9 +38,12 @@ TissueMaps = Annotated[
 ]
 BasisFile = Annotated[Path | None, _text("--basis", "FILE", "A saved basis, or a result folder.")]
 Fwhm = Annotated[
-    str | None, _text("--fwhm", "MM", "The PSF's width in mm, or one per axis as 4,4,5. 0 for none.")
+    str | None,
+    _text("--fwhm", "MM", "The PSF's width in mm, or one per axis as 4,4,5. 0 for none."),
 ]
-Method = Annotated[str | None, _text("--method", "NAME", "slmm (default), lmm, nmf, vca or kmeans.")]
+Method = Annotated[
+    str | None, _text("--method", "NAME", "slmm (default), lmm, nmf, vca or kmeans.")
+]
 Preset = Annotated[str | None, _text("--preset", "NAME", "auto (default) or paper.")]
 Seed = Annotated[int | None, _text("--seed", "N", "Seeds the random starts. Default 0.")]
 Components = Annotated[int | None, _text("--components", "N", "Variability components. Default 1.")]

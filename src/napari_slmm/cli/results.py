@@ -29,7 +29,9 @@ def compare(
 
     volume, chosen = slmm.load_mask(mask), o.labels(labels)
     comparisons = [
-        slmm.compare(slmm.load_result(path), volume, threshold=threshold, tissue=tissue, labels=chosen)
+        slmm.compare(
+            slmm.load_result(path), volume, threshold=threshold, tissue=tissue, labels=chosen
+        )
         for path in results
     ]
     if out:
@@ -44,7 +46,9 @@ def compare(
             panels.append(slices.tissue_panel(tissue, image.values_on(first.result.grid), title))
         anatomy = slices.backdrop(first.result, slmm.load_image(mri) if mri else None)
         grid = first.result.grid
-        drawn = slices.slice_figure(panels, grid, anatomy, slices.heart(first.mask, grid), first.mask)
+        drawn = slices.slice_figure(
+            panels, grid, anatomy, slices.heart(first.mask, grid), first.mask
+        )
         plots.save_figure(drawn, figure, overwrite=overwrite)
     rows = [
         (str(path), *(f"{getattr(one, name):.3f}" for name in SCORES))
@@ -96,4 +100,6 @@ def report(
 ) -> None:
     """Write a result's report, as one HTML page."""
     page = out or result / "report.html"
-    print(f"Saved {slmm.write_report(slmm.load_result(result), page, mri=mri, overwrite=overwrite)}")
+    print(
+        f"Saved {slmm.write_report(slmm.load_result(result), page, mri=mri, overwrite=overwrite)}"
+    )

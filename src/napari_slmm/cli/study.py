@@ -76,7 +76,9 @@ def batch(
             for outcome in run_study(study, scheduler, workers, redo=overwrite, notify=say):
                 tally[outcome.status] += 1
                 cause = f" ({outcome.messages[0]})" if not outcome.has_result else ""
-                say(f"[{tally.total()}/{len(study.chosen)}] {outcome.scan}: {outcome.status}{cause}")
+                say(
+                    f"[{tally.total()}/{len(study.chosen)}] {outcome.scan}: {outcome.status}{cause}"
+                )
                 bar.advance(task)
         except KeyboardInterrupt:
             say("Interrupted. The finished scans are kept: run the command again to go on.")

@@ -3,6 +3,9 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 class InputError(ValueError):
@@ -26,6 +29,16 @@ def blaming(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """For a caller that shows the warnings itself. Unlike a filter, this is safe in threads."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn_all(messages: Iterable[str]) -> None:
-    for message in messages:
+    for message in () if _muted.get() else messages:
         warnings.warn(message, SlmmWarning, stacklevel=3)

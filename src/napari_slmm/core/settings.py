@@ -65,6 +65,11 @@ class Settings:
             value = getattr(self, setting.name)
             checked = setting.default if value is None else _checked(setting.name, value)
             object.__setattr__(self, setting.name, checked)
+        if self.method in STARTS and self.start_method not in (None, self.method):
+            raise InputError(
+                f"The method {self.method} finds its own curves, and cannot take the start "
+                f"'{self.start_method}'."
+            )
         if self.divergence != 2 and not self.is_auto:
             raise InputError("A divergence other than 2 needs the auto preset, with slmm or lmm.")
 

@@ -26,6 +26,7 @@ class Start:
     mask: np.ndarray
     grid: Grid
     timing: Timing | None
+    units: str | None
     method: str
     basis: Basis | None = None
     inputs: dict[str, Any] = field(default_factory=dict)
@@ -40,7 +41,9 @@ class Start:
         if sorted(names) != sorted(self.tissues):
             raise InputError(f"Each of {', '.join(self.tissues)} must be given exactly once.")
         order = [list(names).index(tissue) for tissue in self.tissues]
-        moves = [f"{old} to {new}" for old, new in zip(self.tissues, names, strict=True) if old != new]
+        moves = [
+            f"{old} to {new}" for old, new in zip(self.tissues, names, strict=True) if old != new
+        ]
         return replace(
             self,
             factors=self.factors[:, order],

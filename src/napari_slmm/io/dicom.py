@@ -41,7 +41,9 @@ class Series:
         return self.kind == "DYNAMIC" or (not self.kind and len(places) < len(self.planes))
 
 
-def read_dicom(source: Path, paths: list[Path], wanted: str | None, only: Path | None) -> StoredImage:
+def read_dicom(
+    source: Path, paths: list[Path], wanted: str | None, only: Path | None
+) -> StoredImage:
     """The series numbered `wanted`, or that holds the file `only`, or else the obvious one."""
     # pydicom's warnings quote the values that they are about, a patient's name included.
     with warnings.catch_warnings():

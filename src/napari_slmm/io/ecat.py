@@ -130,7 +130,9 @@ def _metadata(main: Any, heads: list[Any]) -> Metadata:
         )
     if any(_usable(head["scale_factor"]) != head["scale_factor"] for head in heads):
         warnings.append("Some ECAT frames have a scale factor of 0, and 1 was used for them.")
-    corrected = any(h["corrections_applied"] & _DECAY_BIT or h["decay_corr_fctr"] > 1 for h in heads)
+    corrected = any(
+        h["corrections_applied"] & _DECAY_BIT or h["decay_corr_fctr"] > 1 for h in heads
+    )
     dose, scan = int(main["dose_start_time"]), int(main["scan_start_time"])
     return Metadata(
         timing=Timing(start, duration) if duration.any() else None,

@@ -62,7 +62,9 @@ def open_image(path: Path) -> Iterator[BinaryIO]:
             if not stream.tell():
                 raise InputError(f"{path} is empty.")
             if looks_like_web_page(beginning):
-                raise InputError(f"{path} is a web page, not an image. The download may have failed.")
+                raise InputError(
+                    f"{path} is a web page, not an image. The download may have failed."
+                )
             if beginning.startswith(("version https://git-lfs", "/annex/")):
                 raise InputError(f"{path} only points to its content. Fetch the data first.")
             stream.seek(0)

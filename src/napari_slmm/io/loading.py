@@ -46,7 +46,7 @@ def load_pet(
 
 def load_image(path: PathArgument, *, series: str | int | None = None) -> Volume:
     """Open a 3D image, such as an MRI, a probability map or a label map."""
-    paths = _paths(path)
+    paths = existing(path)
     image = read_image(paths, series)
     warn_all(image.metadata.warnings)
     return volume_from(image, paths)
@@ -68,18 +68,25 @@ def read_pet(
     half_life: float | None = None,
 ) -> Scan:
     """`load_pet`, for callers that report the scan's cautions themselves."""
-    paths = _paths(path)
+    paths = existing(path)
     given = None if timing is None else read_timing(timing)
     scan = scan_from(read_image(paths, series), paths, given, series)
     return scan.correct_decay(half_life) if correct_decay else scan
 
 
+def is_schedule(text: str) -> bool:
+    """Whether this is meant as frames such as 6x10, rather than as the name of a file."""
+    has_extension = re.search(r"\.[a-zA-Z]+$", text)
+    return (
+        bool(re.fullmatch(r"\d[^/\\]*", text)) and not has_extension and not os.path.lexists(text)
+    )
+
+
 def read_timing(timing: Timing | PathArgument) -> Metadata:
     if isinstance(timing, Timing):
         return Metadata(timing=timing)
-    if isinstance(timing, str) and re.fullmatch(r"\d[^/\\]*", timing) and not os.path.exists(timing):  # noqa: PTH110
-        if not re.search(r"\.[a-z]+$", timing, re.IGNORECASE):
-            return Metadata(timing=Timing.parse(timing))
+    if isinstance(timing, str) and is_schedule(timing):
+        return Metadata(timing=Timing.parse(timing))
     path = Path(timing)
     if path.suffix.lower() == ".sif":
         return read_sif(path)
@@ -99,11 +106,11 @@ def read_image(paths: list[Path], series: str | int | None = None) -> StoredImag
     source, is_folder = (paths[0], True) if len(paths) == 1 else (paths[0].parent, False)
     inside = _files_under(source) if is_folder else paths
     images = frames.image_files([p for p in inside if p.parent == source or not is_folder])
-    if dicoms := [path for path in inside if is_dicom(path)]:
-        if len(dicoms) >= len(images):
-            from napari_slmm.io.dicom import read_dicom
+    dicoms = [path for path in inside if is_dicom(path)]
+    if dicoms and len(dicoms) >= len(images):
+        from napari_slmm.io.dicom import read_dicom
 
-            return read_dicom(source, dicoms, wanted, None)
+        return read_dicom(source, dicoms, wanted, None)
     if not images:
         raise InputError(f"{source} holds no DICOM files, and no NIfTI, Analyze or ECAT images.")
     if len(images) == 1:
@@ -131,6 +138,9 @@ def scan_from(
     metadata = image.metadata.over(_companions(paths, needs_timing and not image.metadata.timing))
     metadata = given.over(metadata) if given else metadata
     name, source = _public_name(image, paths)
+    if source is None:
+        withheld = "The scan's path holds the patient's name or ID, so it is not recorded."
+        metadata = Metadata(notes=(withheld,)).over(metadata)
     options: dict[str, Any] = {} if series is None else {"series": series}
     if given and given.timing:
         options["timing"] = given.timing
@@ -163,7 +173,7 @@ def volume_from(image: StoredImage, paths: list[Path]) -> Volume:
     return Volume(image.data[..., 0], image.affine, *_public_name(image, paths), space=image.space)
 
 
-def _paths(path: PathArgument | Sequence[PathArgument]) -> list[Path]:
+def existing(path: PathArgument | Sequence[PathArgument]) -> list[Path]:
     items = [path] if isinstance(path, str | os.PathLike) else path
     paths = [Path(item).expanduser() for item in items]
     if not paths:

@@ -25,7 +25,9 @@ def read_mgh(path: Path) -> StoredImage:
             raise InputError(f"{path} holds voxels of the unknown type {error}.") from error
         shape = tuple(int(n) for n in header["dims"])
         files.check_claim(path, shape, len(block) + prod(shape) * stored.itemsize)
-        data = files.allocate(path, shape, stored.newbyteorder("=") if shape[3] == 1 else np.float32)
+        data = files.allocate(
+            path, shape, stored.newbyteorder("=") if shape[3] == 1 else np.float32
+        )
         files.read_into(stream, data, stored)
         files.read_to_end(stream)
     return StoredImage(data, header.get_affine().astype(float))

@@ -64,7 +64,9 @@ def load_result(path: str | PathLike[str]) -> Result:
         fields["timing"] = documents.timing_of(document)
         fields["inputs"]["name"] = str(document["inputs"]["name"])
         optional = {"variability", "roi"} - set(document["images"])
-    stored = {name: read_nifti(folder / f"{name}.nii.gz") for name in IMAGES if name not in optional}
+    stored = {
+        name: read_nifti(folder / f"{name}.nii.gz") for name in IMAGES if name not in optional
+    }
     maps, k = stored["abundances"], len(fields["tissues"])
     variability = stored["variability"].data if "variability" in stored else None
     names = [*fields["tissues"]]

@@ -27,9 +27,9 @@ def read_sif(path: Path) -> Metadata:
         if (times := _times(cells)) is None:
             raise InputError(f"{path}, line {number}: expected a frame's start and end in seconds.")
         frames.append(times)
-    if len(header) > 2 and re.fullmatch(r"\d+:\d+:\d+", header[1]) and header[2].isdecimal():
-        if int(header[2]) != len(frames):
-            raise InputError(f"{path} announces {header[2]} frames, and lists {len(frames)}.")
+    announced = re.match(r"\S+ \d+:\d+:\d+ (\d+)", " ".join(header))
+    if announced and int(announced[1]) != len(frames):
+        raise InputError(f"{path} announces {announced[1]} frames, and lists {len(frames)}.")
     start, end = np.array(frames).reshape(-1, 2).T
     with blaming(path):
         timing = Timing(start, end - start)

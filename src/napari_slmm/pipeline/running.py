@@ -48,21 +48,24 @@ def unmix(
         roi = inputs.optional_volume(roi, scan, "lesion mask")
         mask = inputs.optional_volume(mask, scan, "brain mask")
         basis, settings = inputs.as_basis(basis), inputs.as_settings(settings, options)
+        if start is not None:
+            _check_start(start, scan, mask, tissue_maps)
+            settings = settings.updated(n_tissues=len(start.tissues), start_method=start.method)
         if start is None:
             setup = set_up(scan, mask, settings)
             start = make_start(setup, roi, mask, basis, tissue_maps)
         else:
-            _check_start(start, scan, mask, tissue_maps)
-            settings = settings.updated(n_tissues=len(start.tissues), start_method=start.method)
             setup = set_up(scan, Volume(start.mask, start.grid.affine), settings, final=True)
             if basis is None and roi is not None and not _same_mask(roi, start.roi):
                 start = replace(start, basis=None)
-        result = _run(setup, start, basis or start.basis, roi or start.roi)
+        result = _run(setup, start, basis or start.basis, roi or start.roi, settings)
     warn_all(result.warnings)
     return result
 
 
-def _run(setup: Setup, start: Start, basis: Basis | None, roi: Volume | None) -> Result:
+def _run(
+    setup: Setup, start: Start, basis: Basis | None, roi: Volume | None, requested: Settings
+) -> Result:
     scan, observation = setup.scan, setup.observation
     region = setup.region(roi)
     if uses_basis(setup.settings):
@@ -98,6 +101,7 @@ def _run(setup: Setup, start: Start, basis: Basis | None, roi: Volume | None) ->
             "roi": inputs.describe(learnt_in or roi),
             "basis": basis and {"origin": basis.origin, "source": basis.source},
             **start.inputs,
+            "requested_settings": {k: v for k, v in requested.to_dict().items() if v is not None},
         },
         objective=tuple(estimate.objective),
         iterations=estimate.iterations,

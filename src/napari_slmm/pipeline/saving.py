@@ -70,6 +70,8 @@ def attach_scan(result: Result, scan: Scan | str | PathLike[str] | None) -> Resu
         if not (path := scan or frames or result.inputs.get("pet")):
             raise InputError(f"'{result.name}' does not record where its scan is. Give the scan.")
         scan = read_pet(path, result.timing, **options)
-    if scan.fingerprint != result.inputs.get("pet_fingerprint") or not scan.grid.matches(result.grid):
+    if scan.fingerprint != result.inputs.get("pet_fingerprint") or not scan.grid.matches(
+        result.grid
+    ):
         raise InputError(f"'{scan.name}' is not the scan from which '{result.name}' was made.")
     return replace(result, scan=scan)

@@ -89,6 +89,7 @@ def make_start(
         mask=setup.mask,
         grid=scan.grid,
         timing=scan.timing,
+        units=scan.units,
         method=method,
         basis=basis,
         inputs={

@@ -49,7 +49,12 @@ class Step:
 
 def _same(one: Any, other: Any) -> bool:
     if isinstance(one, Volume) and isinstance(other, Volume):
-        return one is other or (one.grid.matches(other.grid) and np.array_equal(one.data, other.data))
+        return one is other or (
+            one.grid.matches(other.grid) and np.array_equal(one.data, other.data)
+        )
+    if isinstance(one, Scan) and isinstance(other, Scan) and one is not other:
+        alike = one.grid.matches(other.grid) and sidecar_json(one) == sidecar_json(other)
+        return alike and one.fingerprint == other.fingerprint
     return bool(one == other)
 
 

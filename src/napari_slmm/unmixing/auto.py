@@ -89,7 +89,9 @@ def solve_auto(
     return estimate, binding.basis
 
 
-def _smoothness(observation: Observation, settings: Settings, k: int, has_blood: bool) -> Smoothness:
+def _smoothness(
+    observation: Observation, settings: Settings, k: int, has_blood: bool
+) -> Smoothness:
     domain = observation.domain
     strengths, knees = np.full(k, settings.number("smoothness")), np.full(k, _TISSUE_KNEE)
     strengths[0], knees[0] = settings.number("specific_smoothness"), _EDGE_KNEE

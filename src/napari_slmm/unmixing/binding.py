@@ -50,7 +50,9 @@ def mean_curve(observation: Observation, region: np.ndarray) -> np.ndarray:
     return observation.smooth[:, sample(np.flatnonzero(region))].mean(axis=1, dtype=float)
 
 
-def binding_part(observation: Observation, region: np.ndarray, background: np.ndarray) -> np.ndarray:
+def binding_part(
+    observation: Observation, region: np.ndarray, background: np.ndarray
+) -> np.ndarray:
     """A region without the healthy tissue that a generous outline takes in."""
     corners = background[:, background.any(axis=0)]
     typical = mean_curve(observation, region_core(observation, region))
@@ -101,7 +103,9 @@ def find_support(
     base = observation.smoothing_fwhm
     for extra in (0.0, 2 * observation.resolution):
         values = domain.average(score, ones, extra)
-        level = noise * observation.noise_after(np.hypot(base, extra)) / observation.noise_after(base)
+        level = (
+            noise * observation.noise_after(np.hypot(base, extra)) / observation.noise_after(base)
+        )
         # The mask's rim is noisier: fewer neighbours, and its spill-out has been undone.
         local = level / observation.coverage**1.5
         seeds = values > np.maximum(_SEED, threshold * local)

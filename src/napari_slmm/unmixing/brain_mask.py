@@ -62,11 +62,15 @@ def _segment(image: Domain, values: np.ndarray, psf: np.ndarray) -> tuple[np.nda
         # Sulci are narrower than the PSF, and show only once it is undone.
         around = image.grow(bulk, 2 * width)
         sharp = np.zeros_like(values)
-        sharp[around] = _deconvolve(Domain(image.unpack(around), image.spacing), values[around], psf)
+        sharp[around] = _deconvolve(
+            Domain(image.unpack(around), image.spacing), values[around], psf
+        )
         deep_white = inner & ~image.grow(empty, width) & (broad < _white_level(broad, inner))
         noise = robust_sd(sample(sharp[deep_white])) if deep_white.any() else white
-        floor = min(_EMPTY * white, white - 3 * noise)
-        brain &= sharp > np.where(image.grow(~brain, width), halfway, floor)
+        # A voxel goes only if it lies further below its tissue than noise would take it.
+        at_edge = np.minimum(halfway, tissue - 3 * noise)
+        within = min(_EMPTY * white, white - 3 * noise)
+        brain &= sharp > np.where(image.grow(~brain, width), at_edge, within)
     return brain, empty
 
 

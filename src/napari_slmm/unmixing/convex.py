@@ -52,7 +52,15 @@ def solve_abundances(
         last_speed, speed = speed, (1 + np.sqrt(1 + 4 * speed**2)) / 2
         momentum = (last_speed - 1) / speed
         if step_abundances(
-            point, gradient, variability, allowed, smoothness, steps, momentum, abundances, next_point
+            point,
+            gradient,
+            variability,
+            allowed,
+            smoothness,
+            steps,
+            momentum,
+            abundances,
+            next_point,
         ):
             speed = 1.0
         point, next_point = next_point, point
@@ -67,7 +75,9 @@ def solve_abundances(
         first_change = first_change or change
         converged = change < tolerance and done % CHECK_EVERY == 0
         fraction = max(_progress(first_change, change, tolerance), done / max_iterations)
-        report("Unmixing", np.interp(fraction, (0, 1), span), estimate.iterations + done, history[-1])
+        report(
+            "Unmixing", np.interp(fraction, (0, 1), span), estimate.iterations + done, history[-1]
+        )
         if converged:
             break
         previous[:] = abundances

@@ -34,7 +34,9 @@ def abundance_uncertainty(estimate: Estimate, noise: np.ndarray) -> np.ndarray:
         factors[:, 0] += estimate.components @ (estimate.variability @ specific / specific.sum())
     present = np.flatnonzero(factors.any(axis=0))
     # Even without noise, curves within a few percent of each other cannot be separated.
-    noise = np.maximum(noise, 0.01 * np.linalg.norm(factors[:, 1]) * noise / np.linalg.norm(noise + 1e-30))
+    noise = np.maximum(
+        noise, 0.01 * np.linalg.norm(factors[:, 1]) * noise / np.linalg.norm(noise + 1e-30)
+    )
     factors /= noise[:, None] + 1e-30
     errors = np.zeros(factors.shape[1])
     for index in present if len(present) > 1 else ():

@@ -1,0 +1,77 @@
+name: napari-slmm
+display_name: SLMM
+categories: ["Image Processing", "Measurement", "IO"]
+contributions:
+  commands:
+    - id: napari-slmm.get_reader
+      python_name: napari_slmm.plugin.reader:get_reader
+      title: Open PET, MRI, masks or an SLMM result
+    - id: napari-slmm.write_image
+      python_name: napari_slmm.plugin.writer:write_image
+      title: Save an image as NIfTI
+    - id: napari-slmm.write_labels
+      python_name: napari_slmm.plugin.writer:write_labels
+      title: Save labels as NIfTI
+    - id: napari-slmm.phantom
+      python_name: napari_slmm.plugin.samples:open_phantom
+      title: Dynamic PET phantom
+    - id: napari-slmm.basis
+      python_name: napari_slmm.plugin.widgets.basis:BasisLearning
+      title: Basis learning
+    - id: napari-slmm.initialization
+      python_name: napari_slmm.plugin.widgets.initialization:Initialization
+      title: Initialization
+    - id: napari-slmm.unmixing
+      python_name: napari_slmm.plugin.widgets.unmixing:Unmixing
+      title: SLMM unmixing
+    - id: napari-slmm.compare
+      python_name: napari_slmm.plugin.widgets.compare:Compare
+      title: Compare with MRI
+    - id: napari-slmm.inspector
+      python_name: napari_slmm.plugin.widgets.inspector:Inspector
+      title: Voxel inspector
+    - id: napari-slmm.timing
+      python_name: napari_slmm.plugin.widgets.timing:FrameTiming
+      title: Frame timing
+  readers:
+    - command: napari-slmm.get_reader
+      accepts_directories: true
+      filename_patterns:
+        ["*.nii", "*.nii.gz", "*.hdr", "*.img", "*.hdr.gz", "*.img.gz", "*.v", "*.v.gz", "*.mgz",
+         "*.mgh", "*.dcm", "*.ima", "*result.json"]
+  writers:
+    - command: napari-slmm.write_image
+      display_name: NIfTI
+      layer_types: ["image"]
+      filename_extensions: [".nii.gz", ".nii"]
+    - command: napari-slmm.write_labels
+      display_name: NIfTI
+      layer_types: ["labels"]
+      filename_extensions: [".nii.gz", ".nii"]
+  sample_data:
+    - command: napari-slmm.phantom
+      key: phantom
+      display_name: Dynamic PET phantom
+  widgets:
+    - command: napari-slmm.basis
+      display_name: Basis learning
+    - command: napari-slmm.initialization
+      display_name: Initialization
+    - command: napari-slmm.unmixing
+      display_name: SLMM unmixing
+    - command: napari-slmm.compare
+      display_name: Compare with MRI
+    - command: napari-slmm.inspector
+      display_name: Voxel inspector
+    - command: napari-slmm.timing
+      display_name: Frame timing
+  menus:
+    napari/layers/segment:
+      - command: napari-slmm.basis
+      - command: napari-slmm.initialization
+      - command: napari-slmm.unmixing
+    napari/layers/measure:
+      - command: napari-slmm.compare
+      - command: napari-slmm.inspector
+    napari/layers/metadata:
+      - command: napari-slmm.timing

@@ -1,0 +1,50 @@
+"""Putting a result on screen."""
+
+from itertools import count
+from typing import Any
+
+from napari.layers import Labels
+
+from napari_slmm.analysis.slices import focus
+from napari_slmm.core.result import Result
+from napari_slmm.plugin.layers import LayerData, result_layers
+from napari_slmm.plugin.origin import origin_of
+from napari_slmm.plugin.scene import Scene, scene_of
+
+
+def add_result(viewer: Any, result: Result) -> list[Any]:
+    """Add a result's layers to a napari viewer, and return them.
+
+    The scan and earlier results are hidden, not removed, and the view moves to the binding.
+    """
+    scene = scene_of(viewer)
+    return show_result(
+        scene, result, result_layers(result, unused_name(scene, result)), focus(result)
+    )
+
+
+def unused_name(scene: Scene | None, result: Result) -> str:
+    """Such as 'SLMM 2': short, since it is part of every layer's name."""
+    method = result.settings.method.upper()
+    taken = " ".join(layer.name for layer in scene.viewer.layers) if scene else ""
+    names = (method if number == 1 else f"{method} {number}" for number in count(1))
+    return next(name for name in names if f"({name})" not in taken)
+
+
+def show_result(
+    scene: Scene, result: Result, data: list[LayerData], voxel: tuple[int, ...]
+) -> list[Any]:
+    make_room(scene)
+    added = [scene.add(one) for one in data]
+    scene.look_at(result.grid, voxel)
+    return added
+
+
+def make_room(scene: Scene) -> None:
+    """Leave the anatomy, and the outlines of masks, for new maps to lie over."""
+    for layer in scene.viewer.layers:
+        origin = origin_of(layer)
+        if origin and (origin.scan or origin.role != "input"):
+            layer.visible = False
+        elif isinstance(layer, Labels) and layer.visible:
+            layer.contour = layer.contour or 1

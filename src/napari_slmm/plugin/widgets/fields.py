@@ -1,0 +1,160 @@
+"""Small parts of forms."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from magicgui.widgets import ComboBox, Container, LineEdit, PushButton, Widget
+from napari.layers import Image, Labels
+from qtpy.QtWidgets import QComboBox, QTableWidget, QTableWidgetItem
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.result import Result
+from napari_slmm.plugin.origin import origin_of, results_in
+
+
+def form(*fields: Widget) -> Container:
+    container = Container()
+    # Fields that are added, unlike those given at the start, get labels of one width.
+    container.extend(fields)
+    container.margins = (0, 0, 0, 0)
+    container.native.layout().setSpacing(3)
+    return container
+
+
+def row(*parts: Widget, label: str = "") -> Container:
+    container = Container(widgets=parts, layout="horizontal", labels=False, label=label)
+    container.margins = (0, 0, 0, 0)
+    container.native.layout().setSpacing(4)
+    return container
+
+
+def folded(title: str, content: Container) -> Container:
+    """A button that shows and hides a form, which starts hidden."""
+    button = PushButton(text=f"\u25b8 {title}", tooltip="Show or hide these fields")
+    button.native.setCheckable(True)
+    button.native.setStyleSheet("text-align: left; background: none; padding-left: 0")
+
+    def toggle(shown: bool) -> None:
+        content.visible = shown
+        button.text = ("\u25be " if shown else "\u25b8 ") + title
+
+    section = form(button, content)
+    section.labels = False
+    button.native.toggled.connect(toggle)
+    toggle(False)
+    return section
+
+
+class TextTable(QTableWidget):
+    """Read-only, as tall as its first rows, and hidden until it is filled."""
+
+    def __init__(self, tooltip: str) -> None:
+        super().__init__()
+        self.setToolTip(tooltip)
+        self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self.verticalHeader().setDefaultSectionSize(22)
+        self.hide()
+
+    def fill(self, rows: Sequence[str], columns: Sequence[str], cells: list[list[str]]) -> None:
+        self.setRowCount(len(rows))
+        self.setColumnCount(len(columns))
+        self.setVerticalHeaderLabels(rows)
+        self.setHorizontalHeaderLabels(columns)
+        for at, line in enumerate(cells):
+            for column, text in enumerate(line):
+                self.setItem(at, column, QTableWidgetItem(text))
+        self.resizeColumnsToContents()
+        self.setFixedHeight(self.rowHeight(0) * min(len(rows), 8) + 46)
+        self.show()
+
+
+def text_field(label: str, tooltip: str, placeholder: str = "", value: str = "") -> LineEdit:
+    field = LineEdit(label=label, tooltip=tooltip, value=value)
+    field.native.setPlaceholderText(placeholder)
+    return field
+
+
+def numbers_in(field: LineEdit, kind: type = float) -> tuple:
+    """The numbers typed into a field, between spaces or commas."""
+    try:
+        return tuple(kind(part) for part in field.value.replace(",", " ").split())
+    except ValueError as error:
+        wanted = "whole numbers" if kind is int else "numbers, with a decimal point"
+        raise InputError(f"'{field.label}' takes {wanted}, not '{field.value}'.") from error
+
+
+class Choice(ComboBox):
+    """A list whose entries come and go, and which keeps its choice while that is on offer."""
+
+    def __init__(self, label: str, tooltip: str, entries: Iterable[tuple[str, Any]] = ()) -> None:
+        self._entries = list(entries)
+        super().__init__(label=label, tooltip=tooltip, choices=lambda _: self._entries)
+        # A long layer name must not widen the dock.
+        self.native.setSizeAdjustPolicy(
+            QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
+        self.native.setMinimumContentsLength(6)
+
+    def offer(self, entries: Iterable[tuple[str, Any]], choose: Any = ...) -> None:
+        """Change the entries without a signal. Falls back on the first."""
+        entries, wanted = list(entries), self.value if choose is ... else choose
+        with self.changed.blocked():
+            if entries != self._entries:
+                self._entries = []
+                self.reset_choices()
+                self._entries = entries
+                self.reset_choices()
+            values = [value for _, value in entries]
+            self.native.setCurrentIndex(values.index(wanted) if wanted in values else 0)
+
+
+def series_layers(viewer: Any) -> list[Any]:
+    """The layers that could be a scan, the latest first."""
+    return [
+        layer
+        for layer in reversed(viewer.layers)
+        if isinstance(layer, Image) and layer.ndim == 4 and _is_input(layer)
+    ]
+
+
+def volume_layers(viewer: Any) -> list[Any]:
+    """The layers that could be a mask or a map, labels first."""
+    found = [
+        layer
+        for layer in reversed(viewer.layers)
+        if isinstance(layer, Labels)
+        or (isinstance(layer, Image) and layer.ndim <= 3 and _is_input(layer))
+    ]
+    return sorted(found, key=lambda layer: (not _is_input(layer), not isinstance(layer, Labels)))
+
+
+def named(layers: Iterable[Any], nothing: str | None = None) -> list[tuple[str, Any]]:
+    return [*([(nothing, None)] if nothing else []), *((layer.name, layer) for layer in layers)]
+
+
+def result_entries(viewer: Any) -> list[tuple[str, Result]]:
+    """The results in the viewer, the latest first, by the names of their layers."""
+    entries = [
+        (f"{short_name(layer)}, {result.inputs['name']}", result)
+        for result, layer in results_in(viewer.layers).items()
+    ]
+    names = [name for name, _ in entries]
+    return [
+        (name if names.count(name) == 1 else f"{name} [{number}]", result)
+        for number, (name, result) in enumerate(entries, 1)
+    ][::-1]
+
+
+def short_name(layer: Any) -> str:
+    origin = origin_of(layer)
+    prefix = f"{origin.role} (" if origin else None
+    return (
+        layer.name[len(prefix) : -1]
+        if prefix and layer.name.startswith(prefix) and layer.name.endswith(")")
+        else layer.name
+    )
+
+
+def _is_input(layer: Any) -> bool:
+    origin = origin_of(layer)
+    return origin is None or origin.role == "input"

@@ -1,0 +1,49 @@
+"""Work on a background thread, which the window polls and never waits for."""
+
+import atexit
+from collections.abc import Callable
+from queue import SimpleQueue
+from threading import Event, Thread
+from typing import Any
+from weakref import WeakSet
+
+from napari_slmm.core.errors import Cancelled, muted
+from napari_slmm.core.progress import Progress, reporting_to
+
+_running: WeakSet["Job"] = WeakSet()
+
+
+class Job:
+    """The thread touches no Qt object, so a dock can be closed at any moment."""
+
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.reports: SimpleQueue[Progress] = SimpleQueue()
+        self.value: Any = None
+        self.error: Exception | None = None
+        self._cancelled = Event()
+        self.thread = Thread(target=self._run, args=(work,), name="slmm-job", daemon=True)
+        _running.add(self)
+        self.thread.start()
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+
+    def _run(self, work: Callable[[], Any]) -> None:
+        try:
+            with reporting_to(self._listen), muted():
+                self.value = work()
+        except Exception as error:
+            self.error = error
+
+    def _listen(self, progress: Progress) -> None:
+        if self._cancelled.is_set():
+            raise Cancelled
+        self.reports.put(progress)
+
+
+@atexit.register
+def _stop_all() -> None:
+    """Let a half-written save clean up after itself."""
+    for job in list(_running):
+        job.cancel()
+        job.thread.join(10)
