@@ -75,7 +75,7 @@ def run_benchmark(phantom: Phantom, draws: int) -> Benchmark:
     methods = _methods(phantom)
     scores: dict[str, list] = {name: [] for name in methods}
     examples: dict[str, Result] = {}
-    given = {"roi": phantom.roi, "mask": phantom.brain, "fwhm": phantom.recipe.fwhm}
+    given: dict[str, Any] = {"roi": phantom.roi, "mask": phantom.brain, "fwhm": phantom.recipe.fwhm}
     for draw in range(draws):
         scan = phantom.scan(draw)
         for name, options in methods.items():

@@ -49,7 +49,7 @@ class Comparison:
 
     @cached_property
     def _counts(self) -> list[int]:
-        return [np.count_nonzero(self.agreement == code) for code in (AGREED, MISSED, EXTRA)]
+        return [int(np.count_nonzero(self.agreement == code)) for code in (AGREED, MISSED, EXTRA)]
 
     @property
     def dice(self) -> float:

@@ -31,7 +31,7 @@ def local_size(entries: list[Entry], workers: int | None) -> tuple[int, int]:
 def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
     if scheduler:
         try:
-            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+            client = Client(scheduler, timeout=_CONNECT_SECONDS)
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot reach a dask scheduler at {scheduler}: {error}") from error
         with client:
@@ -47,5 +47,5 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
         memory_limit=0,
         silence_logs=logging.CRITICAL,
     )
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with cluster, Client(cluster) as client:
         yield client

@@ -48,11 +48,11 @@ def read_dicom(
     # pydicom's warnings quote the values that they are about, a patient's name included.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pydicom")
-        found = _scan(paths)
+        found, damaged = _scan(paths)
         series = _choose(source, found, wanted, only)
         if series.fault:
             raise InputError(series.fault)
-        with blaming(source):
+        with blaming(f"{source}, where {damaged[0].name} may be cut off" if damaged else source):
             stacks, affine = _arrange(series)
             metadata = _metadata(series, stacks)
         data = _read_voxels(source, stacks)
@@ -63,8 +63,10 @@ def read_dicom(
     return StoredImage(data, affine, metadata=metadata, identifiers=names)
 
 
-def _scan(paths: list[Path]) -> list[Series]:
+def _scan(paths: list[Path]) -> tuple[list[Series], list[Path]]:
+    """The series, and the DICOM files that hold no image."""
     found: dict[str, Series] = {}
+    damaged = []
     for count, path in enumerate(paths):
         report("Reading DICOM headers", count / len(paths))
         try:
@@ -72,8 +74,9 @@ def _scan(paths: list[Path]) -> list[Series]:
             uid = header.get("SeriesInstanceUID")
         # A damaged header can raise almost anything. Its slice is then found to be missing.
         except Exception:
-            continue
+            uid = None
         if not uid or "Rows" not in header:
+            damaged += [path] if path.name != "DICOMDIR" else []
             continue
         series = found.setdefault(uid, Series(header))
         try:
@@ -86,7 +89,7 @@ def _scan(paths: list[Path]) -> list[Series]:
         if instance not in series.instances:
             series.instances.add(instance)
             series.planes += planes
-    return list(found.values())
+    return list(found.values()), damaged
 
 
 def _choose(source: Path, found: list[Series], wanted: str | None, only: Path | None) -> Series:
@@ -165,7 +168,8 @@ def _metadata(series: Series, stacks: list[list[Plane]]) -> Metadata:
     duration = np.array([frame[0].duration for frame in frames])
     moments = [min((p.start for p in frame if p.start), default=None) for frame in frames]
     known = [moment for moment in moments if moment]
-    timing, doubts = None, ()
+    timing = None
+    doubts: tuple[str, ...] = ()
     if len(frames) > 1 and len({(p.start, p.rank) for p in stacks[0]}) < len(frames):
         raise InputError("Several images share a place and a time, so frames cannot be ordered.")
     if duration.any() and len(frames) > 1 and len(set(known)) <= 1:

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from gzip import BadGzipFile
 from math import prod
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
+from isal.igzip_lib import IsalError
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.memory import GIB, require_memory
@@ -68,10 +70,10 @@ def open_image(path: Path) -> Iterator[BinaryIO]:
             if beginning.startswith(("version https://git-lfs", "/annex/")):
                 raise InputError(f"{path} only points to its content. Fetch the data first.")
             stream.seek(0)
-            yield stream  # type: ignore[misc]
+            yield stream
     except EOFError as error:
         raise InputError(f"{path} is cut off: it ends before its data do.") from error
-    except (igzip.BadGzipFile, isal_zlib.error) as error:
+    except (BadGzipFile, IsalError) as error:
         raise InputError(f"{path} is damaged, and cannot be unpacked ({error}).") from error
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error

@@ -199,7 +199,7 @@ def _read_file(path: Path, series: str | None = None) -> StoredImage:
     if extension not in files.NIFTI and is_dicom(path):
         from napari_slmm.io.dicom import read_dicom
 
-        beside = [other for other in sorted(path.parent.iterdir()) if other.is_file()]
+        beside = [one for one in sorted(path.parent.iterdir()) if one.is_file() and is_dicom(one)]
         return read_dicom(path.parent, list(dict.fromkeys([path, *beside])), series, path)
     if extension in files.NIFTI + files.ANALYZE:
         return read_nifti(path)

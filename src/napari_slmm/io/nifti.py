@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import nibabel
 import numpy as np
 from isal import igzip
+from nibabel.spatialimages import HeaderDataError
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
@@ -32,7 +33,7 @@ def read_nifti(path: Path) -> StoredImage:
         slope, intercept = header.get_slope_inter()
         offset = max(int(header.get_data_offset()), 0 if is_pair else header.single_vox_offset)
         affine, space, doubts = _geometry(header, header_path)
-    except (nibabel.spatialimages.HeaderDataError, KeyError, ValueError, OverflowError) as error:
+    except (HeaderDataError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"{header_path} has a damaged header: {error}.") from error
     if stored.kind not in "iuf" or not stored.itemsize:
         raise InputError(f"{path} holds {header.get_value_label('datatype')} voxels, not numbers.")

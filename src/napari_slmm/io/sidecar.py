@@ -135,7 +135,8 @@ class _Fields:
         try:
             timing = Timing(start, duration)
         except InputError:
-            if len(start) != len(duration) or not np.allclose(duration[:-1], start[1:], atol=1):
+            may_be_ends = len(start) == len(duration) and np.all(duration > start)
+            if not may_be_ends or not np.allclose(duration[:-1], start[1:], atol=1):
                 raise
             timing = Timing(start, duration - start)
             self._warnings.append(

@@ -120,7 +120,7 @@ def _numeric_share(rows: list[Row]) -> float:
         for _, cells in rows
         if _holds_numbers(cells)
     ]
-    return sum(shares)
+    return max(shares, default=0)
 
 
 def _holds_numbers(cells: list[str]) -> bool:

@@ -65,7 +65,7 @@ def scan_of(layer: Any, tilt: np.ndarray) -> Scan:
         return Scan(np.asarray(data).T, grid.affine, name=layer.name)
     if data is origin.shown and grid.matches(origin.shown_grid):
         return origin.scan
-    changed = {"data": np.asarray(data).T, "affine": grid.affine}
+    changed: dict[str, Any] = {"data": np.asarray(data).T, "affine": grid.affine}
     return replace(origin.scan, **changed, name=layer.name, source=None, load_options={})
 
 

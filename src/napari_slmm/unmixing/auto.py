@@ -48,7 +48,7 @@ def solve_auto(
 
     `region` is known binding. A tissue whose starting curve is zero is left out, and stays zero.
     """
-    present = start.factors.any(axis=0)
+    present = np.asarray(start.factors.any(axis=0))
     present[0] = True
     blood = TISSUES.index("blood")
     has_blood = bool(present[: blood + 1].sum() == blood + 1)

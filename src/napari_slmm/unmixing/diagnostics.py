@@ -8,7 +8,9 @@ from napari_slmm.unmixing.noise import robust_sd, sample
 from napari_slmm.unmixing.observation import Observation
 
 # A smoothed residual counts as structure above this share of the brain's mean curve.
-_SIZEABLE = 0.1
+_SIZEABLE = 0.05
+# Curves are no more exact than this share of gray matter's, however little noise there is.
+_CURVE_ERROR = 0.02
 
 
 def residual_structure(
@@ -33,11 +35,8 @@ def abundance_uncertainty(estimate: Estimate, noise: np.ndarray) -> np.ndarray:
     if specific.any():
         factors[:, 0] += estimate.components @ (estimate.variability @ specific / specific.sum())
     present = np.flatnonzero(factors.any(axis=0))
-    # Even without noise, curves within a few percent of each other cannot be separated.
-    noise = np.maximum(
-        noise, 0.01 * np.linalg.norm(factors[:, 1]) * noise / np.linalg.norm(noise + 1e-30)
-    )
     factors /= noise[:, None] + 1e-30
+    factors /= max(1.0, _CURVE_ERROR * float(np.linalg.norm(factors[:, 1])))
     errors = np.zeros(factors.shape[1])
     for index in present if len(present) > 1 else ():
         anchor, *others = factors[:, present[present != index]].T
@@ -45,7 +44,7 @@ def abundance_uncertainty(estimate: Estimate, noise: np.ndarray) -> np.ndarray:
         if others:
             span = (others - anchor).T
             offset -= span @ np.linalg.lstsq(span, offset)[0]
-        errors[index] = 1 / max(np.linalg.norm(offset), 1e-3)
+        errors[index] = 1 / max(float(np.linalg.norm(offset)), 1e-3)
     return errors
 
 

@@ -31,7 +31,7 @@ def coordinates(corners: np.ndarray, curves: np.ndarray) -> np.ndarray:
 def rough_abundances(corners: np.ndarray, curves: np.ndarray) -> np.ndarray:
     """(K, N) on the simplex, with 0 for a corner that is all zero."""
     present = corners.any(axis=0)
-    maps = np.zeros((len(present), curves.shape[1]), np.float32)
+    maps = np.zeros((corners.shape[1], curves.shape[1]), np.float32)
     maps[present] = np.maximum(coordinates(corners[:, present], curves), 0)
     maps /= maps.sum(axis=0)
     return maps

@@ -117,7 +117,7 @@ class Unmixing(Dock):
 
     def _describe(self, result: Result | None) -> None:
         self._shown = result
-        self.plot.paint(result and (lambda figure: _plot_result(figure, result)))
+        self.plot.paint((lambda figure: _plot_result(figure, result)) if result else None)
         if result is None:
             self.say()
             return

@@ -1,0 +1,71 @@
+import os
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import napari_slmm as slmm
+from napari_slmm.cli import main
+from napari_slmm.io.documents import sidecar_json
+from napari_slmm.simulation.phantom import Recipe, make_phantom
+
+os.environ.setdefault("NAPARI_CONFIG", "")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+SMALL = Recipe(shape=None, voxel_size=(4.0, 4.0, 4.0), fwhm=5.0)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("The public test data are not in ../shared/data.")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def phantom():
+    return make_phantom(SMALL)
+
+
+@pytest.fixture(scope="session")
+def scan(phantom):
+    return phantom.scan()
+
+
+@pytest.fixture(scope="session")
+def given(phantom):
+    """What a user knows beside the scan."""
+    return {"roi": phantom.roi, "mask": phantom.brain, "fwhm": SMALL.fwhm}
+
+
+@pytest.fixture(scope="session")
+def result(scan, given):
+    return slmm.unmix(scan, **given)
+
+
+@pytest.fixture(scope="session")
+def on_disk(tmp_path_factory, phantom, scan):
+    """A folder with pet.nii.gz and its sidecar, lesion.nii.gz and brain.nii.gz."""
+    folder = tmp_path_factory.mktemp("phantom")
+    images = {"pet": scan.data, "lesion": phantom.roi.data, "brain": phantom.brain.data}
+    for name, data in images.items():
+        values = data.astype(np.uint8) if data.dtype == bool else data
+        nibabel.Nifti1Image(values, scan.affine).to_filename(folder / f"{name}.nii.gz")
+    (folder / "pet.json").write_text(sidecar_json(scan))
+    return folder
+
+
+@pytest.fixture
+def run_cli(capsys):
+    """Run `slmm`, and return its exit status, standard output and standard error."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,88 @@
+"""The package as a user installs it, and the README as a user follows it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import napari_slmm as slmm
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_manifest_is_valid():
+    assert "valid" in run(
+        Path(sys.executable).with_name("npe2"), "validate", "--imports", ROOT / "napari.yaml"
+    )
+
+
+def test_imports_point_one_way():
+    loaded = "import sys; print(*sorted({'numba', 'napari', 'qtpy'} & set(sys.modules)))"
+    assert run(sys.executable, "-c", f"import napari_slmm; {loaded}").split() == []
+    all_but_the_viewer = "; ".join(
+        f"napari_slmm.{name}" for name in slmm.__all__ if name != "add_result"
+    )
+    code = f"import napari_slmm.cli, napari_slmm.plugin.layers; {all_but_the_viewer}; {loaded}"
+    assert run(sys.executable, "-c", code).split() == ["numba"]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_is_found_by_napari(source, tmp_path):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    shutil.copytree(
+        ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "__pycache__", "slmm-*")
+    )
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", cwd=copy)
+        [requirement] = (copy / "dist").glob("*.whl")
+    else:
+        author = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+        for step in (("init",), ("add", "."), (*author, "commit", "-m", "copy")):
+            run("git", *step, cwd=copy)
+        requirement = f"git+{copy.as_uri()}"
+    offline = ("--no-deps", "--no-build-isolation", "--no-index")
+    run(sys.executable, "-m", "pip", "install", *offline, "--target", site, requirement)
+
+    headless = {k: v for k, v in os.environ.items() if "DISPLAY" not in k} | {
+        "PYTHONPATH": str(site)
+    }
+    code = "import npe2; print(npe2.PluginManifest.from_distribution('napari-slmm')._source_file)"
+    assert str(site) in run(sys.executable, "-c", code, env=headless, cwd=tmp_path)
+    if source == "wheel":
+        options = () if sys.platform == "linux" else ("--no-viewer",)
+        assert "demo.png" in run(site / "bin/slmm", "demo", *options, env=headless, cwd=tmp_path)
+        assert slmm.load_result(tmp_path / "slmm-demo").abundance("specific").max() > 0.9
+
+
+def test_the_readme_session(on_disk, tmp_path, monkeypatch, make_napari_viewer):
+    session = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    monkeypatch.chdir(shutil.copytree(on_disk, tmp_path / "study"))
+    shutil.copy("brain.nii.gz", "t1.nii.gz")
+    viewer = make_napari_viewer()
+    monkeypatch.setattr("napari.Viewer", lambda: viewer)
+    monkeypatch.setattr("napari.run", lambda: None)
+    exec(session, {})
+    assert len(session.strip().splitlines()) < 10
+    assert (
+        viewer.layers["specific (SLMM)"].data.max() > 0.9 and Path("unmixed/result.json").exists()
+    )
+
+
+def test_the_docs_name_every_setting_and_public_name_and_their_links_hold():
+    assert all(
+        f"`{name}`" in (ROOT / "docs/settings.md").read_text() for name in slmm.Settings().to_dict()
+    )
+    assert all(f"`{name}" in (ROOT / "docs/python.md").read_text() for name in slmm.__all__)
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
