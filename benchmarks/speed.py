@@ -54,7 +54,10 @@ def whole_command(label, phantom, scan, command, repeats):
     errors = astuple(score(slmm.load_result(command[-2]), phantom))
     show(f"{label}: whole command", f"{elapsed:.2f} s")
     show(f"{label}: NMSE", ", ".join(f"{error:.3f}" for error in errors))
-    show(f"{label}: peak memory", f"{peak:.0f} MiB, of {400 + 3 * scan.data.nbytes / MIB:.0f} allowed")
+    show(
+        f"{label}: peak memory",
+        f"{peak:.0f} MiB, of {400 + 3 * scan.data.nbytes / MIB:.0f} allowed",
+    )
     return elapsed
 
 
@@ -69,16 +72,23 @@ def palm_iteration(scan, phantom):
     options = {"alpha": 0.01, "beta": 0.01, "lambda_": 0.02, "tolerance": 0, "max_iterations": 100}
     fast = seconds(lambda: solve_palm(observation, first, **options)) / 100
     sigma = observation.psf / FWHM_PER_SIGMA / observation.domain.spacing
-    oracle = Oracle(observation.data.astype(float), observation.domain.mask, sigma, factors, components)
+    oracle = Oracle(
+        observation.data.astype(float), observation.domain.mask, sigma, factors, components
+    )
     literal = seconds(lambda: oracle.iterate(factors, maps.astype(float), first.variability), 1)
-    show("One paper iteration", f"{1000 * fast:.1f} ms, {literal / fast:.0f} times the oracle's speed")
+    show(
+        "One paper iteration",
+        f"{1000 * fast:.1f} ms, {literal / fast:.0f} times the oracle's speed",
+    )
 
     moved = (2 * scan.n_frames + _PASSES_BESIDE_THE_SCAN) * 4 * observation.domain.size
     count = threads.thread_count()
     source, target = np.ones((2, count, 2**26), np.float32)
     with ThreadPoolExecutor(count) as pool:
         bandwidth = 2 * source.nbytes / seconds(lambda: list(pool.map(np.copyto, target, source)))
-    show("Its memory traffic", f"{moved / fast / 1e9:.0f} GB/s; a copy reaches {bandwidth / 1e9:.0f}")
+    show(
+        "Its memory traffic", f"{moved / fast / 1e9:.0f} GB/s; a copy reaches {bandwidth / 1e9:.0f}"
+    )
     return lambda: solve_palm(observation, first, **options)
 
 
@@ -105,7 +115,9 @@ def thread_gain(measure):
 def longest_silence(scan, phantom):
     """Cancel takes effect at the next report."""
     times = [time.perf_counter()]
-    slmm.unmix(scan, phantom.roi, fwhm=USUAL.fwhm, progress=lambda _: times.append(time.perf_counter()))
+    slmm.unmix(
+        scan, phantom.roi, fwhm=USUAL.fwhm, progress=lambda _: times.append(time.perf_counter())
+    )
     return f"{np.diff([*times, time.perf_counter()]).max():.2f} s"
 
 
@@ -125,9 +137,15 @@ def main():
         show("One blur", f"{blur:.2f} s, so the command takes {usual / blur:.1f} blurs")
         voxels = np.maximum(scan.data[slmm.load_result(folder / "out").mask], 0)
         nmf = seconds(lambda: NMF(4, random_state=0).fit_transform(voxels))
-        show("scikit-learn's NMF, the fit alone", f"{nmf:.2f} s; the command takes {usual / nmf:.2f} of it")
+        show(
+            "scikit-learn's NMF, the fit alone",
+            f"{nmf:.2f} s; the command takes {usual / nmf:.2f} of it",
+        )
         cold, peak, said = run_process(command, NUMBA_CACHE_DIR=str(folder / "cache"))
-        show("First run", f"{cold - usual:.1f} s more, {peak:.0f} MiB. It says: {said.splitlines()[0]}")
+        show(
+            "First run",
+            f"{cold - usual:.1f} s more, {peak:.0f} MiB. It says: {said.splitlines()[0]}",
+        )
         palm = palm_iteration(scan, phantom)
         show("Two threads against one, paper", thread_gain(lambda: seconds(palm, 1)))
         show("Two threads against one, auto", thread_gain(lambda: solver_seconds(scan, phantom)))

@@ -146,6 +146,10 @@ def _dicom_file(path, sop_class, number, pixels, **fields):
     header.save_as(path, enforce_file_format=True)
 
 
+def _moment(frame):
+    return BEGUN + timedelta(seconds=START[frame])
+
+
 def _planes():
     """Each image in a shuffled order: frame, slice, LPS position, slope and stored pixels."""
     for index in np.random.default_rng(2).permutation(SHAPE[2] * SHAPE[3]):
@@ -159,7 +163,7 @@ def _planes():
 def dicom(folder, number=1, name="dicom"):
     (folder / name).mkdir(exist_ok=True)
     for instance, (frame, z, position, slope, pixels) in enumerate(_planes(), 1):
-        moment = BEGUN + timedelta(seconds=START[frame])
+        moment = _moment(frame)
         _dicom_file(
             folder / name / f"{number}-t{frame}-z{z}",
             uid.PositronEmissionTomographyImageStorage,
@@ -197,7 +201,7 @@ def enhanced_dicom(folder):
             ],
             FrameContentSequence=[
                 _item(
-                    FrameAcquisitionDateTime=f"{BEGUN + timedelta(seconds=START[frame]):%Y%m%d%H%M%S}",
+                    FrameAcquisitionDateTime=f"{_moment(frame):%Y%m%d%H%M%S}",
                     FrameAcquisitionDuration=1000 * DURATION[frame],
                 )
             ],

@@ -1,4 +1,4 @@
-from napari_slmm.cli import main
+from napari_slmm.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

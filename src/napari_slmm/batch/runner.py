@@ -1,6 +1,5 @@
 """Handing scans to the cluster, and collecting what becomes of them."""
 
-import shutil
 from collections.abc import Callable, Iterator
 from uuid import uuid4
 
@@ -12,7 +11,6 @@ from napari_slmm.batch.cluster import connect, local_size
 from napari_slmm.batch.study import Entry, Study
 from napari_slmm.batch.task import Outcome, process
 from napari_slmm.core.errors import InputError
-from napari_slmm.io.atomic import PARTIAL
 
 
 def run_study(
@@ -29,7 +27,6 @@ def run_study(
     outcomes: dict[str, Outcome] = {}
     with connect(scheduler, workers) as client, _locked(study):
         derivative.describe(study)
-        _sweep(study)
         if not client.nthreads():
             notify("The scheduler has no workers yet. Waiting for one.")
         run = uuid4().hex
@@ -44,7 +41,6 @@ def run_study(
                 # Or dask would compute it again if its worker died.
                 future.release()
                 yield outcome
-            _sweep(study)
         finally:
             derivative.summarize(study, outcomes)
 
@@ -55,13 +51,6 @@ def _locked(study: Study) -> FileLock:
         return FileLock(study.out / ".slmm.lock").acquire(timeout=0)  # type: ignore[return-value]
     except Timeout as error:
         raise InputError(f"Another slmm batch is writing to {study.out}.") from error
-
-
-def _sweep(study: Study) -> None:
-    """Remove what killed workers left half written."""
-    for entry in study.chosen:
-        for leftover in entry.job.out.parent.glob(f".*{PARTIAL}"):
-            shutil.rmtree(leftover, ignore_errors=True)
 
 
 def _outcome(future: Future, entry: Entry) -> Outcome:

@@ -1,15 +1,19 @@
 """What a worker does with one scan, and the receipt by which a later run knows it is done."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock
 
 from napari_slmm import __version__
 from napari_slmm.batch.study import Entry
 from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.result import Result
-from napari_slmm.io import documents, files
+from napari_slmm.io import atomic, documents, files
 from napari_slmm.io.nifti import read_shape
 from napari_slmm.io.sidecar import find_sidecars
 from napari_slmm.pipeline.job import Job
@@ -41,14 +45,25 @@ def process(entry: Entry, threads: int, redo: bool) -> Outcome:
     try:
         if read_shape(entry.job.pet[0])[3] == 1:
             return Outcome(entry.name, entry.folder, "static", ("It has one frame.",))
-        key = fingerprint(entry.job)
-        if not redo and (earlier := saved_outcome(entry, key)):
-            return earlier
-        with muted():
-            result = entry.job.run(overwrite=True, finish=lambda r, draft: _sign(r, draft, key))
+        with _alone_with(entry.job.out):
+            key = fingerprint(entry.job)
+            if not redo and (earlier := saved_outcome(entry, key)):
+                return earlier
+            # Warnings are in the result, and need not fill the workers' logs as well.
+            with muted():
+                result = entry.job.run(overwrite=True, finish=lambda r, draft: _sign(r, draft, key))
     except InputError as error:
         return Outcome(entry.name, entry.folder, "failed", (str(error),))
     return Outcome(entry.name, entry.folder, "done", result.warnings, _figures(result))
+
+
+@contextmanager
+def _alone_with(folder: Path) -> Iterator[None]:
+    """Wait for any worker that an interrupted run left on this scan, and clear up after it."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder.with_name(f".{folder.name}.lock")):
+        atomic.remove_leftovers(folder)
+        yield
 
 
 def saved_outcome(entry: Entry, key: str | None = None) -> Outcome | None:

@@ -1,5 +1,8 @@
 """The `slmm` command. Each subcommand imports what it needs when it runs, to start quickly."""
 
+import atexit
+import gc
+import os
 import sys
 import warnings
 
@@ -38,6 +41,18 @@ def _options(version: bool = typer.Option(False, "--version", help="Print the ve
     if version:
         print(__version__)
         raise typer.Exit
+
+
+def run() -> None:
+    """The program, with the process tuned for one short job."""
+    # The kernels have their own threads, and BLAS's would spin beside them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Reading shares the GIL with imports, and must not wait long for it after each block.
+    sys.setswitchinterval(0.0005)
+    # Imports make millions of objects, none of them garbage, now or at exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    main()
 
 
 def main(arguments: list[str] | None = None) -> None:

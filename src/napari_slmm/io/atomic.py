@@ -89,6 +89,13 @@ def _staging(parent: Path, target: Path) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
 
 
+def remove_leftovers(path: Path) -> None:
+    """Remove what a killed process left of its attempts to write `path`."""
+    for entry in path.parent.glob(f".*{PARTIAL}"):
+        if entry.name.startswith(f".{path.name[:100]}."):
+            shutil.rmtree(entry, ignore_errors=True)
+
+
 def check_writable(path: Path) -> None:
     """Fail now, rather than after the work is done."""
     existing = next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())

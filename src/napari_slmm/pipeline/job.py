@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
+from threading import Event
+
+import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
@@ -55,10 +59,15 @@ class Job:
         check_destination(self.out, overwrite=overwrite)
         masks, mri = self.read_masks(), load_image(self.mri) if self.mri else None
         # Unpacking the scan releases the GIL, so the solver can load meanwhile.
+        reading = Event()
+        reading.set()
         with ThreadPoolExecutor(1) as pool:
-            solver = pool.submit(import_module, "napari_slmm.pipeline.running")
-            scan = self.read_scan()
-        result: Result = solver.result().unmix(
+            solver = pool.submit(copy_context().run, _load_solver, reading)
+            try:
+                scan = self.read_scan()
+            finally:
+                reading.clear()
+        result = solver.result()(
             scan, **masks, basis=self.basis, tissue_maps=self.tissue_maps, settings=self.settings
         )
         save_result(
@@ -71,3 +80,14 @@ class Job:
             finish=(lambda draft: finish(result, draft)) if finish else None,
         )
         return result
+
+
+def _load_solver(reading: Event) -> Callable[..., Result]:
+    """Import the solver and, if the scan is still being read, start numba up as well."""
+    from napari_slmm.pipeline.running import unmix
+    from napari_slmm.unmixing.domain import combine
+
+    if reading.is_set():
+        combine(np.ones(1), np.ones((1, 1)))
+        import_module("scipy.ndimage")
+    return unmix

@@ -21,6 +21,7 @@ from napari_slmm.unmixing.landmarks import find_high_uptake, highest
 from napari_slmm.unmixing.noise import sample
 from napari_slmm.unmixing.pca import fit_basis
 from napari_slmm.unmixing.purest import find_background
+from napari_slmm.unmixing.threads import quiet_blas
 
 NO_BINDING = "No specific binding was found: no region stands out from gray matter."
 _SIMULATED_CURVES = 200
@@ -39,7 +40,7 @@ def learn_basis(
 
     `mask` is the brain mask, and `options` are fields of `Settings`.
     """
-    with reporting_to(progress):
+    with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)
         roi = inputs.optional_volume(roi, scan, "lesion mask")
         mask = inputs.optional_volume(mask, scan, "brain mask")

@@ -23,6 +23,7 @@ from napari_slmm.pipeline.setup import Setup, set_up
 from napari_slmm.pipeline.starting import make_start, uses_basis
 from napari_slmm.unmixing.abundance_step import stack_maps
 from napari_slmm.unmixing.domain import combine
+from napari_slmm.unmixing.threads import quiet_blas
 
 
 def unmix(
@@ -43,7 +44,7 @@ def unmix(
     `basis` and `start` are the outputs of the earlier steps. `options` are fields of `Settings`,
     such as `fwhm` in mm. `progress` is called often, and stops the run by raising `Cancelled`.
     """
-    with reporting_to(progress):
+    with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)
         roi = inputs.optional_volume(roi, scan, "lesion mask")
         mask = inputs.optional_volume(mask, scan, "brain mask")

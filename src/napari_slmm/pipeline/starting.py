@@ -18,6 +18,7 @@ from napari_slmm.pipeline.setup import Setup, set_up
 from napari_slmm.unmixing import starts
 from napari_slmm.unmixing.naming import order_by_kinetics, tissue_names
 from napari_slmm.unmixing.purest import find_background, rough_abundances
+from napari_slmm.unmixing.threads import quiet_blas
 
 _FINDERS = {
     "kmeans": starts.kmeans_curves,
@@ -42,7 +43,7 @@ def initialize(
     `tissue_maps` gives masks or probability maps by tissue name, such as {"gray": ...}; tissues
     without one are found in the scan. `options` are fields of `Settings`.
     """
-    with reporting_to(progress):
+    with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)
         roi = inputs.optional_volume(roi, scan, "lesion mask")
         mask = inputs.optional_volume(mask, scan, "brain mask")

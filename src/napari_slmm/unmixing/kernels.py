@@ -16,6 +16,8 @@ _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp", "nnan"},
 }
+# Inlined, helpers need no reference counts on their slices, which threads would contend for.
+_HELPER = {**_OPTIONS, "cache": False, "forceinline": True}
 _ZERO = np.float32(0)
 _ONE = np.float32(1)
 _EXCLUDED = np.float32(-1e20)
@@ -25,31 +27,38 @@ def count_chunks(n_voxels: int) -> int:
     return -(-n_voxels // CHUNK)
 
 
-@njit(**_OPTIONS)
+@njit(**_HELPER)
 def _fill(out: np.ndarray, value: float) -> None:
     for i in range(out.size):
         out[i] = value
 
 
-@njit(**_OPTIONS)
+@njit(**_HELPER)
 def _scale(out: np.ndarray, weight: float, values: np.ndarray) -> None:
     for i in range(out.size):
         out[i] = weight * values[i]
 
 
-@njit(**_OPTIONS)
+@njit(**_HELPER)
 def _add(out: np.ndarray, weight: float, values: np.ndarray) -> None:
     for i in range(out.size):
         out[i] += weight * values[i]
 
 
-@njit(**_OPTIONS)
-def _add_pair(out: np.ndarray, weight: float, left: np.ndarray, right: np.ndarray) -> None:
-    for i in range(out.size):
-        out[i] += weight * (left[i] + right[i])
+@njit(**_HELPER)
+def _add_rows(out: np.ndarray, weights: np.ndarray, rows: np.ndarray, low: int) -> None:
+    """out += weights @ rows[:, low:], four rows in a pass."""
+    whole = weights.size // 4 * 4
+    for j in range(0, whole, 4):
+        a, b, c, d = rows[j, low:], rows[j + 1, low:], rows[j + 2, low:], rows[j + 3, low:]
+        p, q, r, s = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for i in range(out.size):
+            out[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
+    for j in range(whole, weights.size):
+        _add(out, weights[j], rows[j, low:])
 
 
-@njit(**_OPTIONS)
+@njit(**_HELPER)
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
     total = _ZERO
     for i in range(left.size):
@@ -58,10 +67,25 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
 
 
 @njit(**_OPTIONS)
-def _convolve(out: np.ndarray, values: np.ndarray, at: int, stride: int, taps: np.ndarray) -> None:
-    _scale(out, taps[0], values[at:])
-    for k in range(1, taps.size):
-        _add_pair(out, taps[k], values[at - k * stride :], values[at + k * stride :])
+def _convolve(out: np.ndarray, values: np.ndarray, starts: np.ndarray, taps: np.ndarray) -> None:
+    """Sum the copies of `values` that begin at `starts`, under symmetric taps, 3 pairs a pass."""
+    reach = taps.size - 1
+    centre = values[starts[reach] :]
+    for k in range(1, max(reach, 1) + 1, 3):
+        k1, k2, k3 = min(k, reach), min(k + 1, reach), min(k + 2, reach)
+        a, b = values[starts[reach - k1] :], values[starts[reach + k1] :]
+        c, d = values[starts[reach - k2] :], values[starts[reach + k2] :]
+        e, f = values[starts[reach - k3] :], values[starts[reach + k3] :]
+        p = taps[k1] if k <= reach else _ZERO
+        q = taps[k2] if k + 1 <= reach else _ZERO
+        r = taps[k3] if k + 2 <= reach else _ZERO
+        if k == 1:
+            own = taps[0]
+            for i in range(out.size):
+                out[i] = own * centre[i] + p * (a[i] + b[i]) + q * (c[i] + d[i]) + r * (e[i] + f[i])
+        else:
+            for i in range(out.size):
+                out[i] += p * (a[i] + b[i]) + q * (c[i] + d[i]) + r * (e[i] + f[i])
 
 
 @njit(**_OPTIONS)
@@ -88,7 +112,8 @@ def blur_planes(
     n_planes, size = plane_runs.size - 1, height * width
     reach_z, reach_y, reach_x = taps_z.size - 1, taps_y.size - 1, taps_x.size - 1
     depth = 2 * reach_z + 1
-    ring = np.empty((depth, size), np.float32)
+    ring = np.empty(depth * size, np.float32)
+    starts = np.empty(2 * max(reach_z, reach_y, reach_x) + 1, np.int64)
     plane = np.empty(size, np.float32)
     across = np.empty(size, np.float32)
     _fill(across, _ZERO)
@@ -100,7 +125,7 @@ def blur_planes(
             loaded = max(z - reach_z, 0) - 1
         while loaded < min(z + reach_z, n_planes - 1):
             loaded += 1
-            slot = ring[loaded % depth]
+            slot = ring[loaded % depth * size :][:size]
             if plane_runs[loaded] == plane_runs[loaded + 1]:
                 _fill(slot, _ZERO)
                 continue
@@ -112,17 +137,20 @@ def blur_planes(
                     plane[to + i] = packed[at + i]
             for pair in range(mirrors.shape[0]):
                 plane[mirrors[pair, 0]] = plane[mirrors[pair, 1]]
-            _convolve(across[reach_x : size - reach_x], plane, reach_x, 1, taps_x)
-            _convolve(slot[margin : size - margin], across, margin, width, taps_y)
+            for k in range(2 * reach_x + 1):
+                starts[k] = k
+            _convolve(across[reach_x : size - reach_x], plane, starts, taps_x)
+            for k in range(2 * reach_y + 1):
+                starts[k] = k * width
+            _convolve(slot[margin : size - margin], across, starts, taps_y)
         begin, end = plane_runs[z], plane_runs[z + 1]
         if begin == end:
             continue
         low = runs[begin, 0]
         span = plane[low : runs[end - 1, 0] + runs[end - 1, 2]]
-        _scale(span, taps_z[0], ring[z % depth, low:])
-        for k in range(1, reach_z + 1):
-            below, above = z_index[z + reach_z - k], z_index[z + reach_z + k]
-            _add_pair(span, taps_z[k], ring[below % depth, low:], ring[above % depth, low:])
+        for k in range(depth):
+            starts[k] = z_index[z + k] % depth * size + low
+        _convolve(span, ring, starts, taps_z)
         packed = out[row]
         for run in range(begin, end):
             at, to = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
@@ -139,9 +167,8 @@ def combine_rows(
         low = chunk * CHUNK
         for i in range(matrix.shape[0]):
             target = out[i, low : low + CHUNK]
-            _scale(target, matrix[i, 0], rows[0, low:])
-            for j in range(1, matrix.shape[1]):
-                _add(target, matrix[i, j], rows[j, low:])
+            _fill(target, _ZERO)
+            _add_rows(target, matrix[i], rows, low)
 
 
 @njit(**_OPTIONS)
@@ -167,8 +194,7 @@ def fit_residual(
             _fill(pull[p, low:high], _ZERO)
         for frame in range(data.shape[0]):
             _scale(residual, -_ONE, data[frame, low:])
-            for p in range(blurred.shape[0]):
-                _add(residual, curves[frame, p], blurred[p, low:])
+            _add_rows(residual, curves[frame], blurred, low)
             sums[chunk, frame, 0] = _dot(residual, residual)
             for p in range(pull.shape[0]):
                 _add(pull[p, low:high], curves[frame, p], residual)
@@ -176,7 +202,7 @@ def fit_residual(
                 sums[chunk, frame, p + 1] = _dot(residual, blurred[p, low:])
 
 
-@njit(**_OPTIONS)
+@njit(**_HELPER)
 def _project(values: np.ndarray, steps: np.ndarray, size: int, work: np.ndarray) -> None:
     """Project columns onto the simplex in the metric 1/steps, by Michelot's passes."""
     level, total, slope = work[0, :size], work[1, :size], work[2, :size]
@@ -198,7 +224,7 @@ def _project(values: np.ndarray, steps: np.ndarray, size: int, work: np.ndarray)
             row[i] = max(row[i] - level[i] * step, _ZERO)
 
 
-@njit(**_OPTIONS)
+@njit(**_HELPER)
 def _add_smoothing(
     out: np.ndarray,
     row: np.ndarray,

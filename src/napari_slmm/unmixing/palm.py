@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_slmm.core.progress import report
 from napari_slmm.unmixing.abundance_step import Smoothness, stack_maps, step_abundances
-from napari_slmm.unmixing.domain import as_rows
+from napari_slmm.unmixing.domain import as_rows, combine
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
 from napari_slmm.unmixing.misfit import LeastSquares, gram, residual_sums
 from napari_slmm.unmixing.observation import Observation
@@ -71,7 +71,7 @@ def solve_palm(
 
         misfit = LeastSquares(data, np.hstack([factors, components]))
         domain.blur(misfit.pull(blurred, pull), psf, gradient)
-        reach = np.sqrt(np.square(np.dot(triangle, variability)).sum(axis=0).max())
+        reach = np.sqrt(np.square(combine(triangle, variability)).sum(axis=0).max())
         steps = GAMMA / ((np.linalg.norm(factors, 2) + reach) ** 2 + smoothness.curvature + _TINY)
         step_abundances(
             maps, gradient, variability, everywhere, smoothness, steps, 0, abundances, next_maps

@@ -9,10 +9,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import pairwise
+from threading import Lock
 from typing import Any
 
 import numba
 from numba.core import event
+from threadpoolctl import threadpool_limits
 
 from napari_slmm.core.progress import COMPILING, report
 
@@ -37,6 +39,28 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+class _QuietBlas:
+    """Holds BLAS to one thread during runs: its idle threads spin on the kernels' cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._runs = Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._runs:
+                self._limits = threadpool_limits(1, "blas")
+            self._runs += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                self._limits.restore_original_limits()
+
+
+quiet_blas = _QuietBlas()
 
 
 class _CompileNotice(event.Listener):
