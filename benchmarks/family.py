@@ -33,6 +33,8 @@ CASES = (
     "faint white matter",
     "CSF and scalp",
     "no lesion mask",
+    "diffuse lesion",
+    "lesion in gray matter only",
     "no lesion",
 )
 
@@ -97,6 +99,8 @@ def make_case(name, seed):
         "small lesion": {"lesions": (replace(first, radius=7),)},
         "CSF and scalp": {"csf_and_scalp": True},
         "faint white matter": {"white": (0.25 * recipe.gray[0], *recipe.gray[1:])},
+        "diffuse lesion": {"lesion_edge": 10.0},
+        "lesion in gray matter only": {"lesion_in_gray": True},
         "no lesion": {"lesions": ()},
     }
     phantom = make_phantom(replace(recipe, **changes.get(name, {})))

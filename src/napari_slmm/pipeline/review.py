@@ -12,7 +12,7 @@ from napari_slmm.unmixing import diagnostics
 from napari_slmm.unmixing.estimate import Estimate
 from napari_slmm.unmixing.landmarks import has_early_frames
 
-_MOST_UNCERTAINTY = 0.2
+_MOST_UNCERTAINTY = 0.25
 _MOST_NOISE_SHARE = 0.5
 _MOST_MISFIT_SHARE = 0.01
 

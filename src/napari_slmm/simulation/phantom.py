@@ -43,6 +43,8 @@ class Recipe:
     lesions: tuple[Lesion, ...] = (Lesion(),)
     lesion_edge: float = 0.0
     """The distance in mm over which the lesion fades into healthy tissue."""
+    lesion_in_gray: bool = False
+    """The lesion takes the place of gray matter only, so that little of it is pure."""
     tissue_contrast: float = 1.0
     """Above 1, the template's blurred border between gray and white matter is sharpened."""
     vessel_radius: float = 4.5
@@ -117,13 +119,12 @@ def make_phantom(recipe: Recipe) -> Phantom:
     lesion, binding, marked = _draw_lesions(recipe, grid)
     brain = (gray + white > 0.5) | (vessels >= 0.5)
     blood = brain * np.maximum(vessels, recipe.blood_volume)
-    specific = brain * lesion * (1 - blood)
-    healthy = brain * (1 - blood - specific)
     gray, white = (np.maximum(share, 1e-4) ** recipe.tissue_contrast for share in (gray, white))
-    gray_share = gray / (gray + white)
-    abundances = np.stack(
-        [specific, healthy * gray_share, healthy * (1 - gray_share), blood], axis=-1
-    ).astype(np.float32)
+    healthy = np.stack([gray, white]) / (gray + white) * brain * (1 - blood)
+    taken = healthy * lesion
+    taken[1] *= not recipe.lesion_in_gray
+    specific = taken.sum(axis=0)
+    abundances = np.stack([specific, *(healthy - taken), blood], axis=-1).astype(np.float32)
 
     nominal, specific_curves = _specific_curves(recipe, timing, binding[specific > 0])
     tissues = [two_tissue_curve(recipe.blood, timing, *r) for r in (recipe.gray, recipe.white)]

@@ -18,8 +18,9 @@ from napari_slmm.unmixing.variability import BindingModel
 LEAST_BINDING = 0.15
 # Lesions and vessels have edges, which a low knee keeps. Gray matter fades into white.
 _EDGE_KNEE, _TISSUE_KNEE = 0.03, 0.15
-_VESSEL_STRENGTH = 10
+_VESSEL_STRENGTH = 100
 _ROUND_ITERATIONS = 20
+_BLOOD = TISSUES.index("blood")
 
 
 def auto_defaults(observation: Observation) -> dict[str, Any]:
@@ -50,12 +51,11 @@ def solve_auto(
     """
     present = np.asarray(start.factors.any(axis=0))
     present[0] = True
-    blood = TISSUES.index("blood")
-    has_blood = bool(present[: blood + 1].sum() == blood + 1)
+    has_blood = bool(present[: _BLOOD + 1].sum() == _BLOOD + 1)
     estimate = Estimate.without_variability(start.factors[:, present], start.abundances[present])
     binding = BindingModel(observation, basis, region, settings, refines_basis)
     estimate = binding.begin(estimate)
-    smoothness = _smoothness(observation, settings, int(present.sum()), has_blood)
+    smoothness = _smoothness(observation, settings, estimate, has_blood)
     limit, rounds = int(settings.number("max_iterations")), int(settings.number("refinements"))
     rounds = min(rounds, max(limit // _ROUND_ITERATIONS - 2, 0))
 
@@ -73,12 +73,12 @@ def solve_auto(
 
     marks = np.linspace(0, 1, rounds + 2)
     if has_blood and rounds:
-        estimate = blood_factor.overshoot(estimate, blood)
+        estimate = blood_factor.overshoot(estimate, _BLOOD)
     for index in range(rounds):
         iterations = _ROUND_ITERATIONS * (1 if index else 2)
         estimate = solve(estimate, iterations, (marks[index], marks[index + 1]))
         if has_blood and index == 0:
-            estimate = blood_factor.refit(observation, estimate, blood, settings.edge_ratio or 1)
+            estimate = blood_factor.refit(observation, estimate, _BLOOD, settings.edge_ratio or 1)
         estimate = binding.refit(estimate)
     estimate = solve(estimate, limit - estimate.iterations, (marks[-2], 1))
 
@@ -90,13 +90,15 @@ def solve_auto(
 
 
 def _smoothness(
-    observation: Observation, settings: Settings, k: int, has_blood: bool
+    observation: Observation, settings: Settings, estimate: Estimate, has_blood: bool
 ) -> Smoothness:
-    domain = observation.domain
+    domain, k = observation.domain, len(estimate.abundances)
     strengths, knees = np.full(k, settings.number("smoothness")), np.full(k, _TISSUE_KNEE)
     strengths[0], knees[0] = settings.number("specific_smoothness"), _EDGE_KNEE
     if has_blood:
-        strengths[TISSUES.index("blood")] *= _VESSEL_STRENGTH
-        knees[TISSUES.index("blood")] = _EDGE_KNEE
+        # A divergence below 2 already allows for the noise of bright voxels.
+        noise = blood_factor.noise_in_vessels(observation, estimate, _BLOOD)
+        strengths[_BLOOD] *= _VESSEL_STRENGTH * noise ** max(settings.divergence - 1, 0)
+        knees[_BLOOD] = _EDGE_KNEE
     axis_weights = (domain.mean_spacing / domain.spacing) ** 2 * domain.long_axes
     return Smoothness(domain, strengths, knees, axis_weights)

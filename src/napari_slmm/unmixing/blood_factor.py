@@ -11,10 +11,22 @@ import numpy as np
 from napari_slmm.unmixing.abundance_step import stack_maps
 from napari_slmm.unmixing.estimate import Estimate, with_map
 from napari_slmm.unmixing.landmarks import highest
+from napari_slmm.unmixing.noise import sample
 from napari_slmm.unmixing.observation import Observation
 
 _OVERSHOOT = 2.0
 _PURE_SHARE = 0.25
+
+
+def noise_in_vessels(observation: Observation, estimate: Estimate, blood: int) -> float:
+    """The variance along the blood curve in vessels, over that elsewhere: counts are noisier there."""
+    share = estimate.abundances[blood]
+    curves = observation.data[:, sample(highest(share, share >= 0.4 * share.max(), 0.5))]
+    span = np.linalg.qr(estimate.factors[:, estimate.factors.any(axis=0)])[0]
+    variance = np.mean((curves - span @ (span.T @ curves)) ** 2, axis=1)
+    weights = (estimate.factors[:, blood] - estimate.factors[:, 1]) ** 2
+    expected = weights @ (1 - np.sum(span**2, axis=1))
+    return float(np.clip(weights @ variance / max(expected, 1e-9), 1, 100))
 
 
 def overshoot(estimate: Estimate, blood: int) -> Estimate:

@@ -11,6 +11,7 @@ from napari_slmm.unmixing.observation import resolution
 _EMPTY = 0.6
 # A mask is trimmed once this share of it is clearly not brain.
 _TOLERATED = 0.005
+_BRIGHTEST_WHITE = 0.6
 _SHARPENING_STEPS = 15
 
 
@@ -26,6 +27,8 @@ def trim_to_brain(
     """Take CSF, scalp and air out of `mask`. A mask that holds none comes back unchanged."""
     image = Domain(np.ones(mask.shape, bool), spacing)
     given = mask.ravel()
+    if np.ptp(mean_image) == 0:
+        return mask
     brain, empty = _segment(image, mean_image.ravel(), psf)
     width = resolution(psf, image)
     # At the mask's edge, brain itself looks dim.
@@ -46,7 +49,9 @@ def _segment(image: Domain, values: np.ndarray, psf: np.ndarray) -> tuple[np.nda
         raise InputError("No brain stands out from the background of the scan. Give a brain mask.")
     interior = image.blur(_filled(image, core), 5 * width) > 0.8
     inner = interior if interior.sum() > 50 else core
-    white = _white_level(smooth, inner)
+    # The head's interior may hold no white matter to speak of, and gray must not pass for it.
+    gray = float(np.quantile(sample(smooth[core]), 0.75))
+    white = min(_white_level(smooth, inner), _BRIGHTEST_WHITE * gray)
     empty = smooth < _EMPTY * white
     # A blurred edge lies where the image has fallen half-way from the tissue beside it.
     solid = ~empty & ~image.grow(empty, 0.6 * width)

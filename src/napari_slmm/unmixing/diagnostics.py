@@ -4,11 +4,13 @@ import numpy as np
 
 from napari_slmm.unmixing.estimate import Estimate
 from napari_slmm.unmixing.landmarks import bolus_frames, window_weights
-from napari_slmm.unmixing.noise import robust_sd, sample
+from napari_slmm.unmixing.noise import sample
 from napari_slmm.unmixing.observation import Observation
 
 # A smoothed residual counts as structure above this share of the brain's mean curve.
 _SIZEABLE = 0.05
+# Noise exceeds this many variances along three directions in under 0.1 % of voxels.
+_DIRECTIONS, _BEYOND_NOISE = 3, 20
 # Curves are no more exact than this share of gray matter's, however little noise there is.
 _CURVE_ERROR = 0.02
 
@@ -20,13 +22,16 @@ def residual_structure(
     domain, width = observation.domain, observation.smoothing_fwhm
     reach = sample(domain.blur(observation.coverage, width))
     residual = sample(observation.smooth) * reach - curves @ sample(domain.blur(blurred, width))
-    spread = np.maximum(robust_sd(residual), 1e-6 * np.abs(observation.mean_curve).max())
+    spread = np.maximum(residual.std(axis=1), 1e-4 * np.abs(observation.mean_curve).max())
     residual /= spread[:, None]
-    # Structure lies along a few directions in time, and noise along all.
-    level = max(float(np.median(np.linalg.eigvalsh(np.cov(residual)))), 0.0)
+    # Structure lies along a few directions in time. The others tell each voxel's own noise.
+    variances, directions = np.linalg.eigh(np.cov(residual))
+    energy = np.square(directions.T @ residual)
+    few = min(_DIRECTIONS, len(residual) // 3 or 1)
+    noise = np.maximum(energy[:-few].mean(axis=0), np.median(variances))
     sizeable = _SIZEABLE * np.linalg.norm(observation.mean_curve / spread)
-    misfitted = np.square(residual).sum(axis=0) > 3 * len(residual) * level + sizeable**2
-    return spread * np.sqrt(level), float(misfitted.mean())
+    misfitted = energy[-few:].sum(axis=0) > _BEYOND_NOISE * noise + sizeable**2
+    return spread * np.sqrt(max(float(np.median(variances)), 0)), float(misfitted.mean())
 
 
 def abundance_uncertainty(estimate: Estimate, noise: np.ndarray) -> np.ndarray:

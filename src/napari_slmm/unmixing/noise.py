@@ -20,6 +20,13 @@ def robust_sd(values: np.ndarray) -> np.ndarray:
     return _MAD_TO_SD * np.median(np.abs(values - centre), axis=-1)
 
 
+def _capped_rms(values: np.ndarray) -> np.ndarray:
+    """Little moved by a few vessels. Unlike a median, it holds for counts that are mostly zero."""
+    squares = np.square(values)
+    capped = np.minimum(squares, np.quantile(squares, 0.98, axis=-1, keepdims=True))
+    return np.sqrt(np.maximum(capped.mean(axis=-1), 0.1 * squares.mean(axis=-1)))
+
+
 def estimate_frame_noise(domain: Domain, data: np.ndarray) -> np.ndarray:
     """The standard deviation of the noise in each frame of `data` (L, N).
 
@@ -35,12 +42,12 @@ def estimate_frame_noise(domain: Domain, data: np.ndarray) -> np.ndarray:
     differences = (curves - data[:, partner])[:, partner != own]
     if differences.shape[1] < 2 * len(data):
         return np.maximum(np.full(len(data), np.median(curves.std(axis=1))), floor)
-    scale = np.maximum(robust_sd(differences), 1e-3 * floor)
+    scale = np.maximum(_capped_rms(differences), 1e-3 * floor)
     differences /= scale[:, None]
     # Vessels would dominate the regression of the early frames.
     ordinary = np.clip(differences, -4, 4)
     precision = np.linalg.inv(ordinary @ ordinary.T / ordinary.shape[1] + 1e-9 * np.eye(len(data)))
-    unexplained = robust_sd(precision @ differences) / np.diag(precision)
+    unexplained = _capped_rms(precision @ differences) / np.diag(precision)
     relative = np.maximum(unexplained * scale, 1e-3 * floor)
     variance, _ = quiet_direction(curves / relative[:, None])
     return np.maximum(relative * np.sqrt(variance), floor)

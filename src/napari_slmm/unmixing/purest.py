@@ -46,9 +46,12 @@ def find_background(
     """
     smooth = observation.smooth
     binding = region.copy()
-    if region.any():
-        midway = (np.median(sample(landmarks.uptake)) + np.median(landmarks.uptake[region])) / 2
-        binding |= landmarks.uptake > max(midway, np.quantile(sample(landmarks.uptake), 0.6))
+    if region.any() and not region.all():
+        # Unmarked binding must not pass for gray matter, nor gray matter for binding.
+        gray, bound = (
+            np.quantile(sample(landmarks.uptake[part]), 0.85) for part in (~region, region)
+        )
+        binding |= landmarks.uptake > max((gray + bound) / 2, 1.1 * gray)
     healthy = _healthy(observation, binding | landmarks.vessels)
     if n_factors == 1:
         return _mean(smooth, np.flatnonzero(healthy))[:, None]
