@@ -108,6 +108,12 @@ def test_pmod_curves(path):
     assert (curves.tolist(), timing.frame_end.tolist()) == ([[1, 3], [2, 4]], [30, 120])
 
 
+@pytest.mark.parametrize("header", ["start,end\n(min),(min)", "start [min],end\nmin,-"])
+def test_units_in_a_row_of_their_own(path, header):
+    path.write_text(f"{header}\n0,1\n1,3")
+    assert read_timing(path).timing.frame_end.tolist() == [60, 180]
+
+
 def test_a_kinetic_modelling_table_of_one_scan(shared, path):
     lines = (shared / "pbr28/pbr28_tacdata.csv").read_text().splitlines()
     path.write_text("\n".join(line for line in lines if line.startswith(("PET", "rwrd_1"))))

@@ -7,7 +7,10 @@ from threading import Event
 import nibabel
 import numpy as np
 import pytest
+import writers
 from magicgui.widgets import Container
+from napari.plugins.utils import get_potential_readers
+from napari.utils.notifications import notification_manager
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 
@@ -203,6 +206,21 @@ def test_bad_input_is_explained(user, on_disk, tmp_path):
     (tmp_path / "cut.nii.gz").write_bytes((on_disk / "pet.nii.gz").read_bytes()[:9000])
     with pytest.raises(slmm.InputError, match="cut off"):
         user.open(tmp_path / "cut.nii.gz")
+    user.qtbot.waitUntil(
+        lambda: any("cut off" in one.message for one in notification_manager.records)
+    )
+
+
+@pytest.mark.parametrize("write", [writers.nifti_upper_case, writers.ecat, writers.enhanced_dicom])
+def test_napari_picks_the_reader_by_name(user, tmp_path, write):
+    path = str(write(tmp_path))
+    assert "napari-slmm" in get_potential_readers(path)
+    assert user.open(path)[0].data.shape == writers.SHAPE[::-1]
+
+
+def test_dropping_every_file_of_a_series_opens_it_once(user, tmp_path):
+    user.viewer.open(sorted(map(str, writers.dicom(tmp_path).glob("1-*"))), plugin="napari-slmm")
+    assert [layer.data.shape for layer in user.viewer.layers] == [writers.SHAPE[::-1]]
 
 
 def test_cancel_and_closing_stop_a_run(user, unmixing, gate):

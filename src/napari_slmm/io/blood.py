@@ -44,7 +44,10 @@ def read_blood(path: Path, frames: Timing) -> InputFunction:
             raise InputError(
                 f"{path} ends at {last:g} s, and the scan runs to {frames.frame_end[-1]:g} s."
             )
-        return np.interp(time[order], time[order][known], values[known])
+        times, values = time[order][known], values[known]
+        if times[0] > 0 and column.key not in _FRACTION:
+            times, values = np.pad(times, (1, 0)), np.pad(values, (1, 0))
+        return np.interp(time[order], times, values)
 
     activity = filled(plasma)
     fraction, blood = table.find(_FRACTION), table.find(_BLOOD)

@@ -60,7 +60,8 @@ def read_dicom(
     if len(found) > 1:
         chosen = f"Series {series.number} was read, of the {len(found)} in the folder."
         metadata = Metadata(notes=(chosen,)).over(metadata)
-    return StoredImage(data, affine, metadata=metadata, identifiers=names)
+    parts = frozenset(plane.path for plane in series.planes)
+    return StoredImage(data, affine, metadata=metadata, identifiers=names, parts=parts)
 
 
 def _scan(paths: list[Path]) -> tuple[list[Series], list[Path]]:

@@ -73,7 +73,7 @@ def open_image(path: Path) -> Iterator[BinaryIO]:
             yield stream
     except EOFError as error:
         raise InputError(f"{path} is cut off: it ends before its data do.") from error
-    except (BadGzipFile, IsalError) as error:
+    except (BadGzipFile, IsalError) as error:  # type: ignore[misc]
         raise InputError(f"{path} is damaged, and cannot be unpacked ({error}).") from error
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error

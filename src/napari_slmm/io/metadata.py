@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -47,6 +48,8 @@ class StoredImage:
     space: int = 1
     metadata: Metadata = field(default_factory=Metadata)
     identifiers: tuple[str, ...] = field(default=(), repr=False)
+    parts: frozenset[Path] = frozenset()
+    """The files of a DICOM series or an Analyze pair, any one of which opens the whole."""
 
 
 def half_life_of(radionuclide: str) -> float | None:

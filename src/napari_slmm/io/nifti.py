@@ -49,7 +49,8 @@ def read_nifti(path: Path) -> StoredImage:
     if is_scaled:
         data *= np.float32(slope)
         data += np.float32(intercept or 0)
-    return StoredImage(data, affine, space, Metadata(warnings=doubts))
+    parts = frozenset([header_path, data_path])
+    return StoredImage(data, affine, space, Metadata(warnings=doubts), parts=parts)
 
 
 def read_shape(path: Path) -> tuple[int, ...]:

@@ -147,7 +147,9 @@ def _find_header(
     if headings and body and _is_unit_row(body[0][1]):
         units = [*body.pop(0)[1], *[""] * len(headings)]
         headings = [
-            f"{heading} [{unit.strip('[]()')}]" if unit else heading
+            f"{heading} [{unit.strip('[]()')}]"
+            if not numbers.is_missing(unit) and not _parse_heading(heading)[1]
+            else heading
             for heading, unit in zip(headings, units, strict=False)
         ]
     if len(headings) < 2:
@@ -157,7 +159,7 @@ def _find_header(
 
 def _is_unit_row(cells: list[str]) -> bool:
     has_time = any(cell.strip("[]()").lower() in SECONDS_PER for cell in cells)
-    return has_time and not any(map(numbers.is_number, cells))
+    return (has_time or set(cells) == {"-"}) and not any(map(numbers.is_number, cells))
 
 
 def _parse_heading(heading: str) -> tuple[str, str | None]:

@@ -19,7 +19,7 @@ _PURE_SHARE = 0.25
 
 
 def noise_in_vessels(observation: Observation, estimate: Estimate, blood: int) -> float:
-    """The variance along the blood curve in vessels, over that elsewhere: counts are noisier there."""
+    """The variance along the blood curve in vessels, over that elsewhere. Counts make it large."""
     share = estimate.abundances[blood]
     curves = observation.data[:, sample(highest(share, share >= 0.4 * share.max(), 0.5))]
     span = np.linalg.qr(estimate.factors[:, estimate.factors.any(axis=0)])[0]
