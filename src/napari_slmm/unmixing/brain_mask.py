@@ -11,6 +11,8 @@ from napari_slmm.unmixing.observation import resolution
 _EMPTY = 0.6
 # A mask is trimmed once this share of it is clearly not brain.
 _TOLERATED = 0.005
+# Up to this share it is trimmed only near those places. Beyond, it takes in the sulci as well.
+_CARELESS = 0.05
 _BRIGHTEST_WHITE = 0.6
 _SHARPENING_STEPS = 15
 
@@ -35,6 +37,8 @@ def trim_to_brain(
     clearly_empty = empty & given & (image.blur(given, psf) > 0.9)
     if clearly_empty.sum() < _TOLERATED * given.sum() or (brain & given).sum() < 0.1 * given.sum():
         return mask
+    if clearly_empty.sum() > _CARELESS * given.sum():
+        return image.unpack(given & brain)
     suspect = image.grow(clearly_empty, 3 * width) | ~image.grow(brain, width)
     return image.unpack(given & (brain | ~suspect))
 
