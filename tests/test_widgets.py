@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import writers
 from magicgui.widgets import Container
-from napari.plugins.utils import get_potential_readers
 from napari.utils.notifications import notification_manager
+from npe2 import PluginManager
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 
@@ -214,12 +214,14 @@ def test_bad_input_is_explained(user, on_disk, tmp_path):
 @pytest.mark.parametrize("write", [writers.nifti_upper_case, writers.ecat, writers.enhanced_dicom])
 def test_napari_picks_the_reader_by_name(user, tmp_path, write):
     path = str(write(tmp_path))
-    assert "napari-slmm" in get_potential_readers(path)
+    readers = PluginManager.instance().iter_compatible_readers([path])
+    assert "napari-slmm" in {reader.plugin_name for reader in readers}
     assert user.open(path)[0].data.shape == writers.SHAPE[::-1]
 
 
 def test_dropping_every_file_of_a_series_opens_it_once(user, tmp_path):
-    user.viewer.open(sorted(map(str, writers.dicom(tmp_path).glob("1-*"))), plugin="napari-slmm")
+    files = [one.rename(f"{one}.dcm") for one in sorted(writers.dicom(tmp_path).glob("1-*"))]
+    user.viewer.open(files, plugin="napari-slmm")
     assert [layer.data.shape for layer in user.viewer.layers] == [writers.SHAPE[::-1]]
 
 

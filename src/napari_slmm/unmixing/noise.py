@@ -8,6 +8,7 @@ _SAMPLE_SIZE = 20_000
 # No frame counts as more exact than this share of the brain's peak: the model itself is not.
 _FLOOR = 0.01
 _MAD_TO_SD = 1.4826
+_VESSEL_SHARE = 0.06
 
 
 def sample(rows: np.ndarray) -> np.ndarray:
@@ -20,10 +21,11 @@ def robust_sd(values: np.ndarray) -> np.ndarray:
     return _MAD_TO_SD * np.median(np.abs(values - centre), axis=-1)
 
 
-def _capped_rms(values: np.ndarray) -> np.ndarray:
-    """Little moved by a few vessels. Unlike a median, it holds for counts that are mostly zero."""
+def _capped_rms(values: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    """Each row's RMS, with the largest share `tails` of it capped, so that vessels weigh little."""
     squares = np.square(values)
-    capped = np.minimum(squares, np.quantile(squares, 0.98, axis=-1, keepdims=True))
+    caps = [np.quantile(row, 1 - tail) for row, tail in zip(squares, tails, strict=True)]
+    capped = np.minimum(squares, np.array(caps)[:, None])
     return np.sqrt(np.maximum(capped.mean(axis=-1), 0.1 * squares.mean(axis=-1)))
 
 
@@ -42,12 +44,14 @@ def estimate_frame_noise(domain: Domain, data: np.ndarray) -> np.ndarray:
     differences = (curves - data[:, partner])[:, partner != own]
     if differences.shape[1] < 2 * len(data):
         return np.maximum(np.full(len(data), np.median(curves.std(axis=1))), floor)
-    scale = np.maximum(_capped_rms(differences), 1e-3 * floor)
+    # In a frame of counts that are mostly zero, the largest values are the noise itself.
+    tails = _VESSEL_SHARE * (differences != 0).mean(axis=1)
+    scale = np.maximum(_capped_rms(differences, tails), 1e-3 * floor)
     differences /= scale[:, None]
     # Vessels would dominate the regression of the early frames.
     ordinary = np.clip(differences, -4, 4)
     precision = np.linalg.inv(ordinary @ ordinary.T / ordinary.shape[1] + 1e-9 * np.eye(len(data)))
-    unexplained = _capped_rms(precision @ differences) / np.diag(precision)
+    unexplained = _capped_rms(precision @ differences, tails) / np.diag(precision)
     relative = np.maximum(unexplained * scale, 1e-3 * floor)
     variance, _ = quiet_direction(curves / relative[:, None])
     return np.maximum(relative * np.sqrt(variance), floor)
