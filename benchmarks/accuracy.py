@@ -15,7 +15,7 @@ from napari_slmm.analysis.scoring import score
 from napari_slmm.simulation.phantom import Recipe, make_phantom
 from napari_slmm.unmixing.threads import set_thread_count
 
-SEEDS = range(100, 112)
+SEEDS = range(200, 212)
 TARGETS = np.array([0.04, 0.05, 0.009, 0.04, 0.13])
 DEPARTURES = (
     ("auto", "varied", {}),
@@ -64,6 +64,16 @@ def cells(errors):
     return " | ".join(f"{error:.3f}".replace("nan", "-") for error in errors)
 
 
+def show_groups(errors):
+    recipes = [draw_recipe(seed) for seed in SEEDS]
+    soft = np.array([recipe.lesion_edge > 0 for recipe in recipes])
+    blood = np.array([recipe.blood_volume > 0 for recipe in recipes])
+    groups = {"a soft edge": soft, "blood in all tissue": blood, "neither": ~soft & ~blood}
+    for label, chosen in groups.items():
+        if chosen.any():
+            show(f"the {chosen.sum()} with {label}", cells(errors[chosen].mean(axis=0)))
+
+
 def family():
     """The mean of each error and, in brackets, how many phantoms miss its target."""
     for name in CASES:
@@ -75,13 +85,7 @@ def family():
         ]
         show(name, " | ".join(figures))
         if name == "varied":
-            plain = np.array(
-                [(r := draw_recipe(s)).blood_volume == r.lesion_edge == 0 for s in SEEDS]
-            )
-            show(
-                f"the {plain.sum()} with a sharp edge and no blood in tissue",
-                cells(rows[plain, :5].mean(axis=0)),
-            )
+            show_groups(rows[:, :5])
         if name == "second lesion":
             print(f"Mean a1 in it: {rows[:, 5].mean():.2f}, and at least {rows[:, 5].min():.2f}")
         if name == "no lesion":
@@ -100,7 +104,7 @@ def counts():
         voxel_size=(3, 3, 3),
         schedule="6x10, 8x30, 4x60, 5x120, 8x300",
         noise="poisson",
-        seed=100,
+        seed=SEEDS[0],
     )
     for snr_db in (10, 5, 0):
         phantom = make_phantom(replace(recipe, snr_db=snr_db))

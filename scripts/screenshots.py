@@ -64,7 +64,9 @@ def main():
     shoot(viewer, "inspector")
 
     viewer.theme = "dark"
-    for method in ("kmeans", "nmf"):
+    viewer.layers.selection = {layer for layer in viewer.layers if layer.name.endswith("(SLMM)")}
+    viewer.layers.remove_selected()
+    for method in ("kmeans", "nmf", "slmm"):
         unmixing.method.value = method
         unmixing.start_from.value = False
         press(unmixing, unmixing.run)

@@ -197,6 +197,7 @@ def test_bad_input_is_explained(user, on_disk, tmp_path):
     dock = user.dock("SLMM unmixing")
     assert "Open a dynamic" in user.press(dock, dock.run)
     user.viewer.add_image(np.ones((4, 5, 6)), name="<b>T1")
+    assert not dock.message.text()
     assert "&lt;b&gt;T1&#x27; is a static image" in user.press(dock, dock.run)
     user.open(on_disk / "pet.nii.gz")
     user.viewer.add_labels(np.zeros((4, 5, 6), np.uint8), name="lesion")
@@ -223,6 +224,17 @@ def test_dropping_every_file_of_a_series_opens_it_once(user, tmp_path):
     files = [one.rename(f"{one}.dcm") for one in sorted(writers.dicom(tmp_path).glob("1-*"))]
     user.viewer.open(files, plugin="napari-slmm")
     assert [layer.data.shape for layer in user.viewer.layers] == [writers.SHAPE[::-1]]
+
+
+def test_the_first_view_shows_the_mri_and_the_outline(user, unmixing, tmp_path, scan, shared):
+    nibabel.Nifti1Image(scan.data[..., -1], scan.affine).to_filename(tmp_path / "t1.nii")
+    [mri] = user.open(tmp_path / "t1.nii")
+    assert mri.opacity < 1
+    user.press(unmixing, unmixing.run)
+    layers = user.viewer.layers
+    assert mri.opacity == 1 and layers[-1].name == "lesion" and layers[-1].contour
+    [second] = user.open(shared / "real-slice/slice_pet.nii.gz")
+    assert round(second.world_to_data(user.viewer.dims.point)[1]) == 0
 
 
 def test_cancel_and_closing_stop_a_run(user, unmixing, gate):
@@ -284,6 +296,14 @@ def test_the_inspector_follows_holds_and_saves(user, unmixing, scan, tmp_path):
     series = viewer.layers["pet"]
     index = np.round(series.world_to_data(viewer.dims.point)).astype(int)
     assert np.array_equal(dock.curves.measured, series.data[(slice(None), *index[1:])])
+
+    first, point = dock.curves, np.array(viewer.dims.point)
+    viewer.cursor.position = tuple(point + np.array([0, 0, 0, 4]))
+    user.qtbot.waitUntil(lambda: dock.curves is not first)
+    user.qtbot.wait(50)
+    quick = np.array(dock.plot.buffer_rgba())
+    dock.plot.draw()
+    assert np.array_equal(quick, dock.plot.buffer_rgba())
 
     canvas = viewer.window._qt_viewer.canvas.native
     user.qtbot.mouseClick(

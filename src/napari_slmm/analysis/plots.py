@@ -118,14 +118,29 @@ class CurvesPlot:
         self.lower.axhline(0, color=_NEUTRAL, lw=0.5)
         self.lines += self.lower.plot(time, time, ".-", ms=3, lw=0.8, color=ink)
         figure.legend(loc="outside lower center", frameon=False, fontsize="small", ncols=3)
+        title = self.main.set_title("", fontsize="medium", parse_math=False)
+        self.changing = [*self.lines, title]
         self.show(curves)
 
-    def show(self, curves: "Curves") -> None:
+    def show(self, curves: "Curves") -> bool:
+        """Returns whether an axis had to change, which takes a full drawing."""
         specific = curves.measured * np.nan if curves.specific is None else curves.specific
         values = (curves.measured, curves.fit, *curves.shares.values(), specific, curves.residual)
         for line, value in zip(self.lines, values, strict=True):
             line.set_ydata(value)
-        for axes in (self.main, self.lower):
-            axes.relim()
-            axes.autoscale_view()
-        self.main.set_title(curves.place, fontsize="medium", parse_math=False)
+        self.main.title.set_text(curves.place)
+        largest = np.abs(curves.residual).max()
+        changes = (
+            _keep_in_view(self.main, min(np.nanmin(values[:-1]), 0), np.nanmax(values[:-1])),
+            _keep_in_view(self.lower, -largest, largest),
+        )
+        return any(changes)
+
+
+def _keep_in_view(axes: Axes, low: float, high: float) -> bool:
+    """Leave the limits while they suit, so that neighbouring voxels are seen on one scale."""
+    (bottom, top), span = axes.get_ylim(), high - low or 1.0
+    if not axes.get_autoscaley_on() and bottom <= low and high <= top and top - bottom < 5 * span:
+        return False
+    axes.set_ylim(1.3 * low - 0.1 * span, high + 0.25 * span)
+    return True

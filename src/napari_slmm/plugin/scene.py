@@ -14,6 +14,7 @@ from napari_slmm.core.scan import Volume
 from napari_slmm.plugin import caption, geometry, layers
 from napari_slmm.plugin.origin import KEY, Origin, origin_of, volume_of
 
+SEE_THROUGH = 0.5
 _scenes: WeakValueDictionary[int, "Scene"] = WeakValueDictionary()
 
 
@@ -92,13 +93,24 @@ class Scene:
                 self._turn_to(geometry.tilt_of(origin.grid))
             self._align(layer, self.tilt)
             self._let_show_through(layer, origin)
+            if origin.scan:
+                self._bring_into_view(layer, origin.grid)
         self._on_changed()
 
     def _let_show_through(self, layer: Any, origin: Origin) -> None:
         """An MRI that is opened after the scan would hide it."""
         beneath = [one for one in self.viewer.layers if one is not layer and one.visible]
         if beneath and origin.volume and origin.role == "input" and layer.opacity == 1:
-            layer.opacity = 0.5
+            layer.opacity = SEE_THROUGH
+
+    def _bring_into_view(self, layer: Any, grid: Grid) -> None:
+        """A second scan may lie far from the slice that is on screen."""
+        dims, (low, high) = self.viewer.dims, layer.extent.world[:, -3:]
+        point, half = np.array(dims.point[-3:]), layer.extent.step[-3:] / 2
+        misses = (point < low - half) | (point > high + half)
+        if any(misses[axis - dims.ndim] for axis in dims.not_displayed if axis >= dims.ndim - 3):
+            self.look_at(grid, tuple(n // 2 for n in grid.shape))
+            self.viewer.reset_view()
 
     def _turn_to(self, tilt: np.ndarray) -> None:
         if not geometry.same_tilt(tilt, self.tilt):

@@ -1,15 +1,16 @@
 """Putting a result on screen."""
 
+from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
-from napari.layers import Labels
+from napari.layers import Image, Labels
 
 from napari_slmm.analysis.slices import focus
 from napari_slmm.core.result import Result
-from napari_slmm.plugin.layers import LayerData, result_layers
+from napari_slmm.plugin.layers import result_layers
 from napari_slmm.plugin.origin import origin_of
-from napari_slmm.plugin.scene import Scene, scene_of
+from napari_slmm.plugin.scene import SEE_THROUGH, Scene, scene_of
 
 
 def add_result(viewer: Any, result: Result) -> list[Any]:
@@ -17,10 +18,7 @@ def add_result(viewer: Any, result: Result) -> list[Any]:
 
     The scan and earlier results are hidden, not removed, and the view moves to the binding.
     """
-    scene = scene_of(viewer)
-    return show_result(
-        scene, result, result_layers(result, unused_name(scene, result)), focus(result)
-    )
+    return list(show_result(scene_of(viewer), result, focus(result)))
 
 
 def unused_name(scene: Scene | None, result: Result) -> str:
@@ -31,13 +29,15 @@ def unused_name(scene: Scene | None, result: Result) -> str:
     return next(name for name in names if f"({name})" not in taken)
 
 
-def show_result(
-    scene: Scene, result: Result, data: list[LayerData], voxel: tuple[int, ...]
-) -> list[Any]:
+def show_result(scene: Scene, result: Result, voxel: tuple[int, ...]) -> Iterator[Any]:
+    """Add the layers one by one. napari is slow at it, so a dock lets the window work between."""
+    layers = scene.viewer.layers
+    data = result_layers(result, unused_name(scene, result))
     make_room(scene)
-    added = [scene.add(one) for one in data]
+    yield from map(scene.add, data)
+    outlines = [at for at, one in enumerate(layers) if isinstance(one, Labels) and one.visible]
+    layers.move_multiple(outlines, len(layers))
     scene.look_at(result.grid, voxel)
-    return added
 
 
 def make_room(scene: Scene) -> None:
@@ -48,3 +48,6 @@ def make_room(scene: Scene) -> None:
             layer.visible = False
         elif isinstance(layer, Labels) and layer.visible:
             layer.contour = layer.contour or 1
+    images = [one for one in scene.viewer.layers if isinstance(one, Image) and one.visible]
+    if images and images[0].opacity == SEE_THROUGH:
+        images[0].opacity = 1

@@ -1,8 +1,9 @@
 """A matplotlib plot that follows napari's theme."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -18,6 +19,9 @@ class Plot(FigureCanvasQTAgg):
         super().__init__(Figure(layout="constrained"))
         self._viewer = viewer
         self._painter: Callable[[Figure], object] | None = None
+        self._changing: Sequence[Artist] = ()
+        self._backdrop: Any = None
+        self.mpl_connect("draw_event", self._on_drawn)
         self.setFixedHeight(height)
         self.setMinimumWidth(240)
         self.hide()
@@ -39,6 +43,7 @@ class Plot(FigureCanvasQTAgg):
 
     def repaint_in_theme(self) -> None:
         self.figure.clear()
+        self._changing, self._backdrop = (), None
         self.setVisible(self._painter is not None)
         if self._painter is None:
             return
@@ -53,3 +58,29 @@ class Plot(FigureCanvasQTAgg):
         for text in self.figure.findobj(Text):
             text.set(color=ink, fontsize=_FONT_POINTS)
         self.draw_idle()
+
+    def draw_apart(self, artists: Sequence[Artist]) -> None:
+        """Keep a picture of all but these, since ticks and legends take most of a drawing."""
+        self._changing = artists
+        for artist in artists:
+            artist.set_animated(True)
+
+    def redraw(self, *, in_full: bool) -> None:
+        if in_full or self._backdrop is None:
+            self._backdrop = None
+            # Laying the figure out again would take longer than drawing it.
+            self.figure.set_layout_engine("none")
+            self.draw_idle()
+            return
+        self.restore_region(self._backdrop)
+        self._draw_changing()
+        self.update()
+
+    def _on_drawn(self, event: Any) -> None:
+        if self._changing:
+            self._backdrop = self.copy_from_bbox(self.figure.bbox)
+            self._draw_changing()
+
+    def _draw_changing(self) -> None:
+        for artist in self._changing:
+            self.figure.draw_artist(artist)

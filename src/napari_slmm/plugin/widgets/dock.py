@@ -1,8 +1,9 @@
 """What every dock has: a scrolling form, with its buttons and progress pinned below."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from html import escape
+from inspect import isgeneratorfunction
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.progress import Progress
 from napari_slmm.plugin.scene import scene_of
 from napari_slmm.plugin.widgets.canvas import Plot
-from napari_slmm.plugin.widgets.fields import row
+from napari_slmm.plugin.widgets.fields import align_labels, is_input, row
 from napari_slmm.plugin.widgets.jobs import Job
 
 _WIDTH = 350
@@ -37,7 +38,9 @@ class Dock(Container):
         self.scene = scene_of(viewer)
         self.viewer = self.scene.viewer
         self.job: Job | None = None
-        self._on_done: Callable[[Any], None] = print
+        self._on_done: Callable[[Any], Iterator | None] = print
+        self._last_steps: Iterator | None = None
+        self._shows_error = False
         self._plots: list[Plot] = []
         self._actions: list[PushButton] = []
 
@@ -63,11 +66,12 @@ class Dock(Container):
         self.native.setProperty(_MARK, True)
 
         self._timer = QTimer(self.native, interval=_POLL_MS, timeout=self._poll)
-        QTimer(self.native, singleShot=True, timeout=self._join_tabs).start(0)
+        QTimer(self.native, singleShot=True, timeout=self._on_docked).start(0)
         self._links: list[tuple[Any, Callable]] = []
         self.listen(self.viewer.events.theme, self._follow_theme)
         self.listen(self.scene.layers_changed, self.refresh)
         self.listen(self.scene.shared_changed, self.refresh)
+        self.listen(self.viewer.layers.events.inserted, self._drop_error)
         self.native.destroyed.connect(lambda: self._close())
 
     def refresh(self) -> None:
@@ -94,7 +98,7 @@ class Dock(Container):
         self._actions.append(button)
         return button
 
-    def guarded(self, action: Callable[[], None]) -> None:
+    def guarded(self, action: Callable[[], object]) -> None:
         try:
             with muted():
                 action()
@@ -102,6 +106,7 @@ class Dock(Container):
             self._fail(error)
 
     def say(self, text: str = "", warnings: Iterable[str] = (), notes: Iterable[str] = ()) -> None:
+        self._shows_error = False
         lines = [escape(text)] if text else []
         lines += [f"<b style='color:#d98200'>Warning:</b> {escape(one)}" for one in warnings]
         lines += [f"Note: {escape(one)}" for one in notes]
@@ -120,25 +125,29 @@ class Dock(Container):
         chosen = dialog(self.native, title, name, kinds)[0]
         return Path(chosen) if chosen else None
 
-    def start(self, work: Callable[[], Any], on_done: Callable[[Any], None]) -> None:
+    def start(self, work: Callable[[], Any], on_done: Callable[[Any], Iterator | None]) -> None:
+        """If `on_done` is a generator, the window is served wherever it yields."""
         if self.job is None:
             self.job, self._on_done = Job(work), on_done
             self._set_busy(True)
 
     def _set_busy(self, busy: bool) -> None:
         self.progress.native.setRange(0, 0)
-        self._busy.visible = busy
+        self._busy.visible = self.cancel.enabled = busy
         for button in self._actions:
             button.enabled = not busy
         if busy:
             self._timer.start()
         else:
             self._timer.stop()
-            self.job = None
+            self.job = self._last_steps = None
             self.refresh()
 
     def _poll(self) -> None:
         if (job := self.job) is None:
+            return
+        if self._last_steps is not None:
+            self._take_a_step(self._last_steps)
             return
         finished = not job.thread.is_alive()
         if reports := [job.reports.get() for _ in range(job.reports.qsize())]:
@@ -148,13 +157,32 @@ class Dock(Container):
             self.on_progress(reports)
         if not finished:
             return
+        if job.error is None and isgeneratorfunction(self._on_done):
+            self._last_steps, self.cancel.enabled = self._on_done(job.value), False
+            return
         self._set_busy(False)
         if job.error is None:
             self.guarded(lambda: self._on_done(job.value))
         else:
             self._fail(job.error)
 
+    def _take_a_step(self, steps: Iterator) -> None:
+        try:
+            with muted():
+                next(steps)
+        except StopIteration:
+            self._set_busy(False)
+        except Exception as error:
+            self._set_busy(False)
+            self._fail(error)
+
+    def _drop_error(self, event: Any) -> None:
+        """A layer that the user opens or makes may be just what was missing."""
+        if self._shows_error and is_input(event.value):
+            self.say()
+
     def _fail(self, error: Exception) -> None:
+        self._shows_error = True
         self.message.setText(
             f"<b style='color:#e5484d'>Error:</b> {escape(str(error) or repr(error))}"
         )
@@ -171,6 +199,10 @@ class Dock(Container):
     def _follow_theme(self, event: Any = None) -> None:
         for plot in self._plots:
             plot.repaint_in_theme()
+
+    def _on_docked(self) -> None:
+        align_labels(self.native)
+        self._join_tabs()
 
     def _join_tabs(self) -> None:
         """Stacked, the plugin's docks would leave each other no room on a laptop."""

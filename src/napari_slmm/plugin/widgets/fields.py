@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import ComboBox, Container, LineEdit, PushButton, Widget
 from napari.layers import Image, Labels
-from qtpy.QtWidgets import QComboBox, QTableWidget, QTableWidgetItem
+from qtpy.QtWidgets import QComboBox, QLabel, QTableWidget, QTableWidgetItem, QWidget
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
@@ -19,6 +19,18 @@ def form(*fields: Widget) -> Container:
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(3)
     return container
+
+
+def align_labels(dock: QWidget) -> None:
+    """magicgui sizes a form's labels before napari's larger font reaches them."""
+    forms: dict[Any, list[QLabel]] = {}
+    for label in dock.findChildren(QLabel):
+        if label.minimumWidth() > 1:
+            forms.setdefault(label.parentWidget().parentWidget(), []).append(label)
+    for labels in forms.values():
+        width = max(label.sizeHint().width() for label in labels)
+        for label in labels:
+            label.setMinimumWidth(width)
 
 
 def row(*parts: Widget, label: str = "") -> Container:
@@ -113,7 +125,7 @@ def series_layers(viewer: Any) -> list[Any]:
     return [
         layer
         for layer in reversed(viewer.layers)
-        if isinstance(layer, Image) and layer.ndim == 4 and _is_input(layer)
+        if isinstance(layer, Image) and layer.ndim == 4 and is_input(layer)
     ]
 
 
@@ -123,9 +135,9 @@ def volume_layers(viewer: Any) -> list[Any]:
         layer
         for layer in reversed(viewer.layers)
         if isinstance(layer, Labels)
-        or (isinstance(layer, Image) and layer.ndim <= 3 and _is_input(layer))
+        or (isinstance(layer, Image) and layer.ndim <= 3 and is_input(layer))
     ]
-    return sorted(found, key=lambda layer: (not _is_input(layer), not isinstance(layer, Labels)))
+    return sorted(found, key=lambda layer: (not is_input(layer), not isinstance(layer, Labels)))
 
 
 def named(layers: Iterable[Any], nothing: str | None = None) -> list[tuple[str, Any]]:
@@ -155,6 +167,6 @@ def short_name(layer: Any) -> str:
     )
 
 
-def _is_input(layer: Any) -> bool:
+def is_input(layer: Any) -> bool:
     origin = origin_of(layer)
     return origin is None or origin.role == "input"

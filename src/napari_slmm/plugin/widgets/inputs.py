@@ -8,7 +8,7 @@ from napari.layers import Image, Labels
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.scan import Scan, Volume
 from napari_slmm.core.settings import PAPER_FWHM, PRESETS
-from napari_slmm.plugin.origin import origin_of, scan_of
+from napari_slmm.plugin.origin import scan_of
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.widgets import fields
 from napari_slmm.plugin.widgets.fields import Choice
@@ -98,9 +98,8 @@ def read_mask(scene: Scene, choice: Choice, labels: Any) -> Volume | None:
 
 
 def _looks_like_lesion(layer: Any) -> bool:
-    origin = origin_of(layer)
-    is_input = origin is None or origin.role == "input"
-    return isinstance(layer, Labels) and is_input and bool(_LESION_NAME.search(layer.name))
+    is_mask = isinstance(layer, Labels) and fields.is_input(layer)
+    return is_mask and bool(_LESION_NAME.search(layer.name))
 
 
 def _has_labels(layer: Any) -> bool:

@@ -113,10 +113,7 @@ class Inspector(Dock):
         self.curves = curves
         self.say(", ".join(f"{tissue} {share:.0%}" for tissue, share in curves.abundances.items()))
         if result is self._drawn_for and self._lines:
-            # Laying the figure out again would take longer than drawing it.
-            self.plot.figure.set_layout_engine("none")
-            self._lines.show(curves)
-            self.plot.draw_idle()
+            self.plot.redraw(in_full=self._lines.show(curves))
             return
         self._drawn_for = result
         self.plot.paint(self._paint)
@@ -126,6 +123,7 @@ class Inspector(Dock):
     def _paint(self, figure: Figure) -> None:
         assert self.curves is not None
         self._lines = plots.CurvesPlot(figure, self.curves, self.plot.ink)
+        self.plot.draw_apart(self._lines.changing)
 
     def _save_curves(self) -> None:
         if (curves := self.curves) and (

@@ -1,6 +1,7 @@
 """The dock for step 3, which also runs alone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import napari
@@ -13,8 +14,7 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.settings import METHODS, STARTS, Settings
 from napari_slmm.io.settings_file import load_settings
 from napari_slmm.pipeline.steps import Step
-from napari_slmm.plugin.layers import result_layers
-from napari_slmm.plugin.viewer import show_result, unused_name
+from napari_slmm.plugin.viewer import show_result
 from napari_slmm.plugin.widgets import fields, settings_form
 from napari_slmm.plugin.widgets.dock import Dock
 from napari_slmm.plugin.widgets.exports import Exports
@@ -101,13 +101,12 @@ class Unmixing(Dock):
             model_of(result)
             return result, focus(result)
 
-        self.start(work, lambda done: self._add(step, *done))
+        self.start(work, partial(self._add, step))
 
-    def _add(self, step: Step, result: Result, voxel: tuple[int, ...]) -> None:
+    def _add(self, step: Step, done: tuple[Result, tuple[int, ...]]) -> Iterator[Any]:
+        result, voxel = done
         self.exports.remember(result, step)
-        show_result(
-            self.scene, result, result_layers(result, unused_name(self.scene, result)), voxel
-        )
+        yield from show_result(self.scene, result, voxel)
         self._choose(result)
 
     def _choose(self, result: Result) -> None:
