@@ -26,6 +26,11 @@ def test_factors_too_alike(given):
     warned("too alike to separate", alike.scan(), **given)
 
 
+@pytest.mark.parametrize("options", [{"preset": "paper"}, {"method": "kmeans"}])
+def test_gray_matter_that_passes_for_binding(scan, given, options):
+    warned("gray matter was taken for it", scan, **given, **options)
+
+
 def test_no_early_frames(scan, given):
     timing = slmm.Timing(scan.timing.frame_start[10:], scan.timing.frame_duration[10:])
     late = replace(scan, data=scan.data[..., 10:], timing=timing)

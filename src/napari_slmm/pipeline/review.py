@@ -15,6 +15,7 @@ from napari_slmm.unmixing.landmarks import has_early_frames
 _MOST_UNCERTAINTY = 0.25
 _MOST_NOISE_SHARE = 0.5
 _MOST_MISFIT_SHARE = 0.01
+_MOST_UNTESTED_BINDING = 0.15
 
 
 def review(
@@ -34,6 +35,13 @@ def review(
         warn(
             f"The factors are too alike to separate at this noise: the curve of {', '.join(alike)} "
             "is nearly a mixture of the others."
+        )
+    specific = estimate.abundances[0] >= 0.5
+    # Only the auto preset tests binding against the noise.
+    if not settings.is_auto and specific.mean() > _MOST_UNTESTED_BINDING:
+        warn(
+            f"Specific binding covers {specific.mean():.0%} of the brain. Unless the tracer binds "
+            "that widely, gray matter was taken for it. Compare with SLMM's auto preset."
         )
     if "blood" in tissues and (doubt := _blood_doubt(setup, estimate)):
         warn(doubt)
@@ -59,7 +67,7 @@ def review(
     voxel_ml = setup.scan.grid.voxel_ml
     return {
         "brain_ml": observation.domain.size * voxel_ml,
-        "specific_ml": float(np.count_nonzero(estimate.abundances[0] >= 0.5) * voxel_ml),
+        "specific_ml": float(np.count_nonzero(specific) * voxel_ml),
         "excluded_voxels": setup.excluded_voxels,
         "noise_correlation": observation.noise_correlation,
         "misfit_share": misfit_share,
