@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run: python benchmarks/speed.py [--large]."""
 
 import argparse
+import hashlib
 import sys
 import time
 import warnings
@@ -35,8 +36,8 @@ LARGE = replace(
     USUAL, shape=(256, 256, 207), voxel_size=(1, 1, 0.87), schedule=f"{USUAL.schedule}, 2x300"
 )
 # Passes over one float32 row of the mask in a PALM iteration with L frames, K = 4 and Nv = 1:
-# the scan twice, and about 125 reads and writes of maps, neighbours and reduced data.
-_PASSES_BESIDE_THE_SCAN = 125
+# the scan twice, and about 110 reads and writes of maps, neighbours and reduced data.
+_PASSES_BESIDE_THE_SCAN = 110
 
 
 def write_case(recipe, folder):
@@ -112,6 +113,17 @@ def thread_gain(measure):
     return f"{np.median(times[1]) / np.median(times[2]):.2f} times"
 
 
+def hashing_seconds():
+    """Work that shares nothing, to show what the machine's second core is worth just now."""
+    block = bytes(2**20)
+
+    def hash_blocks(first, last):
+        for _ in range(first, last):
+            hashlib.sha256(block)
+
+    return seconds(lambda: threads.run_split(hash_blocks, 1000), 1)
+
+
 def longest_silence(scan, phantom):
     """Cancel takes effect at the next report."""
     times = [time.perf_counter()]
@@ -149,6 +161,7 @@ def main():
         palm = palm_iteration(scan, phantom)
         show("Two threads against one, paper", thread_gain(lambda: seconds(palm, 1)))
         show("Two threads against one, auto", thread_gain(lambda: solver_seconds(scan, phantom)))
+        show("Two threads against one, plain hashing", thread_gain(hashing_seconds))
         show("Longest wait for Cancel", longest_silence(scan, phantom))
         if large:
             phantom, scan, command = write_case(LARGE, folder)

@@ -10,9 +10,15 @@ from napari_slmm.unmixing.domain import Domain, as_rows
 from napari_slmm.unmixing.threads import run_split
 
 
-def stack_maps(abundances: np.ndarray, variability: np.ndarray) -> np.ndarray:
+def stack_maps(
+    abundances: np.ndarray, variability: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
     """C = [A; a1 B], so that the model is [M V] C H."""
-    return as_rows(np.concatenate([abundances, abundances[0] * variability]))
+    k, size = abundances.shape
+    out = np.empty((k + len(variability), size), np.float32) if out is None else out
+    out[:k] = abundances
+    np.multiply(abundances[0], variability, out=out[k:])
+    return out
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from napari_slmm.core.progress import report
+from napari_slmm.unmixing import kernels
 from napari_slmm.unmixing.abundance_step import Smoothness, stack_maps, step_abundances
 from napari_slmm.unmixing.domain import as_rows
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
 from napari_slmm.unmixing.misfit import BetaDivergence, LeastSquares
 from napari_slmm.unmixing.observation import Observation
+from napari_slmm.unmixing.threads import run_split
 
 CHECK_EVERY = 10
 
@@ -66,7 +68,7 @@ def solve_abundances(
         point, next_point = next_point, point
         if done % CHECK_EVERY and done < max_iterations:
             continue
-        domain.blur(stack_maps(abundances, variability), psf, blurred)
+        domain.blur(stack_maps(abundances, variability, next_point), psf, blurred)
         history.append(misfit.value(blurred) + smoothness.value(abundances))
         if done > CHECK_EVERY and history[-1] > history[-2] * (1 + 1e-4):
             # Only a beta-divergence can do this: its curvature is an estimate, not a bound.
@@ -80,7 +82,6 @@ def solve_abundances(
         )
         if converged:
             break
-        previous[:] = abundances
     total = estimate.iterations + done
     settled = f"the maps moved by less than {tolerance:g} in {CHECK_EVERY} iterations"
     return replace(
@@ -112,10 +113,11 @@ def _curvatures(estimate: Estimate) -> np.ndarray:
 
 
 def _largest_change(new: np.ndarray, old: np.ndarray) -> float:
-    """The largest move of a map, relative to that map's own size."""
-    move = new - old
-    sizes = np.maximum(np.einsum("kn,kn->k", new, new), 1)
-    return float(np.sqrt(np.einsum("kn,kn->k", move, move) / sizes).max())
+    """The largest move of a map, relative to that map's own size. `old` becomes `new`."""
+    sums = np.empty((kernels.count_chunks(new.shape[1]), len(new), 2))
+    run_split(kernels.sum_squared_moves, len(sums), new, old, sums)
+    moves, sizes = sums.sum(axis=0).T
+    return float(np.sqrt(moves / np.maximum(sizes, 1)).max())
 
 
 def _progress(first_change: float, change: float, tolerance: float) -> float:

@@ -1,6 +1,6 @@
 """The voxels of a mask, packed into rows, and the Gaussian blur H on them."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -15,6 +15,7 @@ Width = float | np.ndarray
 """A full width at half maximum in mm: one for all axes, or (z, y, x)."""
 
 
+@lru_cache
 def gaussian_taps(fwhm: float, spacing: float) -> np.ndarray:
     """The centre and one side of a sampled Gaussian that sums to one."""
     sigma = max(fwhm / FWHM_PER_SIGMA / spacing, 1e-6)
@@ -79,14 +80,16 @@ class Domain:
         checkpoint()
         source = as_rows(np.atleast_2d(rows))
         out = np.empty_like(source) if out is None else out
-        widths = np.broadcast_to(fwhm, 3) * self.long_axes
+        widths = fwhm * self.long_axes
         taps = [gaussian_taps(*pair) for pair in zip(widths, self.spacing, strict=True)]
         reach = tuple(len(side) - 1 for side in taps)
         if any(reach):
             if reach not in self._layouts:
                 self._layouts[reach] = self._layout(*reach)
             n_planes = len(source) * self.mask.shape[0]
-            run_split(kernels.blur_planes, n_planes, source, out, *self._layouts[reach], *taps)
+            arguments = (source, out, *self._layouts[reach], *taps)
+            # Each share blurs again the planes within reach of its ends.
+            run_split(kernels.blur_planes, n_planes, *arguments, least=8 * reach[0] + 1)
         else:
             out[:] = source
         return out.reshape(rows.shape)

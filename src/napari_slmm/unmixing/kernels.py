@@ -307,6 +307,49 @@ def step_abundances(
 
 
 @njit(**_OPTIONS)
+def step_variability(
+    first: int,
+    last: int,
+    specific: np.ndarray,
+    gradient: np.ndarray,
+    step: float,
+    sparsity: float,
+    variability: np.ndarray,
+    products: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """One proximal step on B. `gradient` is that with respect to `products`, which is a1 B.
+
+    sums[chunk, row] gets the sum of the new B.
+    """
+    for chunk in range(first, last):
+        low = chunk * CHUNK
+        a1 = specific[low : low + CHUNK]
+        for v in range(variability.shape[0]):
+            b, along, product = variability[v, low:], gradient[v, low:], products[v, low:]
+            total = _ZERO
+            for i in range(a1.size):
+                b[i] = max(b[i] - step * (a1[i] * along[i] + sparsity), _ZERO)
+                product[i] = a1[i] * b[i]
+                total += b[i]
+            sums[chunk, v] = total
+
+
+@njit(**_OPTIONS)
+def sum_squared_moves(
+    first: int, last: int, new: np.ndarray, old: np.ndarray, sums: np.ndarray
+) -> None:
+    """sums[chunk, row] gets |new - old|^2 and |new|^2, and `old` becomes `new`."""
+    for chunk in range(first, last):
+        low = chunk * CHUNK
+        for k in range(new.shape[0]):
+            now, before = new[k, low : low + CHUNK], old[k, low : low + CHUNK]
+            _add(before, -_ONE, now)
+            sums[chunk, k, 0], sums[chunk, k, 1] = _dot(before, before), _dot(now, now)
+            _scale(before, _ONE, now)
+
+
+@njit(**_OPTIONS)
 def sum_roughness(
     first: int,
     last: int,

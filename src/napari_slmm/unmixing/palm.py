@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from napari_slmm.core.progress import report
+from napari_slmm.unmixing import kernels
 from napari_slmm.unmixing.abundance_step import Smoothness, stack_maps, step_abundances
 from napari_slmm.unmixing.domain import as_rows, combine
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
 from napari_slmm.unmixing.misfit import LeastSquares, gram, residual_sums
 from napari_slmm.unmixing.observation import Observation
+from napari_slmm.unmixing.threads import run_split
 
 GAMMA = 0.99
 _TINY = 1e-12
@@ -50,6 +52,8 @@ def solve_palm(
     blurred = domain.blur(maps, psf)
     next_maps, pull, gradient = (np.empty_like(maps) for _ in range(3))
     triangle = as_rows(np.linalg.qr(components)[1])
+    totals = np.empty((kernels.count_chunks(domain.size), n_components))
+    l1_norm = variability.sum(dtype=float)
     history: list[float] = []
     while True:
         sums = residual_sums(data, np.hstack([factors, components]), blurred, with_maps=True)
@@ -57,7 +61,7 @@ def solve_palm(
         history.append(
             float(sums[:, 0].sum() / 2 + beta / 2 * np.sum(drift**2))
             + smoothness.value(abundances)
-            + lambda_ * float(variability.sum(dtype=float))
+            + lambda_ * float(l1_norm)
         )
         done = len(history) - 1
         report("Unmixing", done / max_iterations, done, history[-1])
@@ -71,7 +75,7 @@ def solve_palm(
 
         misfit = LeastSquares(data, np.hstack([factors, components]))
         domain.blur(misfit.pull(blurred, pull), psf, gradient)
-        reach = np.sqrt(np.square(combine(triangle, variability)).sum(axis=0).max())
+        reach = _longest(triangle, variability)
         steps = GAMMA / ((np.linalg.norm(factors, 2) + reach) ** 2 + smoothness.curvature + _TINY)
         step_abundances(
             maps, gradient, variability, everywhere, smoothness, steps, 0, abundances, next_maps
@@ -83,9 +87,9 @@ def solve_palm(
             along = domain.blur(misfit.pull(blurred, pull)[k:], psf, gradient[k:])
             lipschitz = (np.linalg.norm(components, 2) * abundances[0].max()) ** 2
             step = np.float32(GAMMA / (lipschitz + _TINY))
-            variability -= step * (abundances[0] * along + np.float32(lambda_))
-            np.maximum(variability, 0, out=variability)
-            np.multiply(abundances[0], variability, out=maps[k:])
+            arguments = (abundances[0], along, step, np.float32(lambda_), variability, maps[k:])
+            run_split(kernels.step_variability, len(totals), *arguments, totals)
+            l1_norm = totals.sum()
             domain.blur(maps[k:], psf, blurred[k:])
 
     settled = f"the objective changed by less than {tolerance:g} of itself"
@@ -99,3 +103,10 @@ def solve_palm(
         converged=converged,
         stop_reason=settled if converged else iteration_limit(max_iterations),
     )
+
+
+def _longest(triangle: np.ndarray, variability: np.ndarray) -> float:
+    """max_n |V b_n|, for V = Q `triangle`."""
+    if len(variability) == 1:
+        return float(abs(triangle[0, 0]) * variability.max())
+    return float(np.sqrt(np.square(combine(triangle, variability)).sum(axis=0).max()))

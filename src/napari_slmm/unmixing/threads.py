@@ -7,7 +7,7 @@ process when two runs entered it at once, and its kernels take far longer to com
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from threading import Lock
 from typing import Any
@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from napari_slmm.core.progress import COMPILING, report
 
-# The kernels are bound by memory traffic, which more threads than this do not raise.
+# A call lasts a few milliseconds, and more threads would spend that on waking up.
 _MOST_THREADS = 8
 _count = min(int(numba.config.NUMBA_NUM_THREADS), _MOST_THREADS)
 
@@ -71,17 +71,39 @@ class _CompileNotice(event.Listener):
         """numba requires both."""
 
 
-def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any) -> None:
-    """Call `kernel(first, last, *arguments)` on equal shares of `range(n_items)`."""
+@lru_cache
+def _shares(n_items: int, n_threads: int, least: int) -> tuple[tuple[int, int], ...]:
+    """Large shares first, then small ones with which a fast core makes up for a slow one."""
+    ends = [n_items]
+    for left in (n_items // 16, n_items // 4):
+        if n_threads > 1 and left >= least * n_threads:
+            ends.insert(0, n_items - left)
+    return tuple(
+        share
+        for low, high in pairwise([0, *ends])
+        for share in pairwise(low + (high - low) * n // n_threads for n in range(n_threads + 1))
+    )
+
+
+def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any, least: int = 2) -> None:
+    """Call `kernel(first, last, *arguments)` on shares of `range(n_items)`.
+
+    `least` is the smallest share that is worth a call of its own.
+    """
     if getattr(kernel, "signatures", None) == []:
         # Load or compile it on this thread, where a compilation can be reported.
         with event.install_listener("numba:compile", _CompileNotice()):
             kernel(0, 0, *arguments)
-    parts = max(1, min(_count, n_items))
-    own, *others = pairwise(n_items * part // parts for part in range(parts + 1))
-    futures = [_pool().submit(kernel, *share, *arguments) for share in others]
+    n_threads = max(1, min(_count, n_items))
+    shares = iter(_shares(n_items, n_threads, least))
+
+    def work() -> None:
+        for share in shares:
+            kernel(*share, *arguments)
+
+    futures = [_pool().submit(work) for _ in range(n_threads - 1)]
     try:
-        kernel(*own, *arguments)
+        work()
     finally:
         wait(futures)
     for future in futures:
