@@ -90,7 +90,7 @@ def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any, least:
 
     `least` is the smallest share that is worth a call of its own.
     """
-    if getattr(kernel, "signatures", None) == []:
+    if getattr(kernel, "overloads", None) == {}:
         # Load or compile it on this thread, where a compilation can be reported.
         with event.install_listener("numba:compile", _CompileNotice()):
             kernel(0, 0, *arguments)
