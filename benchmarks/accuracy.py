@@ -40,7 +40,7 @@ DEPARTURES = (
 
 
 def run_case(name, seed, options):
-    """The five errors, mean a1 in any unmarked lesion, and the sum of a1."""
+    """The five errors, mean a1 in any unmarked lesion, the sum of a1, and whether it warned."""
     set_thread_count(1)
     warnings.simplefilter("ignore")
     case = make_case(name, seed)
@@ -52,7 +52,7 @@ def run_case(name, seed, options):
         result.abundance("specific"),
         (phantom.abundances[..., 0] > 0.5) & ~phantom.roi.data,
     )
-    return [*astuple(score(result, phantom)), a1[unmarked].mean(), a1.sum()]
+    return [*astuple(score(result, phantom)), a1[unmarked].mean(), a1.sum(), bool(result.warnings)]
 
 
 def run_seeds(name, seeds, options):
@@ -75,7 +75,7 @@ def show_groups(errors):
 
 
 def family():
-    """The mean of each error and, in brackets, how many phantoms miss its target."""
+    """The mean of each error and, in brackets, how many miss its target; then how many warn."""
     for name in CASES:
         rows = run_seeds(name, SEEDS, {})
         misses = (rows[:, :5] > TARGETS * (2 if name == "automatic brain mask" else 1)).sum(axis=0)
@@ -83,7 +83,7 @@ def family():
             f"{m:.3f} ({n})" if m == m else "-"
             for m, n in zip(rows.mean(axis=0), misses, strict=False)
         ]
-        show(name, " | ".join(figures))
+        show(name, f"{' | '.join(figures)} | {rows[:, 7].sum():.0f}")
         if name == "varied":
             show_groups(rows[:, :5])
         if name == "second lesion":

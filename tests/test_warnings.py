@@ -31,6 +31,11 @@ def test_gray_matter_that_passes_for_binding(scan, given, options):
     warned("gray matter was taken for it", scan, **given, **options)
 
 
+def test_a_lesion_whose_core_holds_white_matter(given):
+    mixed = make_phantom(replace(SMALL, lesion_in_gray=True, lesions=(Lesion((28, 22, 14)),)))
+    warned("core holds other tissue", mixed.scan(), **given | {"roi": mixed.roi})
+
+
 def test_no_early_frames(scan, given):
     timing = slmm.Timing(scan.timing.frame_start[10:], scan.timing.frame_duration[10:])
     late = replace(scan, data=scan.data[..., 10:], timing=timing)

@@ -16,6 +16,7 @@ _MOST_UNCERTAINTY = 0.25
 _MOST_NOISE_SHARE = 0.5
 _MOST_MISFIT_SHARE = 0.01
 _MOST_UNTESTED_BINDING = 0.15
+_LEAST_INFLOW = 0.8
 
 
 def review(
@@ -43,6 +44,13 @@ def review(
             f"Specific binding covers {specific.mean():.0%} of the brain. Unless the tracer binds "
             "that widely, gray matter was taken for it. Compare with SLMM's auto preset."
         )
+    if settings.is_auto and specific.any() and has_early_frames(observation):
+        inflow = diagnostics.relative_inflow(observation, estimate.factors)
+        if inflow < _LEAST_INFLOW:
+            warn(
+                f"The lesion's early uptake is only {inflow:.0%} of gray matter's. Either it is "
+                "poorly perfused, or its core holds other tissue and its abundance is overstated."
+            )
     if "blood" in tissues and (doubt := _blood_doubt(setup, estimate)):
         warn(doubt)
     if basis and not basis.is_empty:

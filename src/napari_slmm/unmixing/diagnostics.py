@@ -13,6 +13,8 @@ _SIZEABLE = 0.05
 _DIRECTIONS, _BEYOND_NOISE = 3, 20
 # Curves are no more exact than this share of gray matter's, however little noise there is.
 _CURVE_ERROR = 0.02
+# The share of the scan in which uptake follows perfusion.
+_INFLOW = 0.06
 
 
 def residual_structure(
@@ -51,6 +53,14 @@ def abundance_uncertainty(estimate: Estimate, noise: np.ndarray) -> np.ndarray:
             offset -= span @ np.linalg.lstsq(span, offset)[0]
         errors[index] = 1 / max(float(np.linalg.norm(offset)), 1e-3)
     return errors
+
+
+def relative_inflow(observation: Observation, factors: np.ndarray) -> float:
+    """The nominal curve over gray matter's in the first minutes, before binding parts them."""
+    elapsed = observation.elapsed
+    early = bolus_frames(observation) | (elapsed <= max(_INFLOW, elapsed[0]))
+    specific, gray = (observation.area_weights * early) @ factors[:, :2]
+    return float(specific / gray) if gray > 0 else 1.0
 
 
 def looks_like_blood(observation: Observation, curve: np.ndarray) -> bool:
