@@ -77,9 +77,13 @@ def _refill(path: Path, draft: Path, marker: str, is_own: Callable[[str], bool])
         entry.rename(path / entry.name)
 
 
+def _staging_prefix(target: Path) -> str:
+    return f".{target.name[:100]}."
+
+
 @contextmanager
 def _staging(parent: Path, target: Path) -> Iterator[Path]:
-    staging = parent / f".{target.name[:100]}.{uuid4().hex[:8]}{PARTIAL}"
+    staging = parent / f"{_staging_prefix(target)}{uuid4().hex[:8]}{PARTIAL}"
     try:
         staging.mkdir(parents=True)
         yield staging
@@ -92,7 +96,7 @@ def _staging(parent: Path, target: Path) -> Iterator[Path]:
 def remove_leftovers(path: Path) -> None:
     """Remove what a killed process left of its attempts to write `path`."""
     for entry in path.parent.glob(f".*{PARTIAL}"):
-        if entry.name.startswith(f".{path.name[:100]}."):
+        if entry.name.startswith(_staging_prefix(path)):
             shutil.rmtree(entry, ignore_errors=True)
 
 

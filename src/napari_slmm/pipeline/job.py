@@ -59,14 +59,13 @@ class Job:
         check_destination(self.out, overwrite=overwrite)
         masks, mri = self.read_masks(), load_image(self.mri) if self.mri else None
         # Unpacking the scan releases the GIL, so the solver can load meanwhile.
-        reading = Event()
-        reading.set()
+        was_read = Event()
         with ThreadPoolExecutor(1) as pool:
-            solver = pool.submit(copy_context().run, _load_solver, reading)
+            solver = pool.submit(copy_context().run, _load_solver, was_read)
             try:
                 scan = self.read_scan()
             finally:
-                reading.clear()
+                was_read.set()
         result = solver.result()(
             scan, **masks, basis=self.basis, tissue_maps=self.tissue_maps, settings=self.settings
         )
@@ -82,12 +81,12 @@ class Job:
         return result
 
 
-def _load_solver(reading: Event) -> Callable[..., Result]:
+def _load_solver(was_read: Event) -> Callable[..., Result]:
     """Import the solver and, if the scan is still being read, start numba up as well."""
     from napari_slmm.pipeline.running import unmix
     from napari_slmm.unmixing.domain import combine
 
-    if reading.is_set():
+    if not was_read.is_set():
         combine(np.ones(1), np.ones((1, 1)))
         import_module("scipy.ndimage")
     return unmix

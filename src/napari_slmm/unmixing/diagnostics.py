@@ -30,10 +30,11 @@ def residual_structure(
     variances, directions = np.linalg.eigh(np.cov(residual))
     energy = np.square(directions.T @ residual)
     few = min(_DIRECTIONS, len(residual) // 3 or 1)
-    noise = np.maximum(energy[:-few].mean(axis=0), np.median(variances))
+    level = float(np.median(variances))
+    noise = np.maximum(energy[:-few].mean(axis=0), level)
     sizeable = _SIZEABLE * np.linalg.norm(observation.mean_curve / spread)
     misfitted = energy[-few:].sum(axis=0) > _BEYOND_NOISE * noise + sizeable**2
-    return spread * np.sqrt(max(float(np.median(variances)), 0)), float(misfitted.mean())
+    return spread * np.sqrt(max(level, 0)), float(misfitted.mean())
 
 
 def abundance_uncertainty(estimate: Estimate, noise: np.ndarray) -> np.ndarray:

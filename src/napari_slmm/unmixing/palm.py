@@ -52,6 +52,7 @@ def solve_palm(
     blurred = domain.blur(maps, psf)
     next_maps, pull, gradient = (np.empty_like(maps) for _ in range(3))
     triangle = as_rows(np.linalg.qr(components)[1])
+    basis_norm = np.linalg.norm(components, 2) if n_components else 0.0
     totals = np.empty((kernels.count_chunks(domain.size), n_components))
     l1_norm = variability.sum(dtype=float)
     history: list[float] = []
@@ -85,7 +86,7 @@ def solve_palm(
 
         if n_components:
             along = domain.blur(misfit.pull(blurred, pull)[k:], psf, gradient[k:])
-            lipschitz = (np.linalg.norm(components, 2) * abundances[0].max()) ** 2
+            lipschitz = (basis_norm * abundances[0].max()) ** 2
             step = np.float32(GAMMA / (lipschitz + _TINY))
             arguments = (abundances[0], along, step, np.float32(lambda_), variability, maps[k:])
             run_split(kernels.step_variability, len(totals), *arguments, totals)
