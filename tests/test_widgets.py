@@ -105,7 +105,9 @@ def test_three_steps_on_the_real_slice(user, shared):
     )
 
 
-def test_unmixing_alone_then_saving_and_reopening(user, unmixing, result, tmp_path, monkeypatch):
+def test_unmixing_alone_then_saving_and_reopening(
+    user, unmixing, result, on_disk, tmp_path, monkeypatch
+):
     unmixing.settings.fields["seed"].value = "3"
     assert "Specific binding fills" in user.press(unmixing, unmixing.run)
     assert np.array_equal(user.results[0].abundances, result.abundances)
@@ -124,10 +126,11 @@ def test_unmixing_alone_then_saving_and_reopening(user, unmixing, result, tmp_pa
 
     user.viewer.layers.clear()
     unmixing.settings.fields["seed"].value = unmixing.inputs.fwhm.value = ""
-    user.open(folder)
+    user.open(on_disk / "lesion.nii.gz", folder)
     user.qtbot.waitUntil(lambda: unmixing.inputs.fwhm.value == "5")
     assert unmixing.settings.read() == {"seed": 3} and unmixing.plot.figure.axes
     assert "residual (SLMM)" in user.viewer.layers
+    assert user.viewer.layers[-1].name == "lesion"
     assert np.array_equal(user.results[0].variability, result.variability)
 
 

@@ -7,6 +7,7 @@ from napari_slmm.analysis.slices import focus
 from napari_slmm.core.result import Result
 from napari_slmm.plugin.origin import results_in
 from napari_slmm.plugin.scene import Scene
+from napari_slmm.plugin.viewer import finish_view
 
 
 def reopen_soon(scene: Scene, result: Result) -> None:
@@ -14,7 +15,7 @@ def reopen_soon(scene: Scene, result: Result) -> None:
 
     def reopen() -> None:
         if result in results_in(scene.viewer.layers):
-            scene.look_at(result.grid, focus(result))
+            finish_view(scene, result, focus(result))
             _, dock = scene.viewer.window.add_plugin_dock_widget("napari-slmm", "SLMM unmixing")
             dock.reopen(result)
 

@@ -31,10 +31,15 @@ def unused_name(scene: Scene | None, result: Result) -> str:
 
 def show_result(scene: Scene, result: Result, voxel: tuple[int, ...]) -> Iterator[Any]:
     """Add the layers one by one. napari is slow at it, so a dock lets the window work between."""
-    layers = scene.viewer.layers
     data = result_layers(result, unused_name(scene, result))
     make_room(scene)
     yield from map(scene.add, data)
+    finish_view(scene, result, voxel)
+
+
+def finish_view(scene: Scene, result: Result, voxel: tuple[int, ...]) -> None:
+    """Lay the outlines of masks over a result's layers, and move to its binding."""
+    layers = scene.viewer.layers
     outlines = [at for at, one in enumerate(layers) if isinstance(one, Labels) and one.visible]
     layers.move_multiple(outlines, len(layers))
     scene.look_at(result.grid, voxel)
