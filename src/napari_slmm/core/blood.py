@@ -1,6 +1,6 @@
 """The tracer in blood, which drives every tissue's curve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,42 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import Timing
 
 _LONGEST_SCAN_SECONDS = 48 * 3600
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One column's values where it has any, against seconds in order.
+
+    `becquerels` is how many Bq/mL its unit stands for, if it states one.
+    """
+
+    time: np.ndarray
+    values: np.ndarray
+    name: str
+    becquerels: float | None = None
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        return np.interp(time, self.time, self.values)
+
+    def where(self, is_kept: np.ndarray) -> "Samples":
+        return replace(self, time=self.time[is_kept], values=self.values[is_kept])
+
+    def from_injection(self, value: float) -> "Samples":
+        """With this value at the injection, if they begin after it."""
+        if self.time[0] <= 0:
+            return self
+        return replace(self, time=np.append(0, self.time), values=np.append(value, self.values))
+
+
+@dataclass(frozen=True, eq=False)
+class BloodTables:
+    """The recordings of one scan, since its injection. `name` is that of the first file.
+
+    `kinds` has those of 'parent', 'plasma', 'blood' and 'fraction' that any of them holds.
+    """
+
+    name: str
+    kinds: dict[str, list[Samples]]
 
 
 @dataclass(frozen=True, eq=False)

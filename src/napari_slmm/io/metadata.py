@@ -98,6 +98,12 @@ def becquerels(unit: str) -> float | None:
     return match and 3.7e10 * {"": 1, "m": 1e-3, "n": 1e-9}.get(match[1], 1e-6)
 
 
+def becquerels_per_ml(unit: str | None) -> float | None:
+    """For a concentration such as kBq/cc. BIDS data sets and bloodstream often write only kBq."""
+    match = re.fullmatch(r"(\w+)\s*(/\s*(ml|cc|cm3|g))?", (unit or "").strip().lower())
+    return becquerels(match[1]) if match else None
+
+
 def decayed(dose: float | None, seconds: float | None, half_life: float | None) -> float | None:
     """What is left of a dose after some time, where that can be told."""
     if not dose or dose < 0 or seconds is None or (seconds and not half_life):

@@ -39,6 +39,7 @@ def simulate_basis(
     from napari_slmm.core.blood import InputFunction
     from napari_slmm.io.loading import existing
     from napari_slmm.io.tables.blood import read_blood
+    from napari_slmm.preparation.blood.measured import measured_input
     from napari_slmm.simulation.kinetics import two_tissue_curve
 
     Settings(n_components=n_components, nominal_rule=nominal_rule)
@@ -50,7 +51,7 @@ def simulate_basis(
     driver, used, source = InputFunction.built_in(), "The input is the built-in one.", None
     if blood is not None:
         paths = existing(blood)
-        measured = read_blood(paths, frames, injection, blood_column)
+        measured = measured_input(read_blood(paths, injection, blood_column), frames)
         driver, used, source = measured.function, measured.note, fspath(paths[0])
         doubts += measured.warnings
     elif blood_column:

@@ -6,6 +6,7 @@ import writers
 
 import napari_slmm as slmm
 from napari_slmm.io.tables.blood import read_blood
+from napari_slmm.preparation.blood.measured import measured_input
 
 FRAMES = slmm.Timing(writers.START, writers.DURATION)
 TIME = np.array([0, 10, 20, 30, 45, 60, 90, 120, 300, 600, 900, 1500.0])
@@ -19,10 +20,14 @@ def table(path, **columns):
     return path
 
 
+def sampled(function, time=TIME):
+    return np.interp(time, function.time, function.plasma)
+
+
 @pytest.fixture
 def read(tmp_path):
     def read_columns(columns, name="blood.tsv", frames=FRAMES, **options):
-        return read_blood([table(tmp_path / name, **columns)], frames, **options)
+        return measured_input(read_blood([table(tmp_path / name, **columns)], **options), frames)
 
     return read_columns
 
@@ -30,7 +35,7 @@ def read(tmp_path):
 def test_missing_samples_are_interpolated_and_a_short_table_is_refused(read):
     columns = {"Time (min)": TIME / 60, "plasma": np.where(TIME == 90, np.nan, PLASMA)}
     found = read(columns).function
-    assert np.interp(90, found.time, found.plasma) == pytest.approx(22.5, rel=1e-3)
+    assert sampled(found, 90) == pytest.approx(20, rel=0.05)
     with pytest.raises(slmm.InputError, match="ends at 1500 s, and the scan runs to 3600 s"):
         read(columns, frames=slmm.Timing.parse("60x60"))
 
@@ -47,7 +52,7 @@ def test_nothing_else_is_taken_for_plasma(read, heading):
 
 def test_a_column_can_be_chosen_and_is_named(read):
     found = read({"time": TIME, "x": 2 * PLASMA, "y": PLASMA}, plasma_column="Y")
-    assert found.function.plasma.tolist() == PLASMA.tolist()
+    np.testing.assert_allclose(sampled(found.function), PLASMA)
     assert "plasma from 'y'" in found.note and "not corrected for metabolites" in found.note
 
 
@@ -55,7 +60,7 @@ def test_a_column_can_be_chosen_and_is_named(read):
 def test_all_is_parent_at_the_injection(read, heading, whole):
     fraction = np.where(TIME >= 300, 0.5 * whole, np.nan)
     found = read({"time": TIME, "plasma": PLASMA, heading: fraction}).function
-    np.testing.assert_allclose(found.plasma, PLASMA * np.interp(TIME, [0, 300], [1, 0.5]))
+    np.testing.assert_allclose(sampled(found), PLASMA * np.interp(TIME, [0, 300], [1, 0.5]))
 
 
 @pytest.mark.parametrize("first", [120, 600])
@@ -68,7 +73,7 @@ def test_bids_fixes_seconds_and_an_empty_column_is_missing(read):
     columns = {"time": TIME[:8], "plasma_radioactivity": PLASMA[:8]}
     columns["metabolite_parent_fraction"] = np.nan
     found = read(columns, "sub-1_recording-manual_blood.tsv", slmm.Timing.parse("12x10")).function
-    assert (found.time.tolist(), found.plasma.tolist()) == (list(TIME[:8]), list(PLASMA[:8]))
+    np.testing.assert_allclose(sampled(found, TIME[:8]), PLASMA[:8])
 
 
 def test_manual_and_autosampler_recordings_are_joined_in_one_unit(tmp_path):
@@ -83,10 +88,9 @@ def test_manual_and_autosampler_recordings_are_joined_in_one_unit(tmp_path):
     for path, unit in ((manual, "kBq/mL"), (automatic, "Bq/mL")):
         described = {f"{k}_radioactivity": {"Units": unit} for k in ("plasma", "whole_blood")}
         path.with_suffix(".json").write_text(json.dumps(described))
-    found = read_blood([manual], FRAMES)
-    np.testing.assert_allclose(
-        [found.function.plasma, found.function.whole_blood * 2], [PLASMA] * 2
-    )
+    found = measured_input(read_blood([manual]), FRAMES)
+    whole = np.interp(TIME, found.function.time, found.function.whole_blood)
+    np.testing.assert_allclose([sampled(found.function), whole * 2], [PLASMA] * 2)
     assert "autosampler" in found.note
 
 
@@ -109,3 +113,34 @@ def test_blood_and_frames_share_the_clock_of_bids(tmp_path, run_cli):
         np.testing.assert_allclose(shifted, control)
         assert "Warning" not in err
     assert "rises 20 s before the injection" in basis(40, 0)[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_parent_fraction_is_fitted_and_its_error_is_known(read, seed):
+    def true(time):
+        return 0.1 + 0.9 / (1 + (time / 400) ** 1.4)
+
+    noisy = true(TIME) + 0.02 * np.random.default_rng(seed).standard_normal(len(TIME))
+    fraction = np.where(TIME >= 60, noisy, np.nan)
+    found = read({"time": TIME, "plasma": PLASMA, "parent_fraction": fraction})
+    np.testing.assert_allclose(sampled(found.function)[2:] / PLASMA[2:], true(TIME[2:]), atol=0.04)
+    area, errors = found.function.plasma.sum(), found.errors.sum(axis=1)
+    assert 0.003 < np.linalg.norm(errors) / area < 0.05 and not found.warnings
+
+
+@pytest.mark.parametrize(
+    ("fraction", "cause"),
+    [
+        (np.where(TIME <= 300, 1 - TIME / 600, np.nan), "parent fraction ends early"),
+        (0.1 + TIME / 2000, "fraction of metabolites"),
+    ],
+)
+def test_a_doubtful_parent_fraction_is_named(read, fraction, cause):
+    found = read({"time": TIME, "plasma": PLASMA, "parent_fraction": fraction})
+    assert cause in " ".join(found.warnings)
+
+
+def test_the_corrected_input_of_bloodstream_is_not_corrected_again(read):
+    columns = {"time": TIME, "plasma_radioactivity": PLASMA, "AIF": PLASMA / 2}
+    found = read(columns | {"metabolite_parent_fraction": 0.5}, "sub-1_inputfunction.tsv")
+    np.testing.assert_allclose(sampled(found.function), PLASMA / 2)

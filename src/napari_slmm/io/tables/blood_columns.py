@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.blood import Samples
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import SECONDS_PER
 from napari_slmm.io import files, numbers
-from napari_slmm.io.metadata import becquerels
+from napari_slmm.io.metadata import becquerels_per_ml
 from napari_slmm.io.tables.frame_times import refuse_several_scans, time_unit
 from napari_slmm.io.tables.table import Column, Table, is_uncertainty, read_table
 from napari_slmm.io.text import read_json
@@ -36,22 +37,6 @@ HOW_TO_CHOOSE = "If one holds the activity in plasma, name it with --blood-colum
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
-    """One column's values where it has any, against seconds in order.
-
-    `becquerels` is how many Bq/mL its unit stands for, if it states one.
-    """
-
-    time: np.ndarray
-    values: np.ndarray
-    name: str
-    becquerels: float | None = None
-
-    def at(self, time: np.ndarray) -> np.ndarray:
-        return np.interp(time, self.time, self.values)
-
-
-@dataclass(frozen=True, eq=False)
 class Recording:
     """`kinds` holds those of 'parent', 'plasma', 'blood' and 'fraction' that the file has."""
 
@@ -74,7 +59,7 @@ def read_recording(path: Path, plasma_column: str | None = None) -> Recording:
         raise InputError(
             f"{path} needs a 'time' and a 'plasma' column. {table.listing} {HOW_TO_CHOOSE}"
         )
-    is_named_bids = path.stem.endswith("_blood") and clock.heading == "time"
+    is_named_bids = path.stem.endswith(("_blood", "_inputfunction")) and clock.heading == "time"
     time = table.values(clock, allow_missing=True)
     refuse_several_scans(table, time)
     if not (is_named_bids and clock.unit is None):
@@ -145,6 +130,5 @@ def _samples(table: Table, time: np.ndarray, column: Column, kind: str) -> Sampl
         values /= 100 if is_percent or values.max() > 2 else 1
         if values.min() < -0.05 or values.max() > 1.2:
             raise InputError(f"{table.path}: '{column.heading}' is no fraction from 0 to 1.")
-    per_ml = re.fullmatch(r"(\w+)\s*/\s*(ml|cc|cm3|g)", column.unit or "")
     name = f"'{column.heading}' of {table.path.name}"
-    return Samples(times, values, name, becquerels(per_ml[1]) if per_ml else None)
+    return Samples(times, values, name, becquerels_per_ml(column.unit))

@@ -1,0 +1,1 @@
+"""From blood samples to the input function."""

@@ -1,0 +1,180 @@
+"""The input function that a scan's blood samples give, and how uncertain it is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_slmm.core.blood import BloodTables, InputFunction, Samples
+from napari_slmm.core.timing import Timing
+from napari_slmm.preparation.blood import checks, merging
+from napari_slmm.preparation.blood.fitting import FittedCurve, fit_parent_fraction, fit_ratio
+
+# In seconds: the input is known this far beyond the scan, so that it can be delayed either way.
+MOST_DELAY = 180
+# The samples' noise is carried through a model in this many spans of time.
+_BANDS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredInput:
+    """`function` has a value for each second, in the unit of the `plasma` samples.
+
+    Each row of `errors` is one SD of an independent error in its parent in plasma.
+    """
+
+    name: str
+    function: InputFunction
+    errors: np.ndarray
+    plasma: Samples
+    whole_blood: Samples | None
+    fraction: Samples | None
+    fraction_fit: FittedCurve | None
+    ratio_fit: FittedCurve | None
+    """Of plasma to whole blood, if an autosampler's whole blood was turned into plasma."""
+    is_parent: bool
+    """Whether the `plasma` samples are already corrected for metabolites."""
+    note: str
+    warnings: tuple[str, ...]
+
+    @property
+    def lacks_metabolites(self) -> bool:
+        return not (self.is_parent or self.fraction)
+
+
+def measured_input(tables: BloodTables, frames: Timing) -> MeasuredInput:
+    """`frames` count from the injection."""
+    kinds, is_parent = tables.kinds, "parent" in tables.kinds
+    doubts: list[str] = []
+    own = kinds["parent" if is_parent else "plasma"]
+    plasma = merging.joined(own, own[0].becquerels, doubts)
+    assert plasma is not None
+    blood = merging.joined(kinds.get("blood", []), plasma.becquerels, doubts)
+    ratio = None
+    if blood and not is_parent:
+        plasma, ratio = _with_autosampler(plasma, blood)
+    doubts += checks.plasma_doubts(tables.name, plasma, frames)
+    fraction = _parent_fraction(kinds.get("fraction", []))
+    fit = fit_parent_fraction(fraction) if fraction else None
+    applied = None if is_parent else fit
+    if fraction and applied:
+        doubts += checks.fraction_doubts(tables.name, fraction, applied.scatter, frames)
+
+    time = np.arange(min(np.floor(plasma.time[0]), 0), frames.frame_end[-1] + MOST_DELAY + 2)
+    total = _each_second(plasma, time)
+    parent = total * (np.clip(applied.curve(time), 0, 1) if applied else 1)
+    function = InputFunction(time, parent, _whole_blood(blood, total, time, is_parent=is_parent))
+    shares = _sample_errors(plasma, time) + _fit_errors(applied, time) + _fit_errors(ratio, time)
+    roles = {
+        "parent in plasma" if is_parent else "plasma": plasma,
+        "whole blood": blood,
+        "parent fraction": fraction if applied else None,
+    }
+    note = "; ".join(f"{role} from {one.name}" for role, one in roles.items() if one)
+    bare = "" if is_parent or fraction else " It is not corrected for metabolites."
+    return MeasuredInput(
+        name=tables.name,
+        function=function,
+        errors=np.reshape(shares, (-1, len(time))) * parent,
+        plasma=plasma,
+        whole_blood=blood,
+        fraction=fraction,
+        fraction_fit=fit,
+        ratio_fit=ratio,
+        is_parent=is_parent,
+        note=f"The input has {note}.{bare}",
+        warnings=tuple(doubts),
+    )
+
+
+def _with_autosampler(plasma: Samples, blood: Samples) -> tuple[Samples, FittedCurve | None]:
+    """An autosampler sees the bolus in whole blood. Manual samples give plasma's ratio to that."""
+    only_blood = blood.where(~np.isin(blood.time, plasma.time) & (blood.time < plasma.time[-1]))
+    ratios = merging.ratios(plasma, blood)
+    if len(only_blood.time) < 3 or not ratios.time.size:
+        return plasma, None
+    ratio, end = fit_ratio(ratios), only_blood.time[-1]
+    early = blood.where(blood.time <= end)
+    name = f"whole blood times its ratio to {plasma.name}"
+    scaled = Samples(early.time, early.values * ratio.curve(early.time), name, plasma.becquerels)
+    # Later on, plasma was measured itself and owes nothing to the ratio.
+    errors = tuple(
+        lambda time, off=off: np.where(time <= end, off(time), ratio.curve(time))
+        for off in ratio.errors
+    )
+    return replace(merging.extended(scaled, plasma), name=name), replace(ratio, errors=errors)
+
+
+def _parent_fraction(parts: list[Samples]) -> Samples | None:
+    if not parts:
+        return None
+    main, *others = sorted(parts, key=lambda part: -len(part.time))
+    for other in others:
+        main = merging.extended(main, other)
+    # Tables write 0 where nothing was measured, as before the tracer has arrived.
+    if not (measured := np.flatnonzero(main.values > 0)).size:
+        return None
+    return main.where((main.values > 0) | (main.time > main.time[measured[-1]]))
+
+
+def _each_second(samples: Samples, time: np.ndarray) -> np.ndarray:
+    """A monotone cubic through the samples, and then the exponential that the last ones follow."""
+    from scipy.interpolate import PchipInterpolator
+
+    known, end = samples.from_injection(0), samples.time[-1]
+    if len(known.time) < 2:
+        return known.at(time)
+    values = PchipInterpolator(known.time, known.values)(np.clip(time, known.time[0], end))
+    late = known.where((known.time >= min(end / 2, known.time[-2])) & (known.values > 0))
+    rate = np.polyfit(late.time, np.log(late.values), 1)[0] if len(late.time) > 1 else 0
+    return values * np.exp(min(rate, 0) * np.maximum(time - end, 0)) * (time >= known.time[0])
+
+
+def _whole_blood(
+    blood: Samples | None, plasma: np.ndarray, time: np.ndarray, *, is_parent: bool
+) -> np.ndarray:
+    """Where it was not sampled, it keeps its nearest ratio to the plasma."""
+    if blood is None:
+        return plasma
+    whole = _each_second(blood, time)
+    for edge, is_beyond in ((0, time < blood.time[0]), (-1, time > blood.time[-1])):
+        level = np.interp(blood.time[edge], time, plasma)
+        if not is_parent and level > 0 and 0.2 < blood.values[edge] / level < 5:
+            whole[is_beyond] = plasma[is_beyond] * blood.values[edge] / level
+    return whole
+
+
+def _fit_errors(fit: FittedCurve | None, time: np.ndarray) -> list[np.ndarray]:
+    """As shares of the fitted curve."""
+    if fit is None:
+        return []
+    fitted = fit.curve(time)
+    return [(off(time) - fitted) / np.maximum(fitted, 1e-3) for off in fit.errors]
+
+
+def _sample_errors(plasma: Samples, time: np.ndarray) -> list[np.ndarray]:
+    """As shares of the plasma: the error of the mean sample in each of some spans of time."""
+    peak = max(plasma.time[plasma.values.argmax()], 1.0)
+    edges = np.geomspace(2 * peak, max(plasma.time[-1], 4 * peak), _BANDS)
+    scatter = _scatter(plasma.where((plasma.time > 2 * peak) & (plasma.values > 0)))
+    bands = np.searchsorted(edges[:-1], plasma.time)
+    return [
+        np.interp(time, plasma.time, bands == band) * scatter / np.sqrt(np.sum(bands == band))
+        for band in np.unique(bands)
+        if scatter
+    ]
+
+
+def _scatter(samples: Samples) -> float:
+    """The relative SD of a sample, from the part of each five that no cubic follows."""
+    from numpy.lib.stride_tricks import sliding_window_view
+
+    # An autosampler's seconds are many, and average out. It is the sparse samples that count.
+    is_sparse = np.diff(samples.time, prepend=-np.inf) > 10
+    if is_sparse.sum() < 5:
+        return 0.0
+    times, values = (
+        sliding_window_view(np.log(one[is_sparse]), 5) for one in (samples.time, samples.values)
+    )
+    weights = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(5), axis=2)
+    differences = np.sum(weights * values, axis=1) / np.linalg.norm(weights, axis=1)
+    return float(np.sqrt(np.mean(differences**2)))
