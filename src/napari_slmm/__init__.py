@@ -93,6 +93,7 @@ def _load(module: str, name: str) -> Any:
 
 
 _services.provide("save_result", lambda: _load("pipeline.save", "save_result"))
+_services.provide("save_quantities", lambda: _load("pipeline.save", "save_quantities"))
 _services.provide("attach_scan", lambda: _load("pipeline.save", "attach_scan"))
 _services.provide("save_basis", lambda: _load("io.saved.basis_file", "save_basis"))
 _services.provide("save_settings", lambda: _load("io.saved.settings_file", "save_settings"))

@@ -261,5 +261,8 @@ def test_a_batch_with_norms_takes_the_covariates_from_the_table(root, run_cli, t
 def test_norms_of_format_version_1_open():
     path = Path(__file__).parents[1] / "saved/version-3/norms.json"
     norms, saved = slmm.load_norms(path), json.loads(path.read_text())
-    assert json.loads(norms.to_json()) | {"package_version": ""} == saved | {"package_version": ""}
+    assert json.loads(norms.to_json()) | {"package_version": ""} == saved | {
+        "package_version": "",
+        "blood_volume": None,
+    }
     assert norms.classes.curves.shape == (14, 4) and norms.covariates[0].name == "age"

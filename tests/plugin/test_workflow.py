@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from arterial_cases import write_table
 from conftest import read_tsv, write_image
 from matplotlib import colormaps
 from nibabel.affines import from_matvec
 from npe2 import PluginManager
 from qtpy.QtCore import QPoint, Qt
+from qtpy.QtWidgets import QApplication
 
 import napari_slmm as slmm
+from napari_slmm.core.blood import InputFunction
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.plugin.display import legend, overlay, sampling
@@ -147,3 +150,14 @@ def test_quantifying_and_the_views_of_a_result(user, unmixing, tmp_path):
     user.will_pick(tmp_path / "numbers")
     user.press(dock, dock.save)
     assert read_tsv(tmp_path / "numbers/lesions.tsv")[0]["binds"] == "true"
+
+    dock.model.value = "ma1"
+    assert "needs the table of arterial blood" in user.press(dock, dock.run)
+    blood = InputFunction.built_in()
+    table = write_table(tmp_path / "blood.tsv", time=blood.time, parent_plasma=blood.plasma)
+    dock.blood.text.value, dock.t_star.value = str(table), "auto"
+    user.press(dock, dock.run)
+    assert legend.legend_of(viewer.layers).bars[0].title == "VT"
+    assert dock.plot.figure.axes[-1].get_ylabel() == "Residual" and dock.blood_plot.figure.axes
+    user.press(dock, dock.methods)
+    assert "Ichise et al. 2002" in QApplication.clipboard().text()

@@ -34,9 +34,10 @@ def test_logan_gives_the_published_values(shared, column, k2prime):
 
 @settings(max_examples=25)
 @given(st.floats(0.5, 1.5), st.floats(1.2, 4))
-def test_srtm2_recovers_known_parameters(r1, dvr):
-    found = fitted({"target": one_tissue(r1, dvr)}, model="srtm2", k2prime=K2PRIME).regions[1]
-    assert (found["r1"], found["dvr"]) == pytest.approx((r1, dvr), rel=0.01)
+def test_known_parameters_are_recovered(r1, dvr):
+    for model in ("srtm2", "mrtm2"):
+        found = fitted({"target": one_tissue(r1, dvr)}, model=model, k2prime=K2PRIME).regions[1]
+        assert (found["r1"], found["dvr"]) == pytest.approx((r1, dvr), rel=0.01)
 
 
 def test_srtm2_finds_k2prime_and_agrees_with_niftypad():
@@ -49,7 +50,7 @@ def test_srtm2_finds_k2prime_and_agrees_with_niftypad():
     np.testing.assert_allclose(ours, theirs, rtol=0.03)
 
 
-@pytest.mark.parametrize("model", ["logan", "srtm2"])
+@pytest.mark.parametrize("model", ["logan", "srtm2", "mrtm2"])
 def test_a_gap_is_bridged(model):
     kept = np.r_[:26, 30 : len(TIMING)]
     broken = slmm.Timing(TIMING.frame_start[kept], TIMING.frame_duration[kept])
@@ -66,7 +67,10 @@ def test_suvr_weighs_frames_by_their_part_of_the_window():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"model": "patlak"}, "must be one of"),
+        ({"model": "spectral"}, "must be one of"),
+        ({"model": "patlak"}, "needs the table of arterial blood"),
+        ({"model": "logan", "blood": "blood.tsv"}, "uses a reference region"),
+        ({"t_star": "soon"}, "t_star cannot be"),
         ({"t_star": 88}, "needs 3 frames"),
         ({"model": "suvr", "window": (80, 120)}, "within the scan"),
         ({"model": "srtm2", "t_star": 20}, "goes with logan"),

@@ -11,7 +11,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(result, phantom, tmp_pa
     mri = slmm.Volume(phantom.abundances[..., 2], result.affine, HOSTILE)
     page = slmm.write_report(named, tmp_path / "report.html", mri=mri).read_text()
     assert "<script" not in page and page.count("&lt;script&gt;") >= 4
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     assert all(
         text in page for text in ("Cavalcanti", "PSF width", "Rim active", "not a medical device")
     )

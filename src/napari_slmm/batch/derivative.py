@@ -19,6 +19,7 @@ from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import QUANTITY_FILES
 from napari_slmm.io.text import read_json, read_text
+from napari_slmm.quantification.models.base import KEYS
 from napari_slmm.reporting.pages import render
 from napari_slmm.reporting.study_page import study_page
 
@@ -163,7 +164,8 @@ def _group_state(study: Study, rows: list[Row]) -> str | None:
         return None
     earlier = read_rows(study.out / _REGIONS)
     before, now = (
-        [(r.get("scan"), r.get("label"), r.get("dvr")) for r in one] for one in (earlier, rows)
+        [[row.get(name) for name in ("scan", "label", *KEYS.values())] for row in one]
+        for one in (earlier, rows)
     )
     if not rows or before != now or "z_score" not in earlier[0]:
         return "old"

@@ -10,7 +10,7 @@ from napari_slmm.io import files
 from napari_slmm.io.text import read_json
 from napari_slmm.io.timing.sidecar import find_sidecars, read_sidecars
 
-_ACQUISITION = ("sub", "ses", "task", "acq", "trc", "rec", "run")
+ACQUISITION = ("sub", "ses", "task", "acq", "trc", "rec", "run")
 _TISSUE_LABELS = {"gray": "GM", "white": "WM"}
 _ANATOMICAL = ("t1w", "anat", "fsnative")
 _SCANNER = ("pet", "petref", "native", "orig", "individual")
@@ -24,7 +24,7 @@ def description_of(root: Path) -> dict[str, Any]:
 
 def acquisition(entities: Entities) -> str:
     """The name of the raw scan, which its copies in other spaces share."""
-    return "_".join(f"{key}-{value}" for key, value in entities.items() if key in _ACQUISITION)
+    return "_".join(f"{key}-{value}" for key, value in entities.items() if key in ACQUISITION)
 
 
 def space_of(entities: Entities) -> str | None:
@@ -66,6 +66,15 @@ def find_raw_timing(scan: Path, root: Path, raw: Path | None) -> str | None:
     """The raw scan whose sidecars time a derivative that has no timing of its own."""
     if _is_timed(scan) or files.siblings(scan, ".sif"):
         return None
+    name = f"{acquisition(entities_of(scan))}_pet.nii.gz"
+    candidates = (place / scan.parent.relative_to(root) / name for place in raw_places(root, raw))
+    return next((str(path.absolute()) for path in candidates if _is_timed(path)), None)
+
+
+def raw_places(root: Path, raw: Path | None) -> list[Path]:
+    """Where the data set that a derivative was made from may be."""
+    if raw:
+        return [raw]
     links = description_of(root).get("DatasetLinks")
     linked = links.get("raw") if isinstance(links, dict) else None
     places = [root / str(linked).removeprefix("file://")] * bool(linked)
@@ -76,11 +85,7 @@ def find_raw_timing(scan: Path, root: Path, raw: Path | None) -> str | None:
         if folder.name == "derivatives"
         for name in ("", "rawdata")
     ]
-    name = f"{acquisition(entities_of(scan))}_pet.nii.gz"
-    candidates = (
-        place / scan.parent.relative_to(root) / name for place in ([raw] if raw else places)
-    )
-    return next((str(path.absolute()) for path in candidates if _is_timed(path)), None)
+    return places
 
 
 def _is_timed(image: Path) -> bool:

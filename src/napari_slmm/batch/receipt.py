@@ -12,6 +12,7 @@ from napari_slmm.core.version import __version__
 from napari_slmm.io import files
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import MANIFEST
+from napari_slmm.io.tables.blood import blood_files
 from napari_slmm.io.text import read_json
 from napari_slmm.io.timing.sidecar import find_sidecars
 from napari_slmm.io.timing.sif import find_sifs
@@ -48,6 +49,10 @@ def fingerprint(job: Job) -> Fingerprint:
             paths |= {f"timing {n}": one for n, one in enumerate(find_sidecars(timing))}
         else:
             paths["timing"] = timing
+    if "blood" in choices:
+        tables = blood_files([Path(table) for table in options["quantify"].pop("blood")])
+        sidecars = [one for table in tables for one in files.inherited(table, ".json")]
+        paths |= {f"blood {n}": path for n, path in enumerate([*tables, *sidecars])}
     if job.basis:
         paths["basis"] = job.basis / "basis.json" if job.basis.is_dir() else job.basis
     for name in ("pet", "out", "roi", "mask", "mri", "anatomy", "tissue_maps", "basis", "atlas"):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_slmm.batch import preprocessed
+from napari_slmm.batch.blood import find_blood
 from napari_slmm.batch.entities import Entities, check_filters, entities_of, fill, passes
 from napari_slmm.batch.preprocessed import acquisition, space_of
 from napari_slmm.core.errors import InputError
@@ -15,6 +16,9 @@ from napari_slmm.io.loading import is_schedule
 from napari_slmm.io.saved.basis_file import load_basis
 from napari_slmm.pipeline.unmix_files import Job
 from napari_slmm.quantification.svca import is_svca
+
+OWN_BLOOD = "bids"
+"""In place of a table: the blood that the data set itself has for each scan."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,17 @@ def plan_study(
     scans = {p: _entities(p, root) for p in sorted(found, key=files.natural_key) if _is_pet(p)}
     if not scans:
         raise InputError(f"{root} holds no sub-*/[ses-*/]pet/*_pet.nii[.gz] file.")
+    for table in (template.quantify or {}).get("blood", ()):
+        is_one_file = "{" not in table and (Path(table).is_file() or (root / table).is_file())
+        if (
+            is_one_file
+            and len({acquisition(own) for own in scans.values()}) > 1
+            and len(participants) != 1
+        ):
+            raise InputError(
+                f"{table} is one scan's blood, and cannot serve them all. Give a pattern with "
+                "{sub}, or a data set's folder."
+            )
     if template.basis:
         load_basis(template.basis)
     check_filters(filters, {key for own in scans.values() for key in own})
@@ -119,6 +134,8 @@ def _entry(
     present = {key for one in scans.values() for key in one}
     job = _filled(template, lambda pattern: fill(pattern, root, own, present))
     job = replace(job, pet=(path,), out=template.out.absolute() / folder)
+    if job.quantify and "blood" in job.quantify:
+        job = replace(job, quantify=job.quantify | {"blood": _blood(job, own, root, raw)})
     copies = [one for one in scans.values() if acquisition(one) == acquisition(own)]
     left_out = _across_spaces(job, own, copies)
     if "pvc" in own and "pvc" not in filters:
@@ -128,6 +145,17 @@ def _entry(
         if not (job.anatomy or job.tissue_maps):
             job = replace(job, **preprocessed.find_tissues(path))
     return Entry(name, own["sub"], own.get("ses"), folder, job, left_out)
+
+
+def _blood(job: Job, own: Entities, root: Path, raw: Path | None) -> list[str]:
+    """A folder stands for the scan's tables within that data set."""
+    tables = []
+    for given in (job.quantify or {})["blood"]:
+        if given == OWN_BLOOD:
+            tables += find_blood([root, *preprocessed.raw_places(root, raw)], own)
+        else:
+            tables += find_blood([Path(given)], own) if Path(given).is_dir() else [given]
+    return tables
 
 
 def _filled(job: Job, filled: Callable[[str], str]) -> Job:
@@ -145,6 +173,8 @@ def _filled(job: Job, filled: Callable[[str], str]) -> Job:
         for name in ("reference", "atlas", "atlas_names")
         if name in job.quantify and not is_svca(job.quantify[name])
     }
+    if choices and "blood" in choices:
+        choices["blood"] = [one if one == OWN_BLOOD else filled(one) for one in choices["blood"]]
     return replace(
         replace(job, **paths),  # type: ignore[arg-type]
         tissue_maps={tissue: filled(pattern) for tissue, pattern in job.tissue_maps.items()},

@@ -77,16 +77,43 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output."
 ResultFolder = Annotated[Path, Argument(metavar="RESULT", help="A result folder.")]
 MovedPet = Annotated[Path | None, _text("--pet", "PET", "The scan, if it has moved since the run.")]
 
-Model = Annotated[str | None, _text("--model", "NAME", "logan (default), srtm2 or suvr.")]
+Model = Annotated[
+    str | None,
+    _text(
+        "--model",
+        "NAME",
+        "logan (default), srtm2, mrtm2 or suvr. With --blood: ma1 (default), 1tcm, 2tcm, "
+        "logan-plasma or patlak.",
+    ),
+]
+Blood = Annotated[
+    list[str] | None,
+    _text("--blood", "TABLE", "Arterial samples, or bloodstream's input function. Repeatable."),
+]
+BloodColumn = Annotated[
+    str | None, _text("--blood-column", "NAME", "The column with the activity in plasma.")
+]
+Delay = Annotated[
+    float | None, _text("--delay", "SECONDS", "Of the brain after the blood. Default: fitted.")
+]
+BloodVolume = Annotated[
+    float | None,
+    _text(
+        "--blood-volume", "SHARE", "Such as 0.05. Default: fitted by 1tcm and 2tcm, else left in."
+    ),
+]
 Reference = Annotated[
     str | None,
-    _text("--reference", "MASK", "Or svca, or a column. Default: the subject's own region."),
+    _text(
+        "--reference", "MASK", "Or svca, or columns, or a table. Default: the subject's own region."
+    ),
 ]
 ReferenceLabels = Annotated[
     str | None, _text("--reference-labels", "8,47", "These labels of --reference or --atlas.")
 ]
 TStar = Annotated[
-    float | None, _text("--t-star", "MINUTES", "Logan's start. Default: a third of the scan.")
+    str | None,
+    _text("--t-star", "MINUTES", "A line's start, or auto. Default: a third of the scan."),
 ]
 K2Prime = Annotated[float | None, _text("--k2prime", "RATE", "The reference's k2, per minute.")]
 Window = Annotated[
@@ -154,6 +181,10 @@ QUANTIFYING = {
     "shells": Shells,
     "active_rim": ActiveRim,
     "norms": Norms,
+    "blood": Blood,
+    "blood_column": BloodColumn,
+    "delay": Delay,
+    "blood_volume": BloodVolume,
 }
 
 
@@ -187,6 +218,9 @@ def quantify_choices(given: dict[str, Any]) -> dict[str, Any]:
         "shells": given["shells"] and numbers(given["shells"], "--shells"),
         "active_rim": given["active_rim"],
         "norms": given["norms"],
+        "t_star": given["t_star"] and minutes_or_auto(given["t_star"]),
+        "blood": given["blood"] or None,
+        **{name: given[name] for name in ("blood_column", "delay", "blood_volume")},
     }
     return {name: value for name, value in choices.items() if value is not None}
 
@@ -245,6 +279,13 @@ def numbers(text: str, option: str, kind: type = float) -> tuple:
         return tuple(kind(part) for part in text.split(","))
     except ValueError as error:
         raise InputError(f"{option} takes numbers between commas, not '{text}'.") from error
+
+
+def minutes_or_auto(text: str) -> float | str:
+    try:
+        return "auto" if text.strip().lower() == "auto" else float(text)
+    except ValueError as error:
+        raise InputError(f"--t-star takes minutes, or auto, not '{text}'.") from error
 
 
 def labels(text: str | None) -> tuple[int | str, ...] | None:

@@ -14,7 +14,7 @@ from napari_slmm.core.errors import InputError
 if TYPE_CHECKING:
     from napari_slmm.quantification.quantities import Quantities
 
-_FOR_CURVES = {"model", "reference", "t_star", "k2prime", "window"}
+_FOR_IMAGES = {"atlas", "atlas_names", "pvc", "raw", "shells", "active_rim", "norms", "covariates"}
 
 
 @o.taking(o.QUANTIFYING)
@@ -38,7 +38,7 @@ def quantify(
     overwrite: o.Overwrite = False,
     **given: Any,
 ) -> None:
-    """Map the DVR with its uncertainty, and list the lesions, their zones and the regions."""
+    """Map DVR, VT or Ki with its uncertainty, and list the lesions, their zones and the regions."""
     choices = o.quantify_choices(given)
     if covariates:
         choices["covariates"] = o.pairs(
@@ -46,38 +46,32 @@ def quantify(
         )
     from napari_slmm.io.atomic import check_outputs
     from napari_slmm.io.loading import read_timing
-    from napari_slmm.quantification.quantities import FILES, check_destination
+    from napari_slmm.io.saved.result_folder import QUANTITY_FILES
+    from napari_slmm.pipeline.save import save_quantities
+    from napari_slmm.quantification.files import check_destination
 
     if (result is None) == (curves is None):
         raise InputError("Give either a result folder or a scan, or --curves.")
     check_destination(out, overwrite=overwrite)
     named = (given[name] for name in ("reference", "atlas", "atlas_names", "norms"))
-    read = [Path(path) for path in (curves, *named) if path]
-    check_outputs([out / name for name in FILES], read, overwrite=True)
+    read = [Path(path) for path in (curves, *named, *choices.get("blood", ())) if path]
+    check_outputs([out / name for name in QUANTITY_FILES], read, overwrite=True)
     with progress_bar():
         if curves:
-            if set(choices) - _FOR_CURVES or fwhm or pet or report or mri:
+            if set(choices) & _FOR_IMAGES or fwhm or pet or mri:
                 raise InputError("A table of curves has no images. Give only the model's options.")
-            if not (reference := choices.pop("reference", None)):
-                raise InputError("Name the table's reference curve with --reference.")
+            if "reference_labels" in choices and "reference" not in choices:
+                choices["reference"] = list(map(str, choices.pop("reference_labels")))
+            if "reference_labels" in choices:
+                raise InputError("A table's reference is named by --reference alone.")
             frames = read_timing(timing).since_injection if timing else None
-            quantities = slmm.quantify_curves(curves, reference, frames, **choices)
+            quantities = slmm.quantify_curves(curves, timing=frames, **choices)
         else:
             assert result is not None
             source = _source(result, choices, timing, pet)
-            if (report or mri) and isinstance(source, slmm.Scan):
-                raise InputError("A report needs a result. Unmix the scan first.")
             quantities = slmm.quantify(source, fwhm=o.widths(fwhm), **choices)
-            if quantities.result and (report or mri):
-                page = out / "report.html"
-                slmm.write_report(
-                    quantities.result,
-                    page,
-                    mri=mri,
-                    quantities=quantities,
-                    overwrite=overwrite,
-                )
-        quantities.save(out, overwrite=overwrite)
+        is_shown = report or bool(mri)
+        save_quantities(quantities, out, overwrite=overwrite, with_report=is_shown, mri=mri)
     for note in quantities.notes:
         say(f"Note: {note}")
     _print_findings(quantities)
@@ -108,8 +102,8 @@ def _print_findings(quantities: "Quantities") -> None:
     from napari_slmm.reporting import tables
 
     found = [tables.lesion_table(quantities), tables.zone_table(quantities)]
-    if quantities.result is None:
-        found = [tables.region_table(quantities)]
+    if quantities.result is None or not quantities.maps:
+        found.append(tables.region_table(quantities))
     elif any(abs(row.get("z_score", 0)) > 2 for row in quantities.regions):
         unusual = tuple(row for row in quantities.regions if abs(row["z_score"]) > 2)
         found.append(tables.region_table(replace(quantities, regions=unusual)))

@@ -77,13 +77,16 @@ def batch(
     from napari_slmm.batch import derivative
     from napari_slmm.batch.group import read_roles
     from napari_slmm.batch.runner import run_group_level
-    from napari_slmm.batch.study import plan_study
+    from napari_slmm.batch.study import OWN_BLOOD, plan_study
     from napari_slmm.group.analysis import PAGE
     from napari_slmm.pipeline.unmix_files import Job
+    from napari_slmm.quantification.models import PLASMA_MODELS
 
     # BIDS apps take several labels after one flag.
     labels = [part for text in [*(participants or ()), *extra] for part in text.split(",")]
     choices = o.quantify_choices(given)
+    if str(choices.get("model")).lower() in PLASMA_MODELS:
+        choices.setdefault("blood", [OWN_BLOOD])
     asked = choices if quantify or choices or is_group else None
     template = Job(pet=(), out=out_dir, report=True, quantify=asked, **o.job_fields(given))
     study = plan_study(bids_dir, template, labels, o.pairs(filters, "--filter"), raw_dir)

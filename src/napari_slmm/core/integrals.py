@@ -1,10 +1,17 @@
 """Integrals and convolutions of curves that are known only by their means over frames."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from napari_slmm.core.timing import Timing
+
+Total = Callable[[np.ndarray], np.ndarray]
+"""A curve's integral over seconds, up to the given ones."""
+# In seconds: an input may rise this long before the injection by its own clock, and changes fast
+# up to this long after it.
+_LEAD, _BOLUS = 120.0, 300.0
 
 
 @lru_cache(maxsize=8)
@@ -32,8 +39,8 @@ def _gap_areas(timing: Timing) -> np.ndarray:
     return gaps[:, None] * (along * own + (1 - along) * np.eye(len(timing), k=-1))
 
 
-def convolved(curve: np.ndarray, timing: Timing, rates: np.ndarray) -> np.ndarray:
-    """(rates, L): the frame means of `curve` convolved with exp(-rate t), for rates per minute."""
+def running_total(curve: np.ndarray, timing: Timing) -> Total:
+    """A smooth one, whose slope keeps every frame's mean."""
     from scipy.interpolate import PchipInterpolator
 
     gaps = _gap_areas(timing) @ curve
@@ -45,15 +52,39 @@ def convolved(curve: np.ndarray, timing: Timing, rates: np.ndarray) -> np.ndarra
     if timing.frame_start[0] > 0:
         knots, totals = np.append(knots, 0), np.append(totals, 0)
     order = np.argsort(knots)
-    # The slope of a smooth curve through the running total keeps every frame's mean.
-    step = max((knots.max() - knots.min()) / 3000, 1.0)
-    times = np.arange(knots.min(), knots.max() + step, step)
-    total = PchipInterpolator(knots[order], totals[order])(times) / 60
-    kept, faded = np.exp(-rates * step / 60), np.zeros((len(times), len(rates)))
-    for index, dose in enumerate(np.diff(total)[:, None] * np.sqrt(kept)):
-        faded[index + 1] = faded[index] * kept + dose
-    area = np.cumsum(faded, axis=0) * step - faded * step / 2
-    edges = [
-        [np.interp(t, times, one) for t in (timing.frame_start, timing.frame_end)] for one in area.T
-    ]
-    return np.diff(edges, axis=1)[:, 0] / timing.frame_duration
+    smooth = PchipInterpolator(knots[order], totals[order])
+    return lambda seconds: smooth(np.maximum(seconds, knots.min()))
+
+
+def stepped_total(curve: np.ndarray, timing: Timing) -> Total:
+    """As if the curve were level within each frame, which is quicker."""
+    ends = np.cumsum(_gap_areas(timing) @ curve + curve * timing.frame_duration)
+    knots = np.append(min(timing.frame_start[0], 0), timing.frame_end)
+    return lambda seconds: np.interp(seconds, knots, np.append(0, ends))
+
+
+def frame_means_of(total: Total, timing: Timing) -> np.ndarray:
+    return (total(timing.frame_end) - total(timing.frame_start)) / timing.frame_duration
+
+
+def convolved(total: Total, timing: Timing, rates: np.ndarray) -> np.ndarray:
+    """(rates, L): the frame means of a curve convolved with exp(-rate t), for rates per minute.
+
+    The convolution E obeys E' = curve - rate E, so its mean over a frame follows from its values
+    at the frame's two ends. Those are exact for a curve that is level within each short cell.
+    """
+    first, last = min(timing.frame_start[0], 0) - _LEAD, timing.frame_end[-1]
+    edges = np.unique(np.concatenate([[first], timing.frame_start, timing.frame_end]))
+    cuts = np.append(np.arange(-_LEAD, _BOLUS), np.geomspace(_BOLUS, max(last, _BOLUS), 300))
+    cuts = np.union1d(edges, cuts[cuts < last])
+    rates = np.maximum(rates, 1e-7)[:, None] / 60
+    closing, widths = edges[np.searchsorted(edges, cuts[1:])], np.diff(cuts)
+    left = np.exp(-rates * (closing - cuts[1:])) * -np.expm1(-rates * widths) / (rates * widths)
+    gains = np.add.reduceat(left * np.diff(total(cuts)), np.searchsorted(cuts, edges[:-1]), axis=1)
+    kept, held = np.exp(-rates * np.diff(edges)), np.zeros((len(rates), len(edges)))
+    for span in range(len(edges) - 1):
+        held[:, span + 1] = held[:, span] * kept[:, span] + gains[:, span]
+    start, end = (
+        held[:, np.searchsorted(edges, t)] for t in (timing.frame_start, timing.frame_end)
+    )
+    return (frame_means_of(total, timing) - (end - start) / timing.frame_duration) / rates / 60

@@ -7,7 +7,7 @@ the package's `__init__`, which knows every layer, provides it.
 from collections.abc import Callable
 from typing import Any, Literal
 
-Name = Literal["save_result", "attach_scan", "save_basis", "save_settings"]
+Name = Literal["save_result", "save_quantities", "attach_scan", "save_basis", "save_settings"]
 _providers: dict[Name, Callable[[], Callable[..., Any]]] = {}
 
 

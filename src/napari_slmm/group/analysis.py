@@ -16,7 +16,8 @@ from napari_slmm.group.norms import FEWEST_CONTROLS, Norms
 from napari_slmm.group.participants import Participants
 from napari_slmm.group.retest import reliability
 from napari_slmm.preparation.anatomy.segmentations import outside_the_brain
-from napari_slmm.quantification.quantities import Row
+from napari_slmm.quantification.models.base import KEYS
+from napari_slmm.quantification.rows import Row
 
 PAGE = "group.html"
 UNKNOWN, EVERYONE = "n/a", "all"
@@ -78,7 +79,7 @@ class Group:
         return tuple(
             {"participant_id": f"sub-{member.participant}", "scan": member.scan}
             | self._about(member.group, label)
-            | {"dvr": member.value(label), "z_score": score}
+            | {KEYS[self.norms.protocol.quantity]: member.value(label), "z_score": score}
             for member in self.members
             for label, score in member.z_scores.items()
         )

@@ -14,7 +14,8 @@ from napari_slmm.core.wording import some_of
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import CLASSES_FILE
-from napari_slmm.quantification.quantities import MANIFEST
+from napari_slmm.quantification.files import MANIFEST
+from napari_slmm.quantification.models.base import KEYS
 from napari_slmm.quantification.svca import CLASSES, Classes
 from napari_slmm.quantification.zones import NORMAL_WHITE_LABEL
 
@@ -37,12 +38,14 @@ class Protocol:
     window: Sequence[float] | None
     k2prime: float | None
     reference_kind: str
-    reference_ml: float
+    reference_ml: float | None
     pvc: str
     uncorrected: str
+    blood_volume: float | None = None
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Protocol":
+        record = {"blood_volume": None, **record}
         given = {field.name: record[field.name] for field in fields(cls)}
         for name in ("t_star", "k2prime", "reference_ml"):
             given[name] = None if given[name] is None else float(given[name])
@@ -51,7 +54,7 @@ class Protocol:
 
     def differences(self, other: "Protocol") -> dict[str, tuple[str, str]]:
         """By what differs: how this one has it, and how the `other` has."""
-        sizes = sorted((self.reference_ml, other.reference_ml))
+        sizes = sorted((self.reference_ml or 0, other.reference_ml or 0))
         is_drawn = self.reference_kind not in ("svca", "own")
         alike = {
             "tracer": not (self.tracer and other.tracer) or self._ligand == other._ligand,
@@ -71,13 +74,17 @@ class Protocol:
             model.append("over {:.3g} to {:.3g} minutes".format(*self.window))
         if self._stated_k2prime:
             model.append(f"with k2' = {self.k2prime:.3g}")
+        if self.blood_volume is not None:
+            model.append(f"with a blood volume of {self.blood_volume:g}")
         kind = self.reference_kind
         return {
             "tracer": self.tracer or "not named",
             "model": " ".join(model),
-            "reference": {"own": "the subject's own gray matter", "svca": "SVCA"}.get(
-                kind, f"{kind} ({self.reference_ml:.0f} mL)"
-            ),
+            "reference": {
+                "own": "the subject's own gray matter",
+                "svca": "SVCA",
+                "blood": "arterial plasma",
+            }.get(kind, f"{kind} ({self.reference_ml or 0:.0f} mL)"),
             "correction": f"{self.pvc}, which leaves {self.uncorrected} uncorrected",
         }
 
@@ -93,6 +100,8 @@ class Protocol:
 
     def _has_model_of(self, other: "Protocol") -> bool:
         if (self.model, self._stated_k2prime) != (other.model, other._stated_k2prime):
+            return False
+        if self.blood_volume != other.blood_volume:
             return False
         own, theirs = (np.array(one.window or [one.t_star or 0]) for one in (self, other))
         return bool(np.abs(own - theirs).max() <= _SAME_MINUTES)
@@ -141,10 +150,11 @@ class Measurement:
     ) -> "Measurement":
         """From the content of quantification.json, and the rows of the regions."""
         every = {int(row["label"]): row for row in (*rows, record["normal_white"]) if row}
+        key = KEYS[record["quantity"]]
         return cls(
             Protocol.of(record),
             {n: Region(row["name"], _number(row["volume_ml"])) for n, row in every.items()},
-            {n: (_number(row["dvr"]), _number(row["dvr_se"])) for n, row in every.items()},
+            {n: (_number(row[key]), _number(row[f"{key}_se"])) for n, row in every.items()},
             record["scan_fingerprint"],
             classes,
         )

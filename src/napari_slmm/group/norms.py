@@ -67,7 +67,7 @@ class Norms:
         if np.linalg.matrix_rank(design) < design.shape[1]:
             raise InputError("Among the controls, one covariate follows from the others. Drop it.")
         classes = [one.classes for one in controls if one.classes]
-        size = float(np.median([one.protocol.reference_ml for one in controls]))
+        size = float(np.median([one.protocol.reference_ml or 0 for one in controls])) or None
         tracer = next((one.protocol.tracer for one in controls if one.protocol.tracer), None)
         return cls(
             replace(controls[0].protocol, reference_ml=size, tracer=tracer),

@@ -34,7 +34,9 @@ def basis_from_curves(
         source = fspath(curves)
         table = read_curves(Path(source))
         curves, messages = np.array(list(table.curves.values())), ((table.note,), table.warnings)
-        timing = table.timing.shifted(-table.injection_start) if table.timing else timing
+        timing = (
+            table.timing.shifted(-(table.about.injection_start or 0)) if table.timing else timing
+        )
     curves = np.asarray(curves, dtype=float)
     if curves.ndim != 2 or not np.isfinite(curves).all() or not (curves > 0).any():
         raise InputError("The curves must be finite, not all zero, and shaped (curves, frames).")

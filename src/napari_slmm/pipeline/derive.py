@@ -43,6 +43,7 @@ class Derived:
         texts = {
             "corrected.json": sidecar,
             "specific.json": sidecar,
+            "desc-slmm_tacs.json": sidecar,
             "labels.tsv": documents.to_tsv(["index", "name"], enumerate(result.tissues, 1)),
             "desc-slmm_tacs.tsv": self.curves_tsv(),
         }

@@ -11,7 +11,8 @@ from napari_slmm.group.measurement import Measurement
 from napari_slmm.group.norms import FEWEST_CONTROLS, Norms
 from napari_slmm.pipeline.steps.inputs import PathArgument
 from napari_slmm.pipeline.steps.supervised import classes_of
-from napari_slmm.quantification.quantities import MANIFEST, Quantities
+from napari_slmm.quantification.files import MANIFEST
+from napari_slmm.quantification.quantities import Quantities
 
 
 def learn_norms(

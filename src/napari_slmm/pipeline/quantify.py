@@ -1,8 +1,8 @@
-"""From a result to the numbers that are published: DVR maps, and tables of lesions and regions."""
+"""From a result to the numbers that are published: maps, and tables of lesions and regions."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.progress import Listener, report, reporting_to
@@ -13,13 +13,15 @@ from napari_slmm.group.norms import Norms, load_norms
 from napari_slmm.io.tables.label_names import Label
 from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.pipeline.steps import inputs
+from napari_slmm.pipeline.steps.arterial import BloodArgument
 from napari_slmm.pipeline.steps.clean import Messages, clean
-from napari_slmm.pipeline.steps.estimating import estimated
+from napari_slmm.pipeline.steps.estimating import estimated, is_decay_corrected
 from napari_slmm.pipeline.steps.inputs import PathArgument, VolumeArgument
 from napari_slmm.pipeline.steps.measuring import Request, set_up
+from napari_slmm.pipeline.steps.methods import SOFTWARE, sentences_of
+from napari_slmm.pipeline.steps.modelling import UNUSED_REFERENCE, Choice
 from napari_slmm.pipeline.steps.scoring import with_z_scores
 from napari_slmm.quantification.corrections import chosen_correction
-from napari_slmm.quantification.models import kinetic_model
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.svca import NEEDS_NORMS, Classes, is_svca
 from napari_slmm.quantification.zones import RimRule, checked_shells
@@ -28,12 +30,12 @@ from napari_slmm.quantification.zones import RimRule, checked_shells
 def quantify(
     result: Result | Scan | PathArgument,
     *,
-    model: str = "logan",
+    model: str | None = None,
     reference: VolumeArgument | None = None,
     reference_labels: Sequence[Label] | None = None,
     atlas: VolumeArgument | None = None,
     atlas_names: PathArgument | None = None,
-    t_star: float | None = None,
+    t_star: float | Literal["auto"] | None = None,
     k2prime: float | None = None,
     window: tuple[float, float] | None = None,
     pvc: str | None = None,
@@ -43,14 +45,23 @@ def quantify(
     active_rim: str | float | None = None,
     norms: Norms | PathArgument | None = None,
     covariates: Mapping[str, Any] | None = None,
+    blood: BloodArgument | None = None,
+    blood_column: str | None = None,
+    delay: float | None = None,
+    blood_volume: float | None = None,
     progress: Listener | None = None,
 ) -> Quantities:
-    """Fit 'logan', 'srtm2' or 'suvr', corrected for partial volume by 'slmm', 'gtm' or 'none'.
+    """Fit a kinetic model, corrected for partial volume by 'slmm', 'gtm' or 'none'.
 
     The last two also take a scan in place of the result. `raw` is `pvc="none"`, and `fwhm` is the
-    GTM's PSF in mm. The reference is a mask, some `reference_labels` of that or of the atlas, or
-    else the subject's own gray matter that is free of binding. `t_star` and `window` are minutes
-    from the injection, and `k2prime` is per minute.
+    GTM's PSF in mm.
+
+    'logan' (the default), 'srtm2', 'mrtm2' and 'suvr' have a reference: a mask, some
+    `reference_labels` of that or of the atlas, or else the subject's own gray matter that is free
+    of binding. `t_star` and `window` are minutes from the injection, and `k2prime` is per minute.
+
+    'ma1' (the default with `blood`), '1tcm', '2tcm', 'logan-plasma' and 'patlak' take one or more
+    tables of `blood`. Its `delay` in seconds is fitted, unless it is given.
 
     An outline's `shells` end at these mm, and `active_rim` is a rule such as '1.2*mirror'. `norms`
     give z scores, for a person with these `covariates`, and the classes for `reference="svca"`.
@@ -59,18 +70,28 @@ def quantify(
         report("Quantifying")
         correction = chosen_correction(pvc, raw=raw)
         rule, controls = RimRule.parse(active_rim), _norms(norms, covariates)
+        choice = Choice.of(
+            {"model": model, "t_star": t_star, "window": window, "k2prime": k2prime}
+            | {"blood": blood, "blood_column": blood_column}
+            | {"delay": delay, "blood_volume": blood_volume}
+        )
+        messages = Messages(methods=[SOFTWARE])
         is_open = reference is None and (reference_labels is None or not len(reference_labels))
-        if is_open and controls and controls.protocol.reference_kind == "svca":
+        if blood is not None:
+            messages.warnings += [] if is_open else [UNUSED_REFERENCE]
+            reference = reference_labels = None
+        elif is_open and controls and controls.protocol.reference_kind == "svca":
             reference = "svca"
         classes = _classes(controls, reference_labels) if is_svca(reference) else None
         source = inputs.as_result_or_scan(result, is_scan_enough=correction != "slmm")
-        messages = Messages()
         if isinstance(source, Scan):
-            messages = Messages(list(source.notes), list(source.cautions))
+            messages.notes += source.notes
+            messages.warnings += source.cautions
             source = clean(source, Settings(), messages, checks_motion=True)
-        if source.timing is None or (timing := source.since_injection) is None:
+        if source.timing is None or source.since_injection is None:
             raise InputError(f"'{source.name}' has no frame timing, which kinetic models need.")
-        options = {"t_star": t_star, "window": window, "k2prime": k2prime}
+        choice.check_decay(is_decay_corrected(source), "The scan is", messages)
+        messages.methods += sentences_of(source)
         request = Request(
             source=source,
             correction=correction,
@@ -82,12 +103,11 @@ def quantify(
             shells=checked_shells(shells),
             classes=classes,
             needs_regions=bool(classes or (controls and controls.has_atlas)),
+            needs_reference=blood is None,
         )
         found = set_up(request, messages)
-        assert found.reference.part.curve is not None
-        kinetics = kinetic_model(model, timing, found.reference.part.curve, **options)
         is_study = any(one is not None for one in (shells, active_rim, norms))
-        quantities = estimated(source, found, kinetics, rule, messages, lists_white=is_study)
+        quantities = estimated(source, found, choice, rule, messages, lists_white=is_study)
         if controls:
             quantities = with_z_scores(quantities, controls, covariates or {})
     warn_all(quantities.warnings)

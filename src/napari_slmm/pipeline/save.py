@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import report
@@ -15,9 +14,9 @@ from napari_slmm.io import atomic
 from napari_slmm.io.loading import read_pet
 from napari_slmm.io.saved import result_folder
 from napari_slmm.io.saved.documents import curves_tsv, timing_of
-
-if TYPE_CHECKING:
-    from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.pipeline.steps.inputs import VolumeArgument
+from napari_slmm.quantification import files
+from napari_slmm.quantification.quantities import Quantities
 
 REPORT = "report.html"
 RECEIPT = "batch.json"
@@ -46,7 +45,7 @@ def save_result(
     derived: bool = False,
     with_report: bool = False,
     mri: Volume | None = None,
-    quantities: "Quantities | None" = None,
+    quantities: Quantities | None = None,
     finish: Callable[[Path], object] | None = None,
 ) -> Path:
     """`finish` may add files to the folder, before that takes its place."""
@@ -54,11 +53,14 @@ def save_result(
     report("Saving")
     # The quantities of the result that is replaced would be taken for those of the new one.
     is_quantified = (folder / result_folder.QUANTITY_FILES[0]).exists() or quantities
-    own = _OWN_FILES | set(result_folder.QUANTITY_FILES if is_quantified else ())
-    with atomic.new_folder(folder, result_folder.MANIFEST, own.__contains__) as draft:
+
+    def is_own(name: str) -> bool:
+        return name in _OWN_FILES or bool(is_quantified and files.is_quantity_file(name))
+
+    with atomic.new_folder(folder, result_folder.MANIFEST, is_own) as draft:
         result_folder.write_result(result, draft)
         if quantities:
-            quantities.write(draft)
+            files.write_quantities(quantities, draft)
             _write_classes(quantities, draft)
         if derived:
             from napari_slmm.pipeline.derive import derive
@@ -75,7 +77,38 @@ def save_result(
     return folder
 
 
-def _write_classes(quantities: "Quantities", folder: Path) -> None:
+def save_quantities(
+    quantities: Quantities,
+    folder: Path,
+    *,
+    overwrite: bool = False,
+    with_report: bool = False,
+    mri: VolumeArgument | None = None,
+) -> Path:
+    """A report that is already there is drawn again, or it would contradict the new tables."""
+    files.check_destination(folder, overwrite=overwrite)
+    has_report = _is_our_page(folder / REPORT)
+    if with_report and not (has_report and overwrite):
+        atomic.check_outputs([folder / REPORT], [], overwrite=overwrite)
+    with_report = with_report or has_report
+
+    def is_own(name: str) -> bool:
+        return files.is_quantity_file(name) or (with_report and name == REPORT)
+
+    with atomic.new_folder(folder, files.MANIFEST, is_own) as draft:
+        files.write_quantities(quantities, draft)
+        if with_report:
+            from napari_slmm.pipeline.write_report import write_report
+
+            write_report(quantities, draft / REPORT, mri=mri)
+    return folder
+
+
+def _is_our_page(path: Path) -> bool:
+    return path.is_file() and b"napari-slmm is research software" in path.read_bytes()[-1000:]
+
+
+def _write_classes(quantities: Quantities, folder: Path) -> None:
     """While the scan is at hand, so that a study's group level need read no image."""
     from napari_slmm.pipeline.steps.supervised import classes_of
 

@@ -17,8 +17,8 @@ from napari_slmm.core.settings import Settings
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.loading import load_image, load_mask, read_pet
 from napari_slmm.pipeline.save import check_destination, save_result
+from napari_slmm.pipeline.steps.modelling import Choice
 from napari_slmm.quantification.corrections import chosen_correction
-from napari_slmm.quantification.models import MODELS
 from napari_slmm.quantification.svca import NEEDS_NORMS, is_svca
 from napari_slmm.quantification.zones import RimRule, checked_shells
 
@@ -58,9 +58,8 @@ class Job:
             raise InputError("A half-life is only used with --correct-decay.")
         if self.register and not self.mri:
             raise InputError("--register needs the --mri that is to be registered.")
-        if str((self.quantify or {}).get("model", "logan")).lower() not in MODELS:
-            raise InputError(f"The model must be one of {', '.join(MODELS)}.")
         if self.quantify:
+            Choice.of(self.quantify)
             chosen_correction(self.quantify.get("pvc"), raw=self.quantify.get("raw", False))
             checked_shells(self.quantify.get("shells"))
             RimRule.parse(self.quantify.get("active_rim"))

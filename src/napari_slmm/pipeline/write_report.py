@@ -11,19 +11,28 @@ from napari_slmm.io import atomic
 from napari_slmm.pipeline.quantify import quantify
 from napari_slmm.pipeline.steps.inputs import VolumeArgument, optional_volume
 from napari_slmm.quantification.quantities import Quantities
-from napari_slmm.reporting.report import result_page
+from napari_slmm.reporting.report import quantities_page, result_page
 
 
 def write_report(
-    result: Result,
+    result: Result | Quantities,
     path: str | PathLike[str],
     *,
     mri: VolumeArgument | None = None,
     quantities: Quantities | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write the report, over `mri` if given. Without `quantities`, it has `quantify`'s defaults."""
+    """Write the report, over `mri` if given. Without `quantities`, it has `quantify`'s defaults.
+
+    Quantities may stand in the result's place, also those of a table or of a bare scan.
+    """
     atomic.check_outputs([Path(path)], [], overwrite=overwrite)
+    if isinstance(result, Quantities):
+        if result.result is None:
+            anatomy = optional_volume(mri, result, "MRI") if result.grid else None
+            page = quantities_page(result, anatomy)
+            return atomic.write_text(Path(path), page, overwrite=overwrite)
+        return write_report(result.result, path, mri=mri, quantities=result, overwrite=overwrite)
     if quantities and not (quantities.result and quantities.result.abundances is result.abundances):
         raise InputError(f"These quantities are not those of '{result.name}'.")
     anatomy, found = optional_volume(mri, result, "MRI"), quantities or _usual(result)

@@ -1,7 +1,6 @@
 """A kinetic model over the brain's voxels, and over any set of them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,18 +12,20 @@ from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.noise import sample
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.models.base import KineticModel
+from napari_slmm.quantification.models.families.plasma import PlasmaModel
+from napari_slmm.quantification.models.ma1 import Ma1
+from napari_slmm.quantification.rows import Row, estimate
 from napari_slmm.quantification.uncertainty import (
     ALONE,
     NONE,
     WITH_MRI,
-    Z95,
     Allowance,
     MapErrors,
     Noise,
 )
 
 _BLOCK = 2**16
-# The model's sensitivity to noise is taken at these quantiles of DVR, and interpolated.
+# The model's sensitivity to noise is taken at these quantiles of its values, and interpolated.
 _LEVELS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999)
 
 
@@ -59,6 +60,10 @@ class BrainCurves:
     def at(self, voxels: np.ndarray | slice) -> np.ndarray:
         return self.maps[:, voxels] if self.curves is None else self.curves @ self.maps[:, voxels]
 
+    def some(self) -> np.ndarray:
+        """(L, n): the curves of voxels all over the brain."""
+        return self.at(sample(np.arange(len(self))))
+
     def mean(self, voxels: np.ndarray) -> np.ndarray:
         means = self.maps[:, voxels].mean(axis=1, dtype=float)
         return means if self.curves is None else self.curves @ means
@@ -72,52 +77,55 @@ class BrainCurves:
 
 @dataclass(frozen=True, eq=False)
 class BindingMap:
-    """Packed `dvr` and `r1`. `reference_error` is the relative SE of the reference's own level."""
+    """Packed `values` of the model's quantity, and its other `parameters`.
+
+    A model that is too slow and too noisy for voxels has MA1's values, for their errors' sake.
+    `reference_error` is the relative SE of the reference's own level.
+    """
 
     curves: BrainCurves
     model: KineticModel
-    dvr: np.ndarray
-    r1: np.ndarray
+    values: np.ndarray
+    parameters: dict[str, np.ndarray]
     errors: MapErrors
     reference_error: float = 0.0
 
     @classmethod
     def of(cls, curves: BrainCurves, model: KineticModel) -> "BindingMap":
-        model = model.resolved(curves.at(sample(np.arange(len(curves)))))
-        found = np.empty((2, len(curves)), np.float32)
+        mapped = model
+        if not model.has_map:
+            assert isinstance(model, PlasmaModel)
+            mapped = Ma1.in_place_of(model)
+        found = np.empty((1 + len(mapped.parameters), len(curves)), np.float32)
         for first in range(0, len(curves), _BLOCK):
             report("Quantifying", first / len(curves))
             block = slice(first, first + _BLOCK)
-            found[:, block] = model.fit(curves.at(block))
+            found[:, block] = mapped.fit(curves.at(block))
         errors = MapErrors(curves.domain, np.nan_to_num(found[0]), curves.psf, curves.allowance)
-        return cls(curves, model, found[0], found[1], errors)
+        parameters = dict(zip(mapped.parameters, found[1:], strict=True))
+        return cls(curves, model, found[0], parameters, errors)
 
     def standard_errors(self) -> np.ndarray:
-        known = sample(np.flatnonzero(np.isfinite(self.dvr)))
-        groups = np.array_split(known[np.argsort(self.dvr[known])], min(200, len(known)))
+        values = self.values
+        if not (known := sample(np.flatnonzero(np.isfinite(values)))).size:
+            return values
+        groups = np.array_split(known[np.argsort(values[known])], min(200, len(known)))
         typical = [groups[int(level * len(groups))] for level in _LEVELS]
-        slopes = [self.model.sensitivity(self.curves.mean(voxels)) for voxels in typical]
-        spreads = [
-            self.curves.noise.in_mean(slope, self.errors.voxels_averaged) for slope in slopes
-        ]
-        levels = [np.median(self.dvr[voxels]) for voxels in typical]
-        noise = np.interp(self.dvr, levels, np.nan_to_num(spreads, nan=np.nanmax([0, *spreads])))
-        variance = noise**2 + self.errors.in_voxels() + (self.reference_error * self.dvr) ** 2
+        means = np.column_stack([self.curves.mean(voxels) for voxels in typical])
+        averaged, slopes = self.errors.voxels_averaged, self.model.sensitivity(means).T
+        spreads = [self.curves.noise.in_mean(slope, averaged) for slope in slopes]
+        whole = np.hypot(spreads, self.model.input_error(means))
+        levels = [np.median(values[voxels]) for voxels in typical]
+        noise = np.interp(values, levels, np.nan_to_num(whole, nan=np.nanmax([0, *whole])))
+        variance = noise**2 + self.errors.in_voxels() + (self.reference_error * values) ** 2
         return np.sqrt(variance).astype(np.float32)
 
     def noise_in(self, voxels: np.ndarray, curve: np.ndarray) -> float:
-        """The SD that noise gives to the DVR of some voxels' mean `curve`."""
-        return self.curves.noise.in_mean(self.model.sensitivity(curve), len(voxels))
+        """The SD that noise gives to the value of some voxels' mean `curve`."""
+        return self.curves.noise.in_mean(self.model.sensitivity(curve[:, None])[:, 0], len(voxels))
 
-    def summary(self, voxels: np.ndarray, curve: np.ndarray) -> dict[str, Any]:
+    def summary(self, voxels: np.ndarray, curve: np.ndarray) -> Row:
         """The model's fit to the `curve` of some voxels."""
-        dvr, r1 = (float(value[0]) for value in self.model.fit(curve[:, None]))
-        noise = self.noise_in(voxels, curve)
-        variance = noise**2 + self.errors.in_mean(voxels) + (self.reference_error * dvr) ** 2
-        return estimate(dvr, float(np.sqrt(variance)), r1, self.model)
-
-
-def estimate(dvr: float, error: float, r1: float, model: KineticModel) -> dict[str, float]:
-    """The columns that every table has."""
-    row = {"dvr": dvr, "dvr_se": error, "dvr_low": dvr - Z95 * error, "dvr_high": dvr + Z95 * error}
-    return row | {"r1": r1} if model.name == "srtm2" else row
+        found, noise = self.model.fit(curve[:, None])[:, 0], self.noise_in(voxels, curve)
+        variance = noise**2 + self.errors.in_mean(voxels) + (self.reference_error * found[0]) ** 2
+        return estimate(found, np.sqrt(variance), self.model)

@@ -1,4 +1,4 @@
-"""What a row of a table is measured on, and its DVR with the whole error."""
+"""What a row of a table is measured on, and its value with the whole error."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.regions import RegionalFit
-from napari_slmm.quantification.binding_map import BindingMap, estimate
+from napari_slmm.quantification.binding_map import BindingMap
 from napari_slmm.quantification.models.base import KineticModel
+from napari_slmm.quantification.models.families.reference import ReferenceModel
+from napari_slmm.quantification.rows import estimate, no_estimate
 
 # What a value is not corrected for.
 NOTHING, SHARED_VOXELS, ALL = "nothing", "CSF and other tissue in its voxels", "all partial volume"
@@ -42,12 +44,15 @@ class Part:
 
 
 class Estimator:
-    """Fits the map's model to parts. The `reference` is the one that the model has."""
+    """Fits the map's model to parts. The `reference` is the one that the model has, if any."""
 
-    def __init__(self, binding: BindingMap, fit: RegionalFit | None, reference: Part) -> None:
+    def __init__(
+        self, binding: BindingMap, fit: RegionalFit | None, reference: Part | None
+    ) -> None:
         self._fit, self._reference, self._floor, self.binding = fit, None, 0.0, binding
-        self.binding = replace(binding, reference_error=self.rows([reference])[0]["dvr_se"])
-        self._reference, self._floor = reference.weights, _UNEVEN
+        if reference is not None:
+            self.binding = replace(binding, reference_error=self.rows([reference])[0]["dvr_se"])
+        self._reference, self._floor = None if reference is None else reference.weights, _UNEVEN
 
     def on(self, fit: RegionalFit | None) -> "Estimator":
         """For the parts of another fit, whose errors owe nothing to the reference's."""
@@ -62,10 +67,19 @@ class Estimator:
         rows = dict(zip(regional, self._regional_rows(regional), strict=True))
         for part in parts:
             if part.curve is None:
-                rows[part] = estimate(np.nan, np.nan, np.nan, model)
+                rows[part] = no_estimate(model)
             elif part.voxels is not None and part.weights is None:
                 rows[part] = self.binding.summary(part.voxels, part.curve)
         return [rows[part] for part in parts]
+
+    def frame_errors(self, part: Part) -> np.ndarray:
+        """(L,): the SD that the fit gives to each frame of a part's curve."""
+        fit = self._fit
+        if fit is None or part.weights is None:
+            return np.zeros(len(self.binding.model.timing))
+        layers = np.minimum(np.arange(len(fit.directions)), len(fit.covariance) - 1)
+        variances = (fit.covariance @ part.weights @ part.weights)[layers]
+        return np.sqrt(fit.directions**2 @ np.maximum(variances, 0))
 
     def _regional_rows(self, parts: list[Part]) -> list[dict[str, Any]]:
         """The fit's errors are carried through the model, in a part and the reference at once."""
@@ -75,11 +89,10 @@ class Estimator:
         assert fit is not None
         curves = np.array([part.curve for part in parts]).T
         weights = np.array([part.weights for part in parts])
-        dvr, r1 = model.fit(curves)
+        found = model.fit(curves)
         variance, with_psf = np.zeros((2, len(parts)))
         psf_change = np.linalg.solve(fit.directions, fit.psf_change.T)
-        for column, direction in enumerate(fit.directions.T):
-            own, by_reference = _slopes(model, curves, direction)
+        for column, (own, by_reference) in enumerate(_slopes(model, curves, fit.directions)):
             change = own[:, None] * weights
             if self._reference is not None:
                 change += by_reference[:, None] * self._reference
@@ -87,21 +100,26 @@ class Estimator:
             variance += np.sum(change @ covariance * change, axis=1)
             with_psf += change @ psf_change[column]
         if self._reference is None:
-            variance += (self.binding.reference_error * dvr) ** 2
+            variance += (self.binding.reference_error * found[0]) ** 2
         for row, part in enumerate(parts):
             if part.voxels is not None:
                 variance[row] += self.binding.noise_in(part.voxels, curves[:, row]) ** 2
-        errors = np.sqrt(np.maximum(variance, 0) + with_psf**2 + (self._floor * dvr) ** 2)
-        rows = np.column_stack([dvr, errors, r1]).tolist()
-        return [estimate(value, error, flow, model) for value, error, flow in rows]
+        errors = np.sqrt(np.maximum(variance, 0) + with_psf**2 + (self._floor * found[0]) ** 2)
+        return [estimate(*one, model) for one in zip(found.T, errors, strict=True)]
 
 
-def _slopes(
-    model: KineticModel, curves: np.ndarray, direction: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The change in each curve's DVR as it moves along a direction, and as the reference does."""
-    size = 1e-3 * np.linalg.norm(model.reference) / np.linalg.norm(direction)
-    step, dvr = size * direction, model.fit(curves)[0]
-    own = model.fit(curves + step[:, None])[0]
-    by_reference = replace(model, reference=model.reference + step).fit(curves)[0]
-    return (own - dvr) / size, (by_reference - dvr) / size
+def _slopes(model: KineticModel, curves: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """(directions, 2, n): how each value changes as its curve moves, and as the reference does."""
+    slopes = np.zeros((directions.shape[1], 2, curves.shape[1]))
+    if not isinstance(model, ReferenceModel):
+        slopes[:, 0] = directions.T @ model.sensitivity(curves)
+        return slopes
+    values = model.fit(curves)[0]
+    for both, direction in zip(slopes, directions.T, strict=True):
+        size = 1e-3 * np.linalg.norm(model.reference) / np.linalg.norm(direction)
+        step = size * direction
+        moved = replace(model, reference=model.reference + step)
+        both[:] = (
+            np.array([model.fit(curves + step[:, None])[0], moved.fit(curves)[0]]) - values
+        ) / size
+    return slopes

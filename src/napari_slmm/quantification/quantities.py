@@ -7,28 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.result import Result
+from napari_slmm.core.services import service
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.version import __version__
-from napari_slmm.io import atomic
-from napari_slmm.io.images.nifti import write_nifti
-from napari_slmm.io.saved import documents, result_folder
-from napari_slmm.quantification import lesions
+from napari_slmm.io.saved import documents
+from napari_slmm.preparation.blood.measured import MeasuredInput
 from napari_slmm.quantification.models.base import KineticModel
-
-FILES = result_folder.QUANTITY_FILES
-MANIFEST = FILES[0]
-Row = dict[str, Any]
+from napari_slmm.quantification.rows import Row
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Quantities:
     """Maps (x, y, z) that are 0 outside the brain, and tables as rows. Curves have no maps.
 
-    Under SUVR, `dvr` holds that ratio. `curves` has the mean curve of the reference and of each
-    region by name, and `lesion_curves` that of each lesion, on the frames of `timing`.
+    The map is `dvr`, `vt` or `ki`, as the model gives. Under SUVR, `dvr` holds that ratio. `curves`
+    has the mean curve of any reference and of each region by name, and `lesion_curves` that of each
+    lesion, on the frames of `timing`.
     """
 
     model: KineticModel
@@ -44,10 +40,14 @@ class Quantities:
     lesion_curves: dict[str, np.ndarray] = field(default_factory=dict)
     dvr: np.ndarray | None = None
     dvr_se: np.ndarray | None = None
+    vt: np.ndarray | None = None
+    vt_se: np.ndarray | None = None
+    ki: np.ndarray | None = None
+    ki_se: np.ndarray | None = None
     r1: np.ndarray | None = None
     reference: np.ndarray | None = None
     reference_kind: str | None = None
-    """'own', 'svca', or the labels or the mask that it is, in the same words for every subject."""
+    """'own', 'svca', 'blood', or its labels or mask, in the same words for every subject."""
     svca_weights: np.ndarray | None = None
     """(x, y, z, 4): gray, white, blood and high binding."""
     zones: tuple[Row, ...] = ()
@@ -64,6 +64,14 @@ class Quantities:
     warnings: tuple[str, ...] = ()
     reading: tuple[str, ...] = ()
     """Further notes, such as which columns of the table were used."""
+    methods: str = ""
+    """What was done, with settings and citations, as a paragraph for a paper."""
+    blood: MeasuredInput | None = None
+    units: str | None = None
+    is_decay_corrected: bool | None = None
+    name: str = "curves"
+    """Of the scan or the table."""
+    atlas_name: str | None = None
 
     def __repr__(self) -> str:
         counts = f"{len(self.lesions)} lesion(s), {len(self.regions)} region(s)"
@@ -71,14 +79,39 @@ class Quantities:
 
     @property
     def quantity(self) -> str:
-        return "SUVR" if self.model.name == "suvr" else "DVR"
+        return self.model.quantity.name
+
+    @property
+    def key(self) -> str:
+        """The quantity's column."""
+        return self.model.quantity.key
+
+    @property
+    def maps(self) -> dict[str, np.ndarray]:
+        """The quantity's map and its standard error, if the model gives any."""
+        images = {name: getattr(self, name) for name in (self.key, f"{self.key}_se")}
+        return {name: image for name, image in images.items() if image is not None}
+
+    @staticmethod
+    def name_of(row: Row) -> str:
+        return row.get("name") or f"lesion {row['lesion']}"
+
+    def curve_of(self, row: Row) -> np.ndarray | None:
+        """For a row of any of the tables. An empty region has none."""
+        name = self.name_of(row)
+        if "lesion" in row:
+            return self.lesion_curves.get(name)
+        return self.curves.get(f"{name} {row.get('label')}", self.curves.get(name))
 
     @property
     def notes(self) -> tuple[str, ...]:
+        relative = (
+            f"It is relative to the reference, {self.reference_name}: binding there lowers every "
+            "value. TSPO tracers have no region that is free of binding."
+        )
         return (
             f"{self.quantity} is by {self.model.description}, on the {self.source}.",
-            f"It is relative to the reference, {self.reference_name}: binding there lowers every "
-            "value. TSPO tracers have no region that is free of binding.",
+            f"It is in {self.model.quantity.unit}. {self.blood.note}" if self.blood else relative,
             *["The columns and files named dvr hold the SUVR."] * (self.model.name == "suvr"),
             *self.reading,
         )
@@ -107,64 +140,11 @@ class Quantities:
             "tracer": self.tracer,
             "scan_fingerprint": self.scan_fingerprint,
             "normal_white": documents.without_nan(self.normal_white),
+            **{name: getattr(self.model, name, None) for name in ("delay", "blood_volume")},
+            "blood": self.blood and self.blood.name,
+            "methods": self.methods,
         }
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the maps and tables, all or none. Other files in the folder are kept."""
-        check_destination(Path(folder), overwrite=overwrite)
-        with atomic.new_folder(Path(folder), MANIFEST, FILES.__contains__) as draft:
-            self.write(draft)
-        return Path(folder)
-
-    def write(self, folder: Path) -> None:
-        names = ("dvr", "dvr_se", "r1", "reference", "z_score", "svca_weights")
-        maps = {name: getattr(self, name) for name in names} | {"zones": self.zone_labels}
-        if self.model.name == "suvr":
-            maps |= {"suvr": self.dvr, "suvr_se": self.dvr_se}
-        for name, image in maps.items():
-            if image is not None and self.grid:
-                write_nifti(folder / f"{name}.nii.gz", image, self.grid)
-        texts = {
-            "regions.tsv": documents.rows_tsv(self.regions),
-            "tacs.tsv": documents.curves_tsv(self.timing, self.curves),
-            MANIFEST: documents.to_json("quantification", self.record),
-        }
-        if self.result:
-            columns = (*lesions.COLUMNS, *lesions.EXCESS_COLUMNS, "dvr", "dvr_se")
-            texts["lesions.tsv"] = documents.rows_tsv(self.lesions, columns)
-        if self.zones:
-            texts["zones.tsv"] = documents.rows_tsv(self.zones)
-        if self.lesion_curves:
-            texts["lesion_tacs.tsv"] = documents.curves_tsv(self.timing, self.lesion_curves)
-        for name, text in texts.items():
-            (folder / name).write_text(text, encoding="utf-8", errors="replace", newline="")
-
-
-def painted(regions: tuple[Row, ...], column: str, labels: np.ndarray) -> np.ndarray:
-    """Each voxel gets its region's value, or 0 if its label has no row."""
-    rows = sorted(regions, key=lambda row: row["label"])
-    values = np.array([row.get(column, 0) for row in rows], np.float32)
-    known = np.array([row["label"] for row in rows])
-    at = np.searchsorted(known, labels).clip(max=len(known) - 1)
-    return np.where(known[at] == labels, values[at], 0)
-
-
-def check_destination(folder: Path, *, overwrite: bool) -> None:
-    atomic.check_writable(folder)
-    if not (taken := [name for name in FILES if (folder / name).exists()]):
-        return
-    if MANIFEST not in taken:
-        raise InputError(f"{folder} holds a {taken[0]} of another origin. Choose another folder.")
-    if not overwrite:
-        raise InputError(f"{folder} already holds {MANIFEST}. Ask to overwrite it (--overwrite).")
-
-
-def gap_doubts(model: KineticModel) -> tuple[str, ...]:
-    timing = model.timing
-    gaps = timing.frame_start - np.concatenate([[0], timing.frame_end[:-1]])
-    # Early on, a curve bends too much within a gap for a line to stand in for it.
-    long = gaps > np.maximum(0.5 * timing.frame_start, 60)
-    if model.name == "suvr" or not long.any():
-        return ()
-    end, length = timing.frame_start[long][0] / 60, gaps[long][0] / 60
-    return (f"A gap of {length:.3g} minutes, up to minute {end:.3g}, was bridged by a line.",)
+        return service("save_quantities")(self, Path(folder), overwrite=overwrite)

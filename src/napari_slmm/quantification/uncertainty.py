@@ -1,4 +1,4 @@
-"""Standard errors of DVR, as the root of the sum of three squares.
+"""Standard errors in a scan, as the root of the sum of three squares.
 
 - Noise: that of each frame, through the model's sensitivity to it.
 - Deconvolution: a share of the change that undoing the blur has made.
@@ -18,6 +18,16 @@ from napari_slmm.preparation.noise import estimate_frame_noise, sample
 from napari_slmm.preparation.observation import Observation, resolution
 
 Z95 = 1.96
+
+
+def widened(error: float, bias: float) -> float:
+    """The standard error whose 95 % interval still holds if the value is off by this much."""
+    if not abs(bias) > 0 or not error > 0:
+        return error
+    from scipy.special import chndtrix
+
+    ratio = min(abs(bias) / error, 10)
+    return float(abs(bias) + error * (np.sqrt(chndtrix(0.95, 1, ratio**2)) - ratio)) / Z95
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.quantification.binding_map import estimate
 from napari_slmm.quantification.models.base import KineticModel
+from napari_slmm.quantification.rows import with_error
 
 USUAL_SHELLS, USUAL_RIM_RULE = (3.0, 6.0), "1.2*normal"
 NORMAL_WHITE, NORMAL_WHITE_LABEL = "normal-appearing white matter", -1
@@ -79,21 +79,25 @@ def with_doubt_of_edges(
     rows: Sequence[dict[str, Any]], model: KineticModel
 ) -> tuple[dict[str, Any], ...]:
     """The `rows` run outwards for each lesion. A mirror has no distance, and no neighbour."""
-    steps = np.zeros(len(rows) + 1)
+    key, steps = model.quantity.key, np.zeros(len(rows) + 1)
     for at, (inner, outer) in enumerate(pairwise(rows), 1):
         if inner["lesion"] == outer["lesion"] and inner["distance_mm"] < outer["distance_mm"]:
-            steps[at] = np.nan_to_num(inner["dvr"] - outer["dvr"])
+            steps[at] = np.nan_to_num(inner[key] - outer[key])
     doubts = _OF_STEP * np.hypot(steps[1:], steps[:-1])
     return tuple(
-        row | estimate(row["dvr"], float(np.hypot(row["dvr_se"], doubt)), row.get("r1", 0), model)
+        with_error(row, np.hypot(row[f"{key}_se"], doubt), model)
         for row, doubt in zip(rows, doubts, strict=True)
     )
 
 
-def asymmetry(lesion: Mapping[str, Any], mirror: Mapping[str, Any]) -> dict[str, float]:
+def asymmetry(lesion: Mapping[str, Any], mirror: Mapping[str, Any], key: str) -> dict[str, float]:
     """The difference of two rows over their mean. Its error takes theirs as independent."""
-    own, other = np.float64(lesion["dvr"]), np.float64(mirror["dvr"])
+    own, other = np.float64(lesion[key]), np.float64(mirror[key])
     with np.errstate(all="ignore"):
         index = 2 * (own - other) / (own + other)
-        error = 4 * np.hypot(other * lesion["dvr_se"], own * mirror["dvr_se"]) / (own + other) ** 2
+        error = (
+            4
+            * np.hypot(other * lesion[f"{key}_se"], own * mirror[f"{key}_se"])
+            / (own + other) ** 2
+        )
     return {"asymmetry": float(index), "asymmetry_se": float(error)}

@@ -53,6 +53,11 @@ def legend(axes: Axes, columns: int = 2) -> None:
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **LEGEND)
 
 
+def plain(name: str) -> str:
+    """A user's name as a legend's label, in which nothing is a formula or hidden."""
+    return name.replace("$", r"\$").lstrip("_")
+
+
 def plot_factors(
     axes: Axes,
     tissues: Sequence[str],
@@ -113,7 +118,7 @@ def plot_named_curves(
     for name, curve in curves.items():
         time = time_axis(axes, timing, len(curve), units)
         colour = _NEUTRAL if name == "reference" else None
-        axes.plot(time, curve, ".-", ms=3, color=colour, label=name.replace("$", r"\$").lstrip("_"))
+        axes.plot(time, curve, ".-", ms=3, color=colour, label=plain(name))
     legend(axes, 3)
 
 

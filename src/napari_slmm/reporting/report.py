@@ -1,6 +1,7 @@
 """One self-contained HTML page for a result."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,7 +12,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.svca import CLASSES
-from napari_slmm.reporting import facts, plots, slices, tables, zone_plots
+from napari_slmm.reporting import facts, fit_plots, plots, slices, tables, zone_plots
 from napari_slmm.reporting.colours import (
     COLOUR_MAPS,
     LEAST_EXCESS_SHOWN,
@@ -38,6 +39,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         scores=_scores_image(result, anatomy, found),
         weights=_weights_image(result, anatomy, found),
         regions=found and tables.region_table(found),
+        fits=found and _fits(found),
         maps=embedded(maps_figure(result, anatomy)),
         curves=embedded(_curves_figure(result)),
         motion=_motion_image(result),
@@ -49,10 +51,53 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
     )
 
 
+def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
+    """For a table of curves, or a scan that was never unmixed."""
+    image = None
+    if found.grid and found.maps:
+        inside = np.nan_to_num(found.maps[found.key]) != 0
+        backdrop = anatomy.values_on(found.grid) if anatomy else inside.astype(np.float32)
+        panels, voxel = _quantity_panels(found, inside), slices.heart(inside, found.grid)
+        image = embedded(slices.slice_figure(panels, found.grid, backdrop, voxel, None, 2.6))
+    regions, fits = tables.region_table(found), _fits(found)
+    return render("quantities.html", quantities=found, binding=image, regions=regions, fits=fits)
+
+
+def _fits(found: Quantities) -> dict[str, Any]:
+    """What the page shows of the model: its input, and its fit to every row."""
+    figure = plots.new_figure(11.4 if found.blood else 6, 2.8)
+    if found.blood:
+        fit_plots.plot_blood(figure, found.blood, found.units, is_wide=True)
+    else:
+        curves = {"reference": getattr(found.model, "reference")}  # noqa: B009
+        plots.plot_named_curves(figure.subplots(), curves, found.model.timing, found.units)
+    with np.errstate(all="ignore"):
+        diagram = found.model.diagram(next(iter(found.curves.values())))
+    axes = f"{diagram.y_label or found.units or 'Activity'} against {diagram.x_label}"
+    return {"input": embedded(figure), "axes": axes, "rows": fit_plots.small_fits(found)}
+
+
+def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[slices.Panel]:
+    # A lesion is a small part of the brain, and must not run off the scale.
+    styles = (
+        (found.quantity, "dvr", 0.999),
+        (f"Standard error of {found.quantity}", "error", 0.99),
+    )
+    return [
+        slices.Panel(
+            title,
+            np.where(inside, image, np.nan),
+            COLOUR_MAPS[colours],
+            slices.upper_limit(image[inside], quantile),
+            found.model.quantity.unit,
+        )
+        for image, (title, colours, quantile) in zip(found.maps.values(), styles, strict=False)
+    ]
+
+
 def binding_figure(result: Result, mri: Volume | None, quantities: Quantities | None) -> Figure:
     def panel(title: str, image: np.ndarray, quantity: str, unit: str) -> slices.Panel:
-        # A lesion is a small part of the brain, and must not run off the scale.
-        top = slices.upper_limit(image[result.mask], 0.99 if quantity == "error" else 0.999)
+        top = slices.upper_limit(image[result.mask], 0.999)
         shown = image if quantity == "activity" else np.where(result.mask, image, np.nan)
         return slices.Panel(title, shown, COLOUR_MAPS[quantity], top, unit)
 
@@ -62,10 +107,7 @@ def binding_figure(result: Result, mri: Volume | None, quantities: Quantities | 
     else:
         title, uptake = "PET", np.nan_to_num(result.scan.data @ late.astype(np.float32))
     panels = [panel(f"{title}, second half", uptake, "activity", result.units or "activity")]
-    if quantities and quantities.dvr is not None and quantities.dvr_se is not None:
-        name = quantities.quantity
-        panels.append(panel(name, quantities.dvr, "dvr", "ratio to the reference"))
-        panels.append(panel(f"Standard error of {name}", quantities.dvr_se, "error", "ratio"))
+    panels += _quantity_panels(quantities, result.mask) if quantities else []
     if result.excess is not None:
         panels.append(panel("Excess", 100 * result.excess, "excess", "% over healthy uptake"))
         panels[-1] = replace(panels[-1], top=max(panels[-1].top, 100 * LEAST_EXCESS_SHOWN))

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from napari_slmm.group.analysis import OUTLYING, Group
+from napari_slmm.quantification.models.base import KEYS
 from napari_slmm.reporting import plots
 from napari_slmm.reporting.colours import group_colour
 from napari_slmm.reporting.pages import embedded, render
@@ -44,8 +45,9 @@ def group_table(group: Group) -> list[Sequence[str]]:
 
 
 def outlier_table(group: Group) -> list[Sequence[str]]:
+    key = KEYS[group.norms.protocol.quantity]
     rows = (
-        (row["scan"], row["group"], row["name"], f"{row['dvr']:.3f}", f"{row['z_score']:+.1f}")
+        (row["scan"], row["group"], row["name"], f"{row[key]:.4g}", f"{row['z_score']:+.1f}")
         for row in group.outliers
     )
     return [("Scan", "Group", "Region", group.norms.protocol.quantity, "z"), *rows]

@@ -4,7 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_slmm.quantification.quantities import Quantities, Row
+from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.rows import Row
+
+# The columns that a table of regions shows if it has them, each with its heading and its digits.
+_FURTHER = {
+    "z_score": ("z", 2),
+    "r1": ("R1", 2),
+    **{key: (key.replace("k1", "K1"), 3) for key in ("k1", "k2", "k3", "k4")},
+    "vb": ("vB", 3),
+    "volume_ml": ("mL", 1),
+    "flow": ("Flow", 2),
+}
 
 
 def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
@@ -25,7 +36,7 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
             (
                 f"{row['lesion']} {'outlined' if row['outlined'] else 'found'}",
                 "yes" if row["binds"] else "no",
-                _ratio(row),
+                with_error(quantities, row),
                 _excess(row),
                 f"{row['volume_ml']:.1f}",
                 "{x:.0f}, {y:.0f}, {z:.0f}".format(**row),
@@ -48,7 +59,10 @@ def zone_table(quantities: Quantities) -> list[Sequence[str]]:
         *(
             (
                 str(lesion),
-                *(_ratio(row, 2) + " (partial)" * (row["caveat"] == "partial") for row in rows),
+                *(
+                    with_error(quantities, row, 2) + " (partial)" * (row["caveat"] == "partial")
+                    for row in rows
+                ),
                 number(rows[0]["asymmetry"], 2),
                 {True: "yes", False: "no", None: "n/a"}[rows[0]["rim_active"]],
             )
@@ -58,36 +72,32 @@ def zone_table(quantities: Quantities) -> list[Sequence[str]]:
 
 
 def region_table(quantities: Quantities) -> list[Sequence[str]]:
-    first = quantities.regions[0] if quantities.regions else {}
-    more = {
-        key: name
-        for key, name in (("z_score", "z"), ("r1", "R1"), ("volume_ml", "mL"))
-        if key in first
-    }
-    if any(np.isfinite(row.get("flow", np.nan)) for row in quantities.regions):
-        more["flow"] = "Flow"
-    has_caveats = any(row.get("caveat") for row in quantities.regions)
-    return [
-        ("Region", quantities.quantity, *more.values(), *(["Caveat"] if has_caveats else [])),
+    rows = quantities.regions
+    more = [key for key in _FURTHER if any(np.isfinite(row.get(key, np.nan)) for row in rows)]
+    caveats = [", ".join(filter(None, map(row.get, ("caveat", "fit_caveat")))) for row in rows]
+    table = [
+        ("Region", quantities.quantity, *(_FURTHER[key][0] for key in more), "Caveat"),
         *(
             (
                 row["name"],
-                _ratio(row),
-                *(number(row[key], 1 if key == "volume_ml" else 2) for key in more),
-                *([row["caveat"] or ""] if has_caveats else []),
+                with_error(quantities, row),
+                *(number(row.get(key, np.nan), _FURTHER[key][1]) for key in more),
+                caveat,
             )
-            for row in quantities.regions
+            for row, caveat in zip(rows, caveats, strict=True)
         ),
     ]
+    return [line if any(caveats) else line[:-1] for line in table]
 
 
 def number(value: float, digits: int) -> str:
     return f"{value:.{digits}f}" if value == value else "n/a"
 
 
-def _ratio(row: Row, digits: int = 3) -> str:
-    error = f" \u00b1 {row['dvr_se']:.{digits}f}" if row["dvr_se"] == row["dvr_se"] else ""
-    return number(row["dvr"], digits) + error
+def with_error(quantities: Quantities, row: Row, digits: int = 3) -> str:
+    value, error = row[quantities.key], row[f"{quantities.key}_se"]
+    digits += 2 * (quantities.key == "ki")
+    return number(value, digits) + (f" \u00b1 {error:.{digits}f}" if error == error else "")
 
 
 def _excess(row: Row) -> str:

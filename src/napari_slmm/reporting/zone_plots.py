@@ -13,10 +13,11 @@ MOST_PLOTTED = 12
 
 def plot_profile(axes: Axes, quantities: Quantities, lesion: int) -> None:
     """With 95 % intervals."""
+    key = quantities.key
     rows = [row for row in quantities.zones if row["lesion"] == lesion and row["caveat"] != "empty"]
     zones = [row for row in rows if row["zone"] != MIRROR]
-    distances, values = ([row[name] for row in zones] for name in ("distance_mm", "dvr"))
-    errors = [row["dvr_high"] - row["dvr"] for row in zones]
+    distances, values = ([row[name] for row in zones] for name in ("distance_mm", key))
+    errors = [row[f"{key}_high"] - row[key] for row in zones]
     axes.errorbar(
         distances, values, errors, fmt="o-", ms=4, capsize=2, color=tissue_colour("specific")
     )
@@ -24,8 +25,10 @@ def plot_profile(axes: Axes, quantities: Quantities, lesion: int) -> None:
     if quantities.normal_white:
         levels.append((quantities.normal_white, "normal white matter", "white"))
     for row, name, tissue in levels:
-        axes.axhline(row["dvr"], lw=1, color=tissue_colour(tissue), label=name)
-        axes.axhspan(row["dvr_low"], row["dvr_high"], lw=0, alpha=0.15, color=tissue_colour(tissue))
+        axes.axhline(row[key], lw=1, color=tissue_colour(tissue), label=name)
+        axes.axhspan(
+            row[f"{key}_low"], row[f"{key}_high"], lw=0, alpha=0.15, color=tissue_colour(tissue)
+        )
     axes.axvline(0, lw=0.7, ls=":", color=tissue_colour("variation"))
     axes.set(xlabel=f"mm from the outline of lesion {lesion}", ylabel=quantities.quantity)
     axes.spines[["top", "right"]].set_visible(False)

@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 from napari_slmm.core.blood import InputFunction
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
-from napari_slmm.core.integrals import convolved
+from napari_slmm.core.integrals import convolved, running_total
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
@@ -163,7 +163,10 @@ def _changed(
     curve: np.ndarray, timing: Timing, flow: np.ndarray, binding: np.ndarray
 ) -> np.ndarray:
     """(voxels, L) by SRTM's equation, with R1 = `flow` and DVR = `binding`."""
-    table, rate = convolved(curve, timing, _RATES).astype(np.float32), _K2 * flow / binding
+    table, rate = (
+        convolved(running_total(curve, timing), timing, _RATES).astype(np.float32),
+        _K2 * flow / binding,
+    )
     place = np.interp(np.log(rate), np.log(_RATES), np.arange(len(_RATES))).astype(np.float32)
     low = np.minimum(place.astype(int), len(_RATES) - 2)
     washout = table[low] + (place - low).astype(np.float32)[:, None] * np.diff(table, axis=0)[low]

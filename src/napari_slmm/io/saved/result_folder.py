@@ -28,6 +28,7 @@ FILES = (MANIFEST, "basis.json", _REGIONS, *_TABLES, *(f"{name}.nii.gz" for name
 DERIVED_FILES = (
     *(f"{name}.nii.gz" for name in ("corrected", "specific", "labels", "reference_mask")),
     *("corrected.json", "specific.json", "labels.tsv", "desc-slmm_tacs.tsv"),
+    "desc-slmm_tacs.json",
 )
 CLASSES_FILE = "classes.tsv"
 QUANTITY_FILES = (
@@ -36,6 +37,8 @@ QUANTITY_FILES = (
     *(f"{name}.nii.gz" for name in ("zones", "z_score", "svca_weights")),
     CLASSES_FILE,
     *(f"{name}.nii.gz" for name in ("dvr", "dvr_se", "r1", "suvr", "suvr_se", "reference")),
+    *(f"{name}.nii.gz" for name in ("vt", "vt_se", "ki", "ki_se")),
+    *("tacs.json", "lesion_tacs.json", "methods.txt"),
 )
 _PLAIN_FIELDS = ("units", "inputs", "package_version", "iterations", "converged", "stop_reason")
 _LIST_FIELDS = ("tissues", "warnings", "notes", "objective")

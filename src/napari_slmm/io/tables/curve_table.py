@@ -1,29 +1,35 @@
 """Tables with a row per frame and a column per curve."""
 
+import csv
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import SECONDS_PER, Timing
-from napari_slmm.core.wording import listed
+from napari_slmm.core.wording import some_of
 from napari_slmm.io import files, numbers
+from napari_slmm.io.metadata import Metadata, becquerels_per_ml, tidy_units
 from napari_slmm.io.tables.dft import is_dft, read_dft
 from napari_slmm.io.tables.frame_times import (
     DURATION_KEYS,
     FRAME_KEYS,
     START_KEYS,
+    frames_around,
     timing_from_table,
 )
 from napari_slmm.io.tables.table import Column, Table, is_uncertainty, read_table
+from napari_slmm.io.text import read_text
 from napari_slmm.io.timing.sidecar import read_sidecars
 
 _TIME_KEYS = {"t", "time", "times", "mid", "midtime", "framemid", "midframe", "frametime"}
 _OTHER_TIME = re.compile(
     r"(frame)?(reference|ref|mid|middle|acquisition|sample|scan)?(times?)(mid)?|t(mid|ref)|frame.*"
 )
+_ACTIVITY = re.compile(r".?(bq|ci)\b.*|suv.*|g/ml|%id.*|counts.*|cps.*")
 # What tools list beside the curves: numbering, weights, counts, corrections and the head's motion.
 _NOT_ACTIVITY = re.compile(
     r"index|id|no|nr|number|weights?|prompts|randoms|trues|(decay|scale|scatter|deadtime).*"
@@ -35,11 +41,26 @@ _NOT_ACTIVITY = re.compile(
 class CurveTable:
     """The curves by their headings, and their frames if the table gives them."""
 
+    path: Path | None
     curves: dict[str, np.ndarray]
     timing: Timing | None
-    injection_start: float
-    note: str
-    warnings: tuple[str, ...]
+    about: Metadata
+    """What the headings and a sidecar say of the scan."""
+    note: str = ""
+    warnings: tuple[str, ...] = ()
+    table: Table | None = None
+
+    def framed(self, given: Timing | None) -> "CurveTable":
+        """With its own frames, or else the `given` ones, or else those around its mid-times."""
+        if self.timing is not None or self.table is None:
+            return self
+        if given is not None:
+            return replace(self, timing=given, about=replace(self.about, injection_start=None))
+        clocks = [column for column in self.table.columns if _is_mid_time(column)]
+        if not clocks:
+            return self
+        note = f"{self.note} Its times are taken for the middles of the frames."
+        return replace(self, timing=frames_around(self.table, clocks[0]), note=note)
 
 
 def read_frame_table(path: Path) -> Table:
@@ -52,50 +73,72 @@ def read_frame_table(path: Path) -> Table:
     return table
 
 
-def read_curves(path: Path) -> CurveTable:
+def read_curves(path: Path, least: int = 2) -> CurveTable:
     table = read_frame_table(path)
     timing, doubts = timing_from_table(table) if table.find(START_KEYS) else (None, [])
     if not any(column.key for column in table.columns):
         raise InputError(f"{path} has no header, so its times cannot be told from its curves.")
-    if not any(map(_is_time, table.columns)):
+    if not (times := _time_columns(table)):
         raise InputError(
             f"{path} has no column of times. Head them 'start' and 'end', or 'time', so that "
             "they are not taken for a curve."
         )
-    used = [column for column in table.columns if _is_curve(column)]
-    if len(used) < 2:
+    used = [column for column in table.columns if column not in times and _is_curve(column)]
+    if len(used) < least:
         raise InputError(
-            f"{path} holds {len(used)} curve(s), and at least 2 are needed. {table.listing}"
+            f"{path} holds {len(used)} curve(s), and at least {least} are needed. {table.listing}"
         )
-    if (
-        len(
-            {column.unit for column in used if "bq" in str(column.unit) or "ci" in str(column.unit)}
-        )
-        > 1
-    ):
+    # PMOD states the activity's unit once, in the heading of the frames' ends.
+    units = {c.unit for c in (*used, *times) if c.unit and _ACTIVITY.fullmatch(c.unit)}
+    if len({becquerels_per_ml(unit) or unit for unit in units}) > 1:
         raise InputError(f"{path} has curves in different units. {table.listing}")
     curves: dict[str, np.ndarray] = {}
     for column in used:
-        name = re.sub(r"\s*\[[^\[\]]*\]$", "", column.heading)
+        name = column.heading
+        if column.unit in units or column.unit == "1/1":
+            name = re.sub(r"\s*\[[^\[\]]*\]$", "", name)
         curves[name if name not in curves else f"{name} {len(curves) + 1}"] = table.values(column)
-    others = [c.heading for c in table.columns if c not in used and c.key and not _is_time(c)]
-    note = f"The curves of {path.name} are {_some(list(curves))}."
-    note += f" Not used: {_some(others)}." if others else ""
+    others = [c.heading for c in table.columns if c not in (*used, *times) and c.key]
+    note = f"The curves of {path.name} are {some_of(curves, 30)}."
+    note += f" Not used: {some_of(others, 30)}." if others else ""
     sidecars = files.siblings(path, ".json")
-    injection = read_sidecars(sidecars, with_timing=False).injection_start if sidecars else None
-    return CurveTable(curves, timing, injection or 0.0, note, tuple(doubts))
+    about = read_sidecars(sidecars, with_timing=False) if sidecars else Metadata()
+    about = replace(about, units=tidy_units(min(units)) if units else about.units)
+    return CurveTable(path, curves, timing, about, note, tuple(doubts), table)
 
 
-def _is_time(column: Column) -> bool:
-    is_named = column.key in FRAME_KEYS | _TIME_KEYS or bool(_OTHER_TIME.fullmatch(column.key))
-    return is_named or (column.unit in SECONDS_PER and "[" in column.heading.replace("(", "["))
+def read_volumes(path: Path) -> dict[str, float]:
+    """By name, from the morph.tsv that PETPrep writes beside a table of curves."""
+    stem = path.name.removesuffix("_tacs.tsv")
+    bare = re.sub(r"_(pvc|desc)-[^_]*", "", stem)
+    for other in sorted(
+        path.parent.glob("*_morph.tsv"), key=lambda one: not one.name.startswith(stem)
+    ):
+        if re.sub(r"_(pvc|desc)-[^_]*", "", other.name) == f"{bare}_morph.tsv":
+            with suppress(KeyError, ValueError, TypeError):
+                rows = csv.DictReader(read_text(other).splitlines(), delimiter="\t")
+                return {row["name"]: float(row["volume-mm3"]) for row in rows}
+    return {}
+
+
+def _time_columns(table: Table) -> list[Column]:
+    """By their names. A unit alone tells only if no name does: Caudate (H) is not in hours."""
+    named = [
+        c for c in table.columns if c.key in FRAME_KEYS | _TIME_KEYS or _OTHER_TIME.fullmatch(c.key)
+    ]
+    timed = [c for c in table.columns if c.unit in SECONDS_PER and c.heading[-1] in "])"]
+    return [
+        c
+        for c in table.columns
+        if c in named or (c in timed and (not named or len(c.unit or "") > 1))
+    ]
+
+
+def _is_mid_time(column: Column) -> bool:
+    return column.key in _TIME_KEYS or (column.key not in FRAME_KEYS and "time" in column.key)
 
 
 def _is_curve(column: Column) -> bool:
-    is_other = _is_time(column) or is_uncertainty(column) or _NOT_ACTIVITY.fullmatch(column.key)
+    is_other = is_uncertainty(column) or _NOT_ACTIVITY.fullmatch(column.key)
     has_values = not column.is_text and not all(map(numbers.is_missing, column.cells))
     return bool(column.key) and has_values and not is_other and column.unit not in ("%", "mm")
-
-
-def _some(names: list[str]) -> str:
-    return listed(names if len(names) <= 30 else [*names[:30], f"{len(names) - 30} more"])

@@ -61,6 +61,25 @@ def timing_from_table(table: Table) -> tuple[Timing, list[str]]:
     return timing, doubts + mended
 
 
+def frames_around(table: Table, column: Column) -> Timing:
+    """The frames that have these middles: back to back if that can be, and else with gaps."""
+    times = table.values(column)
+    refuse_several_scans(table, times)
+    mid = times * time_unit(table, [column], times.max())
+    if len(mid) < 2 or (np.diff(mid) <= 0).any():
+        raise InputError(f"{table.path}: the times in '{column.heading}' must rise.")
+    signs = (-1.0) ** np.arange(len(mid))
+    for first in (0, 1.5 * mid[0] - 0.5 * mid[1]):
+        # Each frame ends as far after its middle as it starts before it.
+        edges = np.append(first, signs * (2 * np.cumsum(signs * mid) - first))
+        lengths = np.diff(edges)
+        if (lengths > 0).all() and (lengths[1:] > 0.7 * lengths[:-1]).all():
+            return Timing(edges[:-1], lengths)
+    steps = np.diff(mid)
+    lengths = np.minimum(np.append(steps[0], steps), np.append(steps, steps[-1]))
+    return Timing(mid - lengths / 2, lengths)
+
+
 def time_unit(table: Table, columns: list[Column], latest: float) -> float:
     """Seconds per unit. PMOD states it in the first heading, and the activity's in the second."""
     for column in columns:

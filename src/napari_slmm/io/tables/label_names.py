@@ -11,6 +11,7 @@ from pathlib import Path
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import files
+from napari_slmm.io.tables.label_sets import named_set
 from napari_slmm.io.text import read_text
 
 Label = int | str
@@ -113,13 +114,14 @@ def label_numbers(
 
 
 def numbered(chosen: Sequence[Label], names: dict[int, str], atlas: str) -> tuple[int, ...]:
-    """A name counts in either case, and for every label that has it."""
+    """A name counts in either case, and for every label that has it or is of its set."""
     numbers: list[int] = []
     for label in as_labels(chosen):
         if isinstance(label, int):
             numbers.append(label)
             continue
-        same = [number for number, name in names.items() if name.casefold() == label.casefold()]
+        members = named_set(label, list(names.values()))
+        same = [number for number, name in names.items() if name in members]
         if not same:
             near = difflib.get_close_matches(label, list(names.values()), cutoff=0.5)
             hint = f"Did you mean {' or '.join(near)}?" if near else "Give its number."

@@ -23,6 +23,8 @@ _GROSS = ("order",)
 class Messages:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+    """Sentences for the methods of a paper."""
 
 
 def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: bool) -> Scan:

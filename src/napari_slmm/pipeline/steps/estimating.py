@@ -1,30 +1,39 @@
 """From the curves that were measured to the maps and the rows of the tables."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
+from napari_slmm.pipeline.steps.arterial import Tissue
 from napari_slmm.pipeline.steps.clean import Messages
 from napari_slmm.pipeline.steps.measuring import Measured
+from napari_slmm.pipeline.steps.modelling import Choice, model_sentence
 from napari_slmm.pipeline.steps.tables import Entry
 from napari_slmm.pipeline.steps.zones import Zoning
+from napari_slmm.preparation.blood.measured import MeasuredInput
 from napari_slmm.quantification.binding_map import BindingMap
 from napari_slmm.quantification.corrections import SOURCES
+from napari_slmm.quantification.fit_checks import FitChecks, is_brain
 from napari_slmm.quantification.models.base import KineticModel
 from napari_slmm.quantification.parts import Estimator
-from napari_slmm.quantification.quantities import Quantities, Row, gap_doubts, painted
+from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.rows import Row, painted
 from napari_slmm.quantification.zones import RimRule, asymmetry, with_doubt_of_edges
 from napari_slmm.regional.zones import CORE, MIRROR, RIM
 
 _BOTH_SIDES = {"Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"}
 _OF_ZONES = {"asymmetry": np.nan, "asymmetry_se": np.nan, "rim_active": None}
+# In mL: a smaller part's curve is bent by its correction, and its fault is no news.
+_TELLING_ML = 1.0
 
 
 def estimated(
     source: Result | Scan,
     found: Measured,
-    model: KineticModel,
+    choice: Choice,
     rule: RimRule,
     messages: Messages,
     *,
@@ -32,57 +41,135 @@ def estimated(
 ) -> Quantities:
     """`lists_white` asks for normal-appearing white matter among any atlas's regions."""
     measurer, chosen, zoning = found.measurer, found.reference, found.zoning
-    curves = measurer.curves
-    estimator = Estimator(BindingMap.of(curves, model), measurer.fit, chosen.part)
+    model, blood = _model(source, found, choice, messages)
+    binding, unpack = BindingMap.of(measurer.curves, model), measurer.curves.unpack
+    estimator = Estimator(binding, measurer.fit, chosen.part if chosen else None)
     report("Measuring the lesions and regions")
-    binding, regions = estimator.binding, _rows(estimator, found.regions)
-    maps = {"dvr": binding.dvr, "dvr_se": binding.standard_errors(), "r1": binding.r1}
-    if measurer.correction == "gtm" and found.labels is not None:
-        maps = {name: painted(regions, name, found.labels) for name in maps}
-    white = _rows(estimator, [zoning.normal_white])[0] if zoning.normal_white else None
+    rows = _checked(estimator, _all_rows(estimator, found, rule), found, messages)
+    regions = [rows[entry] for entry in found.regions]
     # Scripts count on a table of their own atlas having a row for each label, and no more.
     names = {entry.before["name"] for entry in found.regions}
     is_listed = zoning.zones and (lists_white or names >= _BOTH_SIDES)
     listed = [zoning.normal_white] if zoning.normal_white and is_listed else []
-    lesions, zones = (
-        _rows(estimator, found.lesions),
-        _rows(estimator.on(zoning.fit), zoning.entries),
-    )
-    zones = with_doubt_of_edges(zones, binding.model) if zoning.fit else zones
-    verdicts = _verdicts(zoning, zones, lesions, white, rule)
+    maps: dict[str, Any] = _maps(estimator.binding, regions, found)
     assert source.timing is not None
     tracer, fingerprint = _identity(source)
+    reference = {"reference": chosen.part.curve} if chosen and chosen.part.curve is not None else {}
     return Quantities(
-        model=binding.model,
+        model=model,
         timing=source.timing,
-        reference_name=chosen.name,
+        reference_name=chosen.name if chosen else "arterial plasma",
         source=SOURCES[measurer.correction],
         pvc=measurer.correction,
-        regions=(*regions, white) if white and listed else regions,
-        curves={"reference": model.reference} | _named_curves([*found.regions, *listed]),
-        lesions=tuple(row | verdicts.get(row["lesion"], _OF_ZONES) for row in lesions),
+        regions=(*regions, *(rows[entry] for entry in listed)),
+        curves=reference | _named_curves([*found.regions, *listed]),
+        lesions=tuple(rows[entry] for entry in found.lesions),
         lesion_curves={
-            one.before.get("name", f"lesion {one.before['lesion']}"): one.part.curve
+            _name(one): one.part.curve
             for one in (*found.lesions, *zoning.entries)
             if one.part.curve is not None
         },
-        dvr=curves.unpack(maps["dvr"]),
-        dvr_se=curves.unpack(maps["dvr_se"]),
-        r1=curves.unpack(maps["r1"]) if binding.model.name == "srtm2" else None,
-        reference=curves.unpack(chosen.voxels),
-        reference_kind=chosen.kind,
-        svca_weights=None if chosen.weights is None else curves.unpack(chosen.weights),
-        zones=tuple(row | verdicts[row["lesion"]] for row in zones),
-        zone_labels=curves.unpack(zoning.labels) if zones else None,
-        normal_white=white,
-        atlas=None if found.labels is None else curves.unpack(found.labels.astype(np.int32)),
+        **maps,
+        reference=unpack(chosen.voxels) if chosen else None,
+        reference_kind=chosen.kind if chosen else "blood",
+        svca_weights=unpack(chosen.weights) if chosen and chosen.weights is not None else None,
+        zones=tuple(rows[entry] for entry in zoning.entries),
+        zone_labels=unpack(zoning.labels) if zoning.entries else None,
+        normal_white=rows[zoning.normal_white] if zoning.normal_white else None,
+        atlas=None if found.labels is None else unpack(found.labels.astype(np.int32)),
         tracer=tracer,
         scan_fingerprint=fingerprint,
         grid=source.grid,
         result=measurer.result,
-        warnings=(*messages.warnings, *gap_doubts(binding.model)),
-        reading=(*messages.notes, str(rule)) if zones else tuple(messages.notes),
+        warnings=tuple(messages.warnings),
+        reading=(*messages.notes, *[str(rule)] * bool(zoning.entries)),
+        methods=" ".join(
+            [*messages.methods, model_sentence(model, chosen.name if chosen else None)]
+        ),
+        blood=blood,
+        units=source.units,
+        is_decay_corrected=is_decay_corrected(source),
+        name=source.name if isinstance(source, Scan) else source.inputs["name"],
+        atlas_name=found.atlas_name,
     )
+
+
+def is_decay_corrected(source: Result | Scan) -> bool | None:
+    if isinstance(source, Scan):
+        return source.decay_corrected
+    return False if any("not corrected for decay" in one for one in source.warnings) else None
+
+
+def _model(
+    source: Result | Scan, found: Measured, choice: Choice, messages: Messages
+) -> tuple[KineticModel, MeasuredInput | None]:
+    voxels, timing = found.measurer.curves.some(), source.since_injection
+    assert timing is not None and source.timing is not None
+    telling = [one.part.curve for one in (*found.regions, *found.lesions) if _is_telling(one)]
+    curves = np.array(telling or [voxels.mean(axis=1)], float).T
+    injection = float(source.timing.frame_start[0] - timing.frame_start[0])
+    tissue = Tissue(timing, curves.mean(axis=1), injection, source.units, _identity(source)[0])
+    reference = found.reference.part.curve if found.reference else None
+    model, blood = choice.prepared(tissue, reference, messages)
+    return model.resolved(curves, voxels), blood
+
+
+def _name(entry: Entry) -> str:
+    return entry.before.get("name") or f"lesion {entry.before['lesion']}"
+
+
+def _is_telling(entry: Entry) -> bool:
+    """Whether it is brain, and large enough for its curve to show what the model makes of that."""
+    is_tissue = entry.after.get("tissue") != "other" and is_brain(_name(entry))
+    return entry.part.curve is not None and is_tissue and entry.before["volume_ml"] >= _TELLING_ML
+
+
+def _all_rows(estimator: Estimator, found: Measured, rule: RimRule) -> dict[Entry, Row]:
+    zoning, model = found.zoning, estimator.binding.model
+    entries = [*found.regions, *found.lesions, *filter(None, [zoning.normal_white])]
+    rows = dict(zip(entries, _rows(estimator, entries), strict=True))
+    zones = _rows(estimator.on(zoning.fit), zoning.entries)
+    zones = with_doubt_of_edges(zones, model) if zoning.fit else zones
+    lesions = tuple(rows[entry] for entry in found.lesions)
+    white = rows[zoning.normal_white] if zoning.normal_white else None
+    verdicts = _verdicts(zoning, zones, lesions, white, rule, model.quantity.key)
+    for entry, row in zip((*found.lesions, *zoning.entries), (*lesions, *zones), strict=True):
+        rows[entry] = row | verdicts.get(row["lesion"], _OF_ZONES)
+    return rows
+
+
+def _checked(
+    estimator: Estimator, rows: dict[Entry, Row], found: Measured, messages: Messages
+) -> dict[Entry, Row]:
+    model, of_zones = estimator.binding.model, estimator.on(found.zoning.fit)
+    entries = [entry for entry in rows if entry.part.curve is not None]
+    curves = np.array([entry.part.curve for entry in entries], float).reshape(-1, len(model.timing))
+    least = [
+        (of_zones if "zone" in one.before else estimator).frame_errors(one.part) for one in entries
+    ]
+    # A ratio's interval in a scan was set against the same model on the true curves.
+    checks = FitChecks(
+        model, curves.T, np.reshape(least, curves.shape).T, counts_bias=found.reference is None
+    )
+    columns = {entry: column for column, entry in enumerate(entries)}
+    telling = [entry for entry in (*found.regions, *found.lesions) if _is_telling(entry)]
+    warnings, notes = checks.messages(
+        {columns[entry]: _name(entry) for entry in telling},
+        [columns[entry] for entry in telling if entry in found.lesions],
+    )
+    messages.warnings += warnings
+    messages.notes += notes
+    return {entry: checks.applied(row, columns.get(entry)) for entry, row in rows.items()}
+
+
+def _maps(binding: BindingMap, regions: list[Row], found: Measured) -> dict[str, np.ndarray]:
+    model, maps = binding.model, {}
+    key, others = model.quantity.key, [name for name in model.parameters if name == "r1"]
+    if found.measurer.correction == "gtm" and found.labels is not None:
+        maps = {name: painted(regions, name, found.labels) for name in (key, f"{key}_se", *others)}
+    elif model.has_map:
+        maps = {key: binding.values, f"{key}_se": binding.standard_errors(), **binding.parameters}
+    return {name: binding.curves.unpack(values) for name, values in maps.items()}
 
 
 def _identity(source: Result | Scan) -> tuple[str | None, str | None]:
@@ -105,19 +192,20 @@ def _verdicts(
     lesions: tuple[Row, ...],
     white: Row | None,
     rule: RimRule,
+    key: str,
 ) -> dict[int, Row]:
     """By outlined lesion: the columns that its zones give together."""
     rows, verdicts = {(row["lesion"], row["zone"]): row for row in zones}, {}
     for zone in (one for one in zoning.zones if one.name == RIM):
         core, rim, mirror = (rows[zone.lesion, name] for name in (CORE, RIM, MIRROR))
         others = {
-            "core": core["dvr"],
-            "mirror": mirror["dvr"],
-            "nawm": white["dvr"] if white else np.nan,
+            "core": core[key],
+            "mirror": mirror[key],
+            "nawm": white[key] if white else np.nan,
         }
         others["normal"] = others["nawm" if zone.is_white else "mirror"]
-        is_active = {"rim_active": rule.verdict(rim["dvr"], others)}
-        verdicts[zone.lesion] = asymmetry(lesions[zone.lesion - 1], mirror) | is_active
+        is_active = {"rim_active": rule.verdict(rim[key], others)}
+        verdicts[zone.lesion] = asymmetry(lesions[zone.lesion - 1], mirror, key) | is_active
     return verdicts
 
 

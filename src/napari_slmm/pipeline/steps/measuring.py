@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_slmm.core.citations import cite
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.regions import RegionalFit
 from napari_slmm.core.result import Result
@@ -17,6 +18,7 @@ from napari_slmm.io.tables import label_names as naming
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.pipeline.steps.clean import Messages
 from napari_slmm.pipeline.steps.correction import Tissues, gtm_of
+from napari_slmm.pipeline.steps.methods import width
 from napari_slmm.pipeline.steps.regions import require_overlap
 from napari_slmm.pipeline.steps.supervised import supervised_reference
 from napari_slmm.pipeline.steps.tables import Entry, Measurer, Reference, Regions
@@ -49,6 +51,7 @@ class Request:
     """Those of the controls, if the reference is to be SVCA's."""
     needs_regions: bool
     """Whether the table lists the anatomy's regions, though nobody gave it as an atlas."""
+    needs_reference: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +59,12 @@ class Measured:
     """`labels` has the region of each packed voxel, if the regions are an atlas's."""
 
     measurer: Measurer
-    reference: Reference
+    reference: Reference | None
     regions: list[Entry]
     lesions: list[Entry]
     zoning: Zoning
     labels: np.ndarray | None
+    atlas_name: str | None
 
 
 def set_up(request: Request, messages: Messages) -> Measured:
@@ -90,15 +94,18 @@ def set_up(request: Request, messages: Messages) -> Measured:
         fit = gtm_of(scan, divisions, result.roi if result else None, curves.noise, fwhm, messages)
     measurer = Measurer(result, curves, fit, request.correction)
     regions = None if areas is None else Regions(measurer, areas, request.atlas)
+    reference = None
     if request.classes:
         reference = supervised_reference(request.classes, source, measurer, regions, messages)
-    else:
+    elif request.needs_reference:
         reference = _reference(request, measurer, regions, mask, marked, messages)
     rows = regions.entries(messages) if regions and is_listed else []
     labels = regions.packed if regions and is_listed else None
     if result:
         rows = rows or measurer.tissues()
         _tell_of_result(result, measurer, messages)
+    rows = rows or [measurer.whole_brain()]
+    messages.methods.append(_correction_sentence(measurer, fwhm))
 
     def zones_fit(zones: np.ndarray) -> RegionalFit | None:
         if request.correction == "gtm" and scan:
@@ -106,7 +113,28 @@ def set_up(request: Request, messages: Messages) -> Measured:
         return tissues.with_shells(fit, request.shells) if tissues else None
 
     zoning = measure_zones(measurer, regions, request.shells, zones_fit, messages)
-    return Measured(measurer, reference, rows, measurer.lesions(regions), zoning, labels)
+    name = areas.legend.name if areas is not None and is_listed else None
+    return Measured(measurer, reference, rows, measurer.lesions(regions), zoning, labels, name)
+
+
+def _correction_sentence(measurer: Measurer, fwhm: float | tuple[float, ...] | None) -> str:
+    if measurer.correction == "gtm":
+        psf = "measured from the scan" if fwhm is None else f"of {width(fwhm)}"
+        return (
+            "Regional curves were corrected for partial volume by the symmetric geometric transfer "
+            f"matrix {cite('Rousset 1998', 'Sattarivand 2012')}, with a point spread "
+            f"function {psf}."
+        )
+    if measurer.correction == "none":
+        return (
+            "Regional curves were the means of their voxels, with no correction for partial volume."
+        )
+    if measurer.fit is None:
+        return "Regional curves were the means of the unmixed scan, without the scanner's blur."
+    return (
+        "Regional curves were corrected for partial volume by fitting each region's own tissue to "
+        "the scan through the point spread function."
+    )
 
 
 def _check(request: Request, result: Result | None) -> None:
@@ -117,7 +145,7 @@ def _check(request: Request, result: Result | None) -> None:
     has_reference = (
         request.reference is not None or len(request.reference_labels) or request.classes
     )
-    if result is None and not has_reference:
+    if result is None and request.needs_reference and not has_reference:
         raise InputError("A scan that was never unmixed has no reference of its own. Give one.")
 
 
@@ -147,6 +175,8 @@ def _atlas(
     is_asked = request.needs_regions or (
         len(request.reference_labels) and request.reference is None
     )
+    # The labels of a reference are what else would ask for the anatomy's regions.
+    is_asked = is_asked or not request.needs_reference
     is_listed = not legend.is_anatomy or is_asked or table or request.correction == "gtm"
     return replace(Areas.fitted(fit), legend=legend), bool(is_listed)
 
@@ -238,10 +268,6 @@ def _tell_of_result(result: Result, measurer: Measurer, messages: Messages) -> N
         messages.warnings.append(
             f"The model of '{result.name}' has one curve for all gray matter, so its corrected "
             "scan flattens regional differences. Quantify the raw scan, or unmix again."
-        )
-    if any("not corrected for decay" in warning for warning in result.warnings):
-        messages.warnings.append(
-            "The scan is not corrected for decay, which kinetic models take for granted."
         )
     if is_ours and measurer.fit is None:
         messages.notes.append(

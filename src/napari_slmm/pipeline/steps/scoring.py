@@ -11,7 +11,8 @@ from napari_slmm.core.wording import listed
 from napari_slmm.group.measurement import Measurement
 from napari_slmm.group.norms import Norms
 from napari_slmm.preparation.anatomy.segmentations import outside_the_brain
-from napari_slmm.quantification.quantities import Quantities, Row, painted
+from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.rows import Row, painted
 
 
 def with_z_scores(found: Quantities, norms: Norms, given: Mapping[str, Any]) -> Quantities:
@@ -40,6 +41,8 @@ def with_z_scores(found: Quantities, norms: Norms, given: Mapping[str, Any]) -> 
         regions=regions,
         z_score=_painted_on_the_brain(found, regions),
         warnings=(*found.warnings, *norms.doubts(given), *_doubts(scan, norms, scores)),
+        methods=f"{found.methods} Regional z scores were taken against {len(norms.scans)} "
+        f"controls{adjusted}.",
         reading=(*found.reading, f"z scores are against {len(norms.scans)} controls{adjusted}."),
     )
 

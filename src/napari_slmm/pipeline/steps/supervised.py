@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from napari_slmm.core.citations import cite
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.regions import GRAY
 from napari_slmm.core.result import Result
@@ -83,6 +84,10 @@ def supervised_reference(
             f"The brain's curve differs in shape from the controls' by {unlike:.0%}, so their "
             "classes may not suit this scan. Check its tracer, injection time and decay correction."
         )
+    messages.methods.append(
+        "Reference voxels were chosen by supervised cluster analysis "
+        f"{cite('Turkheimer 2007', 'Yaqub 2012')}, with four classes from the controls."
+    )
     name = f"the gray matter that SVCA finds to be like the controls' ({millilitres:.0f} mL)"
     return Reference(part, name, voxels, "svca", weights)
 

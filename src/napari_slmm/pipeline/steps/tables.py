@@ -133,6 +133,15 @@ class Measurer:
             if voxels.size
         ]
 
+    def whole_brain(self) -> Entry:
+        """The one row of a scan that has neither tissues nor an atlas."""
+        size = {"volume_ml": len(self.curves) * self.curves.grid.voxel_ml}
+        return Entry(
+            {"label": 1, "name": "brain"} | size,
+            self.of_voxels(np.arange(len(self.curves))),
+            {"tissue": None, "caveat": None, "flow": np.nan},
+        )
+
     def lesions(self, regions: "Regions | None") -> list[Entry]:
         if self.result is None:
             return []

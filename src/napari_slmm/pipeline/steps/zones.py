@@ -9,7 +9,7 @@ import numpy as np
 from napari_slmm.core.progress import report
 from napari_slmm.core.regions import GRAY, OTHER, WHITE, RegionalFit
 from napari_slmm.core.result import Result
-from napari_slmm.core.wording import some_of
+from napari_slmm.core.wording import listed, some_of
 from napari_slmm.pipeline.steps.clean import Messages
 from napari_slmm.pipeline.steps.tables import TINY_ML, Entry, Measurer, Regions
 from napari_slmm.quantification.fitted import model_of
@@ -56,6 +56,11 @@ def measure_zones(
         labels[zone.voxels], is_free[zone.band] = label, False
     own = replace(measurer, fit=fit_for(domain.unpack(labels))) if zones else measurer
     entries = [_entry(own, label, zone) for label, zone in enumerate(zones, 1)]
+    if zones:
+        messages.methods.append(
+            "Each outlined lesion was divided into a core and a rim, and was set against its "
+            f"mirror image and shells that end {listed(f'{end:g}' for end in shells)} mm from it."
+        )
     if partial := [str(zone.lesion) for zone in zones if zone.kept < _LEAST_KEPT]:
         messages.notes.append(
             f"The mirror of lesion(s) {some_of(partial)} lies mostly in a lesion, in its shells or "

@@ -94,18 +94,19 @@ def derived_layers(derived: "Derived", name: str) -> list[LayerData]:
 
 def quantity_layers(quantities: "Quantities", name: str) -> list[LayerData]:
     result, quantity = quantities.result, quantities.quantity
-    assert result is not None and quantities.reference is not None
-    reference = map_layer(result, quantities.reference, name, f"{quantity} reference", None)
-    reference[1].update(visible=False)
+    assert result is not None
+    layers, key = [], quantities.key
+    if quantities.reference is not None:
+        layers.append(map_layer(result, quantities.reference, name, f"{quantity} reference", None))
+        layers[0][1].update(visible=False)
     maps = {
         "R1": (quantities.r1, "r1", 0.999),
-        f"{quantity} error": (quantities.dvr_se, "error", 0.99),
-        quantity: (quantities.dvr, "dvr", 0.999),
+        f"{quantity} error": (quantities.maps.get(f"{key}_se"), "error", 0.99),
+        quantity: (quantities.maps.get(key), "dvr", 0.999),
     }
-    layers = [reference]
     for role, (image, colours, quantile) in maps.items():
         if image is not None:
-            top, unit = bright_end(image, quantile), "ratio to the reference"
+            top, unit = bright_end(image, quantile), quantities.model.quantity.unit
             style = quantity_style(
                 colours, top, unit, visible=role == quantity and quantities.z_score is None
             )

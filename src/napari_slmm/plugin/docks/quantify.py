@@ -1,11 +1,13 @@
 """The dock that gives the numbers to publish."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
 import numpy as np
+from qtpy.QtWidgets import QApplication
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.io.tables.label_names import as_labels
@@ -23,10 +25,12 @@ from napari_slmm.plugin.display.result_layers import quantity_layers
 from napari_slmm.plugin.steps import Step
 from napari_slmm.plugin.viewer import make_room, raise_outlines
 from napari_slmm.quantification.corrections import CORRECTIONS
-from napari_slmm.quantification.models import MODELS
-from napari_slmm.quantification.quantities import MANIFEST, Quantities
+from napari_slmm.quantification.files import MANIFEST
+from napari_slmm.quantification.models import MODELS, OPTIONS, PLASMA_MODELS
+from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.rows import Row
 from napari_slmm.quantification.zones import USUAL_RIM_RULE
-from napari_slmm.reporting import plots, tables, zone_plots
+from napari_slmm.reporting import fit_plots, tables, zone_plots
 
 _SVCA = "svca"
 
@@ -38,14 +42,21 @@ class Quantify(Dock):
         self._zone_layer: Any = None
         self.result = fields.Choice("Result", "The unmixed scan to quantify")
         self.model = fields.Choice(
-            "Model", "The kinetic model", [(model.title, key) for key, model in MODELS.items()]
+            "Model",
+            "The kinetic model",
+            [(model.menu_title(), key) for key, model in MODELS.items()],
         )
         self.reference = fields.Choice("Reference", "The region that every value is relative to")
         self.reference_labels = fields.text_field("labels", "By number or name, such as 8, 47")
         self.atlas = fields.Choice("Atlas", "A label map: the table has a row for each label")
         self.t_star = fields.text_field(
-            "t* (min)", "Where Logan's line starts", "a third of the scan"
+            "t* (min)", "Where the line starts, or auto to choose it from the curves", "the usual"
         )
+        self.blood = PathField(
+            "Blood", "Arterial samples, or bloodstream's input", "Tables (*.tsv *.csv *.txt *.crv)"
+        )
+        self.delay = fields.text_field("Delay (s)", "Of the brain after the blood", "fitted")
+        self.blood_volume = fields.text_field("Blood volume", "A share of the region, such as 0.05")
         self.k2prime = fields.text_field("k2' (1/min)", "The reference's washout, per minute")
         self.window = fields.text_field("Minutes", "The window, such as 40 60", "the last third")
         self.pvc = fields.Choice(
@@ -64,21 +75,29 @@ class Quantify(Dock):
             USUAL_RIM_RULE,
         )
         self._form = fields.form(
-            self.result, self.model, self.pvc, self.atlas, self.reference, self.reference_labels
+            self.result,
+            self.model,
+            self.pvc,
+            self.atlas,
+            self.reference,
+            self.reference_labels,
+            self.blood,
         )
         self._options = fields.form(
             self.t_star,
             self.k2prime,
             self.window,
+            self.delay,
+            self.blood_volume,
             self.shells,
             self.active_rim,
             self.norms,
             self.covariates,
         )
         self.zones = fields.TextTable("Click a row to see binding against distance")
-        self.lesions = fields.TextTable("Click a row to go there, and see its curve")
-        self.regions = fields.TextTable("Click a row to see its curve")
-        self.plot = self.new_plot(150)
+        self.lesions = fields.TextTable("Click a row to go there, and see its fit")
+        self.regions = fields.TextTable("Click a row to see its fit")
+        self.plot, self.blood_plot = self.new_plot(280), self.new_plot(300)
         self.run = self.button(
             "Quantify", "Map the binding, and list lesions and regions", self._run
         )
@@ -87,11 +106,25 @@ class Quantify(Dock):
             "Report\u2026", "Write one HTML page with these numbers", self._report
         )
         self.script = self.button("Copy as script", "Copy the Python that repeats this", self._copy)
+        self.methods = self.button(
+            "Copy methods",
+            "Copy a paragraph for a paper, with settings and citations",
+            self._copy_methods,
+        )
         options = fields.folded("Options", self._options)
         self.stack(
-            self._form, options, self.lesions, self.zones, self.plot, self.regions, self.message
+            self._form,
+            options,
+            self.lesions,
+            self.zones,
+            self.regions,
+            self.plot,
+            self.message,
+            self.blood_plot,
         )
-        self.extend([fields.row(self.save, self.report, self.script), self.run])
+        self.extend(
+            [fields.row(self.save, self.report), fields.row(self.methods, self.script), self.run]
+        )
         for choice in (self.result, self.model, self.reference, self.atlas):
             choice.changed.connect(self.refresh)
         self.lesions.itemSelectionChanged.connect(self._on_lesion)
@@ -127,11 +160,16 @@ class Quantify(Dock):
         self.covariates.visible = self.norms.path is not None
         hint = "none: the subject's own gray" if has_mask is None else "all"
         self.reference_labels.native.setPlaceholderText(hint)
-        model = self.model.value
-        self.t_star.visible, self.window.visible = model == "logan", model == "suvr"
-        self.k2prime.visible = model != "suvr"
-        self.k2prime.native.setPlaceholderText("left out" if model == "logan" else "estimated")
-        for button in (self.save, self.report, self.script):
+        model = MODELS[self.model.value]
+        self.blood.visible = model.name in PLASMA_MODELS
+        self.reference.visible = model.name not in PLASMA_MODELS
+        if model.name in PLASMA_MODELS:
+            self.reference_labels.visible = False
+        for option in OPTIONS:
+            getattr(self, option).visible = option in model.options
+        self.k2prime.native.setPlaceholderText("left out" if model.name == "logan" else "estimated")
+        self.blood_volume.native.setPlaceholderText("left in" if model.has_map else "fitted")
+        for button in (self.save, self.report, self.methods, self.script):
             button.enabled = self._step is not None and self.job is None
 
     def _run(self) -> None:
@@ -139,6 +177,9 @@ class Quantify(Dock):
             raise InputError("Unmix a scan first, or open a result.")
         model, is_supervised = self.model.value, self.reference.value == _SVCA
         reference = _SVCA if is_supervised else read_mask(self.scene, self.reference)
+        has_blood = model in PLASMA_MODELS
+        if has_blood and self.blood.path is None:
+            raise InputError("This model needs the table of arterial blood. Choose it under Blood.")
         labels = (
             ()
             if self.reference_labels.native.isHidden()
@@ -147,12 +188,11 @@ class Quantify(Dock):
         arguments = {
             "result": result,
             "model": model,
-            "reference": reference,
+            "reference": None if has_blood else reference,
+            "blood": self.blood.path if has_blood else None,
             "reference_labels": labels or None,
             "atlas": read_mask(self.scene, self.atlas),
-            "t_star": fields.one_number(self.t_star) if model == "logan" else None,
-            "k2prime": fields.one_number(self.k2prime) if model != "suvr" else None,
-            "window": fields.two_numbers(self.window) if model == "suvr" else None,
+            **{option: self._option(option) for option in MODELS[model].options},
             "pvc": None if self.pvc.value == "slmm" else self.pvc.value,
             "shells": fields.numbers_in(self.shells) or None,
             "active_rim": self.active_rim.value.strip() or None,
@@ -164,6 +204,12 @@ class Quantify(Dock):
             fields.short_name(results_in(self.scene.layers)[result]),
         )
         self.start(lambda: quantity_layers(step.run(), name), lambda data: self._show(step, data))
+
+    def _option(self, name: str) -> Any:
+        field = getattr(self, name)
+        if name == "t_star" and field.value.strip().lower() == "auto":
+            return "auto"
+        return fields.two_numbers(field) if name == "window" else fields.one_number(field)
 
     def _show(self, step: Step, data: list[LayerData]) -> Iterator[Any]:
         yield from make_room(self.scene)
@@ -179,14 +225,17 @@ class Quantify(Dock):
         self._tell("" if found.lesions else "No lesion was outlined or found.")
         yield
         (self.lesions if found.lesions else self.regions).selectRow(0)
+        yield
+        self.blood_plot.paint(
+            found.blood
+            and partial(fit_plots.plot_blood, blood=found.blood, units=found.units, is_wide=False)
+        )
 
     def _on_lesion(self) -> None:
         if self._step and (at := self.lesions.chosen_row) is not None:
             row = self.quantities.lesions[at]
             self.scene.look_at_ras(np.array([row[axis] for axis in "xyz"]))
-            name = f"lesion {row['lesion']}"
-            if name in self.quantities.lesion_curves:
-                self._plot(name, self.quantities.lesion_curves[name])
+            self._plot(row)
 
     def _on_zones(self) -> None:
         if self._step and (at := self.zones.chosen_row) is not None:
@@ -197,20 +246,16 @@ class Quantify(Dock):
 
     def _on_region(self) -> None:
         if self._step and (at := self.regions.chosen_row) is not None:
-            row, curves = self.quantities.regions[at], self.quantities.curves
-            curve = curves.get(f"{row['name']} {row['label']}", curves.get(row["name"]))
-            if curve is not None:
-                self._plot(row["name"], curve)
+            self._plot(self.quantities.regions[at])
 
-    def _plot(self, name: str, curve: np.ndarray) -> None:
+    def _plot(self, row: Row) -> None:
         found = self.quantities
-        curves, units = (
-            {name: curve, "reference": found.curves["reference"]},
-            found.result.units if found.result else None,
-        )
-        self.plot.paint(
-            lambda f: plots.plot_named_curves(f.subplots(), curves, found.timing, units)
-        )
+        if (curve := found.curve_of(row)) is not None:
+            self.plot.paint(lambda f: fit_plots.plot_fit(f, found, found.name_of(row), curve))
+
+    def _copy_methods(self) -> None:
+        QApplication.clipboard().setText(self.quantities.methods)
+        self._tell("The paragraph of methods is on the clipboard.")
 
     def _save(self) -> None:
         found = self.quantities

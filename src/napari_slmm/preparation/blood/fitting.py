@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from napari_slmm.core.blood import Samples
+from napari_slmm.core.statistics import student_widening
 
 Curve = Callable[[np.ndarray], np.ndarray]
 # A table with more samples than this holds another tool's fitted curve.
@@ -124,4 +125,5 @@ def _error_steps(jacobian: np.ndarray, scatter: float) -> np.ndarray:
     """A row for each independent error of least-squares parameters, one SD long."""
     _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
     is_fixed = strengths > 1e-4 * strengths.max(initial=0)
+    scatter *= student_widening(len(jacobian) - jacobian.shape[1])
     return scatter * directions[is_fixed] / strengths[is_fixed, None]

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_slmm.core.blood import BloodTables, InputFunction, Samples
+from napari_slmm.core.blood import MOST_DELAY, BloodTables, InputFunction, Samples
+from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
 from napari_slmm.preparation.blood import checks, merging
 from napari_slmm.preparation.blood.fitting import FittedCurve, fit_parent_fraction, fit_ratio
 
-# In seconds: the input is known this far beyond the scan, so that it can be delayed either way.
-MOST_DELAY = 180
 # The samples' noise is carried through a model in this many spans of time.
 _BANDS = 6
 
@@ -39,6 +38,17 @@ class MeasuredInput:
     @property
     def lacks_metabolites(self) -> bool:
         return not (self.is_parent or self.fraction)
+
+    def scaled(self, factor: float) -> "MeasuredInput":
+        time, parent, whole = self.function.time, self.function.plasma, self.function.whole_blood
+        blood = self.whole_blood
+        return replace(
+            self,
+            function=InputFunction(time, factor * parent, factor * whole),
+            errors=factor * self.errors,
+            plasma=replace(self.plasma, values=factor * self.plasma.values),
+            whole_blood=blood and replace(blood, values=factor * blood.values),
+        )
 
 
 def measured_input(tables: BloodTables, frames: Timing) -> MeasuredInput:
@@ -177,4 +187,5 @@ def _scatter(samples: Samples) -> float:
     )
     weights = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(5), axis=2)
     differences = np.sum(weights * values, axis=1) / np.linalg.norm(weights, axis=1)
-    return float(np.sqrt(np.mean(differences**2)))
+    # Neighbouring differences share most of their samples.
+    return float(np.sqrt(np.mean(differences**2))) * student_widening(len(differences) / 2)

@@ -1,0 +1,90 @@
+"""The files of a quantification, as docs/quantification.md lays them out."""
+
+import json
+import re
+from pathlib import Path
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.io import atomic
+from napari_slmm.io.images.nifti import write_nifti
+from napari_slmm.io.saved import documents
+from napari_slmm.io.saved.result_folder import QUANTITY_FILES
+from napari_slmm.quantification import lesions
+from napari_slmm.quantification.quantities import Quantities
+
+MANIFEST = QUANTITY_FILES[0]
+_FOR_PETFIT = re.compile(r"sub-.*_seg-[a-zA-Z0-9]+_desc-slmm_(tacs\.tsv|tacs\.json|morph\.tsv)")
+_ACQUISITION = re.compile(r"(sub|ses|task|acq|trc|rec|run)-[a-zA-Z0-9+]+")
+
+
+def is_quantity_file(name: str) -> bool:
+    return name in QUANTITY_FILES or bool(_FOR_PETFIT.fullmatch(name))
+
+
+def check_destination(folder: Path, *, overwrite: bool) -> None:
+    atomic.check_writable(folder)
+    if not (taken := [name for name in QUANTITY_FILES if (folder / name).exists()]):
+        return
+    if MANIFEST not in taken:
+        raise InputError(f"{folder} holds a {taken[0]} of another origin. Choose another folder.")
+    if not overwrite:
+        raise InputError(f"{folder} already holds {MANIFEST}. Ask to overwrite it (--overwrite).")
+
+
+def write_quantities(found: Quantities, folder: Path) -> None:
+    maps = {name: getattr(found, name) for name in ("r1", "reference", "z_score", "svca_weights")}
+    maps |= found.maps | {"zones": found.zone_labels}
+    if found.model.name == "suvr":
+        maps |= {"suvr": found.dvr, "suvr_se": found.dvr_se}
+    for name, image in maps.items():
+        if image is not None and found.grid:
+            write_nifti(folder / f"{name}.nii.gz", image, found.grid)
+    sidecar = _sidecar(found)
+    texts = {
+        "regions.tsv": documents.rows_tsv(found.regions),
+        "tacs.tsv": documents.curves_tsv(found.timing, found.curves),
+        "tacs.json": sidecar,
+        "methods.txt": found.methods + "\n",
+        MANIFEST: documents.to_json("quantification", found.record),
+        **_for_petfit(found, sidecar),
+    }
+    if found.result:
+        columns = (*lesions.COLUMNS, *lesions.EXCESS_COLUMNS, found.key, f"{found.key}_se")
+        texts["lesions.tsv"] = documents.rows_tsv(found.lesions, columns)
+    if found.zones:
+        texts["zones.tsv"] = documents.rows_tsv(found.zones)
+    if found.lesion_curves:
+        texts["lesion_tacs.tsv"] = documents.curves_tsv(found.timing, found.lesion_curves)
+        texts["lesion_tacs.json"] = sidecar
+    for name, text in texts.items():
+        (folder / name).write_text(text, encoding="utf-8", errors="replace", newline="")
+
+
+def _sidecar(found: Quantities) -> str:
+    """With which a table of curves is read back as the scan was."""
+    fields = {
+        "InjectionStart": float(found.timing.frame_start[0] - found.model.timing.frame_start[0]),
+        "Units": found.units,
+        "ImageDecayCorrected": found.is_decay_corrected,
+        "TracerName": found.tracer,
+    }
+    return json.dumps({k: v for k, v in fields.items() if v is not None}, indent=1) + "\n"
+
+
+def _for_petfit(found: Quantities, sidecar: str) -> dict[str, str]:
+    """petfit and kinfitr find a scan's curves by its entities, and their volumes beside them."""
+    entities = [part for part in found.name.split("_") if _ACQUISITION.fullmatch(part)]
+    rows = [row for row in found.regions if row["name"] in found.curves and "volume_ml" in row]
+    if not (rows and entities and entities[0].startswith("sub-")):
+        return {}
+    words = re.sub(r"(sub|ses|space|res)-[^_]*|dseg$|(desc|seg|atlas)-", "", found.atlas_name or "")
+    atlas = re.sub(r"[^a-zA-Z0-9]", "", words) or ("atlas" if found.atlas_name else "tissues")
+    pvc = [f"pvc-{found.pvc}"] * (found.pvc != "none")
+    stem = "_".join([*entities, *pvc, f"seg-{atlas}", "desc-slmm"])
+    curves = {row["name"]: found.curves[row["name"]] for row in rows}
+    sizes = [(row["label"], row["name"], 1000 * row["volume_ml"]) for row in rows]
+    return {
+        f"{stem}_tacs.tsv": documents.curves_tsv(found.timing, curves),
+        f"{stem}_tacs.json": sidecar,
+        f"{stem}_morph.tsv": documents.to_tsv(["index", "name", "volume-mm3"], sizes),
+    }
