@@ -72,7 +72,10 @@ def quantify_curves(
     checks = FitChecks(kinetics, values, counts_bias=True)
     errors = np.linalg.norm(kinetics.sensitivity(values) * checks.noise, axis=0)
     rows = [
-        checks.applied({"name": one} | estimate(fitted, errors[column], kinetics), column)
+        checks.applied(
+            {"name": one} | estimate(fitted, errors[column], kinetics),
+            None if named[one] is driver else column,
+        )
         for column, (one, fitted) in enumerate(zip(named, kinetics.fit(values).T, strict=True))
     ]
     warnings, notes = checks.messages(

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from napari_slmm.preparation.blood.measured import MeasuredInput
+from napari_slmm.quantification.fit_checks import is_brain
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import Row
 from napari_slmm.reporting import plots, tables
@@ -60,7 +61,7 @@ def plot_blood(figure: Figure, blood: MeasuredInput, units: str | None, *, is_wi
         axes.plot(minutes, function.plasma, lw=1, color=_FIT, label="input")
         axes.set_ylabel(units or "Activity", parse_math=False)
     at_peak = minutes[function.plasma.argmax()]
-    bolus.set_xlim(max(at_peak - 1.5, minutes[0]), at_peak + 3)
+    bolus.set_xlim(max(at_peak - 3, minutes[0]), at_peak + 3)
     whole.set(yscale="log", ylim=(max(0.5 * function.plasma[-1], 1e-4 * peak), 2 * peak))
     plots.legend(bolus, 3 if is_wide else 2)
     if blood.fraction and blood.fraction_fit:
@@ -88,10 +89,10 @@ class SmallFit:
 
 
 def small_fits(found: Quantities) -> list[SmallFit]:
-    """Those with a caveat come first."""
+    """Those of the brain that have a caveat come first."""
     rows = (*found.lesions, *found.regions, *found.zones)
     fits = [_small_fit(found, row) for row in rows if found.curve_of(row) is not None]
-    return sorted(fits, key=lambda one: one.caveat is None)
+    return sorted(fits, key=lambda one: (not is_brain(one.name), one.caveat is None))
 
 
 def _small_fit(found: Quantities, row: Row) -> SmallFit:

@@ -75,7 +75,7 @@ class LateModel(KineticModel):
         likely = np.sign(drift) * np.sqrt(np.maximum(drift**2 - error**2 / 2, 0))
         values = self.fit(curves)[0]
         found = values - bloodless.fit(curves)[0] - _WHOLE_DRIFT * np.nan_to_num(likely)
-        return np.abs(found) + _UNSEEN_BIAS * np.abs(values)
+        return np.abs(found) + (_UNSEEN_BIAS if self.t_star else 0) * np.abs(values)
 
     def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         bends = self._drifts(curves, noise, _MOST_DRIFT, diagnosis.SURE)

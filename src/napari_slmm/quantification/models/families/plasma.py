@@ -80,8 +80,8 @@ class PlasmaModel(KineticModel):
     def input_changes(self, curves: np.ndarray) -> np.ndarray:
         changes = [one.fit(curves)[0] - self.fit(curves)[0] for one in self._perturbed]
         if self.blood_volume is None:
-            # The bias takes a region's blood volume for the brain's, which it is to about a fifth.
-            changes.append(0.2 * (self.fit(curves)[0] - self.bloodless().fit(curves)[0]))
+            # The bias takes a region's blood volume for the brain's, and knows that to about a third.
+            changes.append((self.fit(curves)[0] - self.bloodless().fit(curves)[0]) / 3)
         return np.reshape(changes, (len(changes), curves.shape[1]))
 
     def bloodless(self) -> Self:
