@@ -19,3 +19,11 @@ def test_the_limit_of_the_processes_own_cgroup_counts(tmp_path, monkeypatch, lin
     (tmp_path / limit).parent.mkdir(parents=True)
     (tmp_path / limit).write_text(f"{2**20}\n")
     assert memory.available_bytes() == 0
+
+
+def test_the_whole_groups_use_counts_but_not_its_cached_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    (tmp_path / "memory.max").write_text(f"{100 * memory.GIB}\n")
+    (tmp_path / "memory.current").write_text(f"{100 * memory.GIB - 1000}\n")
+    (tmp_path / "memory.stat").write_text("anon 5\ninactive_file 200\nactive_file 30\n")
+    assert memory.available_bytes() == 1230

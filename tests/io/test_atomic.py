@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 from napari_slmm.io import atomic
+from napari_slmm.io.staging import remove_leftovers
 
 KILLED = """
 import os, sys
@@ -32,5 +33,5 @@ def test_a_folder_that_was_moved_aside_when_the_run_died_comes_back(tmp_path):
     aside = tmp_path / ".result.0123abcd.partial/old"
     aside.mkdir(parents=True)
     (aside / "result.json").write_text("kept")
-    atomic.remove_leftovers(tmp_path, tmp_path / "result")
+    remove_leftovers(tmp_path, tmp_path / "result")
     assert (tmp_path / "result/result.json").read_text() == "kept"

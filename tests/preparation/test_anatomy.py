@@ -7,10 +7,12 @@ from nibabel.affines import apply_affine
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
-from napari_slmm.preparation.anatomy.segmentations import read_segmentation
+from napari_slmm.preparation.anatomy.coverage import best_reading
+from napari_slmm.preparation.anatomy.segmentations import readings_of
+from napari_slmm.preparation.summaries import summarize
 from napari_slmm.simulation import anatomy
 
-SCHEMES = {"FreeSurfer": (42, 41, 43), "BIDS": (1, 2, 3), "FSL": (2, 3, 1)}
+SCHEMES = {"FreeSurfer": (42, 41, 43), "BIDS": (1, 2, 3), "FSL": (2, 3, 1), "SimNIBS": (2, 1, 3)}
 
 
 def label_map(head, scheme):
@@ -22,7 +24,7 @@ def label_map(head, scheme):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_segmenters_labels_are_told_apart(head, scheme):
     labels = label_map(head, scheme)
-    found = read_segmentation(labels)
+    found = best_reading(readings_of(labels), head.scan.grid, summarize(head.scan))
     assert scheme in found.note
     for tissue, label in zip(("gray", "white"), SCHEMES[scheme], strict=False):
         assert np.array_equal(found.mask(tissue).data, labels.data == label)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from napari_slmm.batch.entities import Entities, entities_of
-from napari_slmm.batch.preprocessed import ACQUISITION
+from napari_slmm.io.timing.derivatives import ACQUISITION
 
 _INPUT_FUNCTION, _RECORDINGS = "*_inputfunction.tsv", "*_blood.tsv"
 

@@ -75,6 +75,7 @@ def last_outcomes(study: Study) -> dict[str, Outcome]:
     }
 
 
+@atomic.together(has_no_gap=True)
 def describe(study: Study) -> None:
     """Whatever the user has added to the description stays."""
     path = study.out / _DESCRIPTION
@@ -93,6 +94,7 @@ def describe(study: Study) -> None:
     atomic.write_text(ignore, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n", overwrite=True)
 
 
+@atomic.together(has_no_gap=True)
 def summarize(study: Study, outcomes: dict[str, Outcome]) -> None:
     """List this run's scans, and the others that earlier runs finished."""
     rows: list[tuple[Entry, Outcome]] = []
@@ -137,6 +139,7 @@ def summarize(study: Study, outcomes: dict[str, Outcome]) -> None:
     atomic.write_text(study.out / _INDEX, page, overwrite=True)
 
 
+@atomic.together(has_no_gap=True)
 def add_group(study: Study, group: Group) -> None:
     """Write what the group level found, and put its z scores into the joined table of regions."""
     texts = {
@@ -206,7 +209,7 @@ def _write_joined(path: Path, rows: list[Row], entries: list[Entry]) -> bool:
         atomic.write_text(path, _tsv(rows, columns), overwrite=True)
     # One of an earlier run would list results that are gone.
     elif path.is_file() and path.read_bytes().startswith(_JOINED_HEAD):
-        path.unlink()
+        atomic.remove(path)
     return bool(tables)
 
 

@@ -1,25 +1,15 @@
-"""What a derivative such as PETPrep's has beside its scans, and what it leaves to the raw data."""
+"""What a derivative such as PETPrep's has beside its scans."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from napari_slmm.batch.entities import Entities, entities_of
-from napari_slmm.core.errors import InputError
 from napari_slmm.io import files
-from napari_slmm.io.text import read_json
-from napari_slmm.io.timing.sidecar import find_sidecars, read_sidecars
+from napari_slmm.io.timing.derivatives import ACQUISITION
 
-ACQUISITION = ("sub", "ses", "task", "acq", "trc", "rec", "run")
 _TISSUE_LABELS = {"gray": "GM", "white": "WM"}
 _ANATOMICAL = ("t1w", "anat", "fsnative")
 _SCANNER = ("pet", "petref", "native", "orig", "individual")
-
-
-def description_of(root: Path) -> dict[str, Any]:
-    with suppress(InputError):
-        return read_json(root / "dataset_description.json")
-    return {}
 
 
 def acquisition(entities: Entities) -> str:
@@ -60,37 +50,3 @@ def find_tissues(scan: Path) -> dict[str, Any]:
             if "_dseg." in path.name and not {"desc", "seg", "atlas"} & set(named):
                 return {"anatomy": str(path)}
     return {}
-
-
-def find_raw_timing(scan: Path, root: Path, raw: Path | None) -> str | None:
-    """The raw scan whose sidecars time a derivative that has no timing of its own."""
-    if _is_timed(scan) or files.siblings(scan, ".sif"):
-        return None
-    name = f"{acquisition(entities_of(scan))}_pet.nii.gz"
-    candidates = (place / scan.parent.relative_to(root) / name for place in raw_places(root, raw))
-    return next((str(path.absolute()) for path in candidates if _is_timed(path)), None)
-
-
-def raw_places(root: Path, raw: Path | None) -> list[Path]:
-    """Where the data set that a derivative was made from may be."""
-    if raw:
-        return [raw]
-    links = description_of(root).get("DatasetLinks")
-    linked = links.get("raw") if isinstance(links, dict) else None
-    places = [root / str(linked).removeprefix("file://")] * bool(linked)
-    places += [root / "sourcedata" / "raw", root / "sourcedata"]
-    places += [
-        folder.parent / name
-        for folder in (root, *root.parents)
-        if folder.name == "derivatives"
-        for name in ("", "rawdata")
-    ]
-    return places
-
-
-def _is_timed(image: Path) -> bool:
-    try:
-        return bool((sidecars := find_sidecars(image)) and read_sidecars(sidecars).timing)
-    # The scan's own run will say what is wrong with it.
-    except InputError:
-        return True

@@ -14,6 +14,7 @@ from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import MANIFEST
 from napari_slmm.io.tables.blood import blood_files
 from napari_slmm.io.text import read_json
+from napari_slmm.io.timing.derivatives import raw_sidecars
 from napari_slmm.io.timing.sidecar import find_sidecars
 from napari_slmm.io.timing.sif import find_sifs
 from napari_slmm.pipeline.save import RECEIPT
@@ -43,6 +44,7 @@ def fingerprint(job: Job) -> Fingerprint:
     }
     pet, options = job.pet[0], asdict(job)
     paths |= dict(enumerate([pet, *find_sidecars(pet), *find_sifs(pet)]))
+    paths |= {f"raw {n}": one for n, one in enumerate(raw_sidecars(pet, options.pop("raw")))}
     if job.timing and (timing := Path(job.timing)).is_absolute():
         del options["timing"]
         if files.split_name(timing)[1] in files.NIFTI:

@@ -14,6 +14,7 @@ from napari_slmm.group.participants import Participants
 from napari_slmm.io import files
 from napari_slmm.io.loading import is_schedule
 from napari_slmm.io.saved.basis_file import load_basis
+from napari_slmm.io.timing.derivatives import is_derivative, raw_places
 from napari_slmm.pipeline.unmix_files import Job
 from napari_slmm.quantification.svca import is_svca
 
@@ -140,10 +141,9 @@ def _entry(
     left_out = _across_spaces(job, own, copies)
     if "pvc" in own and "pvc" not in filters:
         left_out = "It is already corrected for partial volume, which unmixing would do again."
-    if raw or preprocessed.description_of(root).get("DatasetType") == "derivative":
-        job = replace(job, timing=job.timing or preprocessed.find_raw_timing(path, root, raw))
-        if not (job.anatomy or job.tissue_maps):
-            job = replace(job, **preprocessed.find_tissues(path))
+    job = replace(job, raw=raw and raw.absolute())
+    if (raw or is_derivative(root)) and not (job.anatomy or job.tissue_maps):
+        job = replace(job, **preprocessed.find_tissues(path))
     return Entry(name, own["sub"], own.get("ses"), folder, job, left_out)
 
 
@@ -152,7 +152,7 @@ def _blood(job: Job, own: Entities, root: Path, raw: Path | None) -> list[str]:
     tables = []
     for given in (job.quantify or {})["blood"]:
         if given == OWN_BLOOD:
-            tables += find_blood([root, *preprocessed.raw_places(root, raw)], own)
+            tables += find_blood([root, *raw_places(root, raw)], own)
         else:
             tables += find_blood([Path(given)], own) if Path(given).is_dir() else [given]
     return tables
@@ -184,7 +184,7 @@ def _filled(job: Job, filled: Callable[[str], str]) -> Job:
 
 
 def _across_spaces(job: Job, own: Entities, copies: list[Entities]) -> str | None:
-    """An image that names no space is the subject's own, if the scan comes in that space too."""
+    """An image that names no space is the subject's own, and so fits no scan in a template's."""
     space, spaces = space_of(own), {space_of(copy) for copy in copies}
     for path in job.image_paths.values():
         if "space" in (named := entities_of(path)):
@@ -193,6 +193,8 @@ def _across_spaces(job: Job, own: Entities, copies: list[Entities]) -> str | Non
         else:
             theirs = next((one for one in ("T1w", None) if one in spaces), None)
             fits = len(spaces) == 1 or (space == theirs and theirs in spaces)
+            if "sub" in named and space not in ("T1w", None):
+                fits, theirs = False, "T1w"
         if not fits:
             here, there = (
                 f"space-{one}" if one else "the scanner's space" for one in (space, theirs)

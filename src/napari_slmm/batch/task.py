@@ -18,8 +18,8 @@ from napari_slmm.batch.receipt import (
 )
 from napari_slmm.batch.study import Entry
 from napari_slmm.core.errors import InputError, muted
-from napari_slmm.io import atomic
 from napari_slmm.io.images.nifti import read_shape
+from napari_slmm.io.staging import remove_leftovers
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _alone_with(folder: Path) -> Iterator[None]:
     """Wait for any worker that an interrupted run left on this scan, and clear up after it."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_name(f".{folder.name}.lock")):
-        atomic.remove_leftovers(folder.parent, folder)
+        remove_leftovers(folder.parent, folder)
         yield
 
 

@@ -9,10 +9,12 @@ import napari_slmm as slmm
 from napari_slmm.cli import options as o
 from napari_slmm.cli.console import print_table, progress_bar
 from napari_slmm.core.errors import InputError
+from napari_slmm.io import atomic
 
 Figure = Annotated[Path | None, Option(metavar="FILE", help="Save a PNG, SVG or PDF figure.")]
 
 
+@atomic.together()
 def compare(
     results: Annotated[list[Path], Argument(metavar="RESULT...", help="Result folders.")],
     mask: Annotated[Path, Option(metavar="IMAGE", help="A mask or label map, on any grid.")],
@@ -37,6 +39,7 @@ def compare(
     if out:
         save_regions(comparisons, out, overwrite=overwrite)
     if figure:
+        from napari_slmm.pipeline.steps.inputs import optional_volume
         from napari_slmm.reporting import plots, slices
 
         first, panels = comparisons[0], []
@@ -44,7 +47,7 @@ def compare(
             image = one.result.volume(one.result.abundance(tissue), tissue)
             title = f"{path.resolve().name}\nDice {one.dice:.2f}"
             panels.append(slices.tissue_panel(tissue, image.values_on(first.result.grid), title))
-        anatomy = slices.backdrop(first.result, slmm.load_image(mri) if mri else None)
+        anatomy = slices.backdrop(first.result, optional_volume(mri, first.result, "MRI"))
         grid = first.result.grid
         drawn = slices.slice_figure(
             panels, grid, anatomy, slices.heart(first.mask, grid), first.mask
@@ -57,6 +60,7 @@ def compare(
     print_table([("result", *SCORES), *rows])
 
 
+@atomic.together()
 def curves(
     result: o.ResultFolder,
     out: Annotated[Path, Option(metavar="TSV", help="The table of curves to write.")],

@@ -21,7 +21,7 @@ def demo(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Unmix the sample phantom, save the result and a picture, and show it in napari."""
-    from napari_slmm.pipeline.save import check_destination, save_result
+    from napari_slmm.pipeline.save import PICTURE, check_destination, save_result
     from napari_slmm.reporting.plots import save_figure
     from napari_slmm.reporting.report import maps_figure
     from napari_slmm.simulation.sample import make_sample
@@ -34,8 +34,15 @@ def demo(
         result = slmm.unmix(
             sample.scan, sample.roi, tissue_maps=sample.tissue_maps, fwhm=sample.fwhm
         )
-        save_result(result, folder, overwrite=overwrite, with_report=True, mri=sample.t1)
-        picture = save_figure(maps_figure(result, sample.t1), folder / "demo.png", overwrite=True)
+        figure, picture = maps_figure(result, sample.t1), folder / PICTURE
+        save_result(
+            result,
+            folder,
+            overwrite=overwrite,
+            with_report=True,
+            mri=sample.t1,
+            finish=lambda draft: save_figure(figure, draft / PICTURE, overwrite=True),
+        )
     print(f"The result is in {folder.absolute()}, and a picture of it in {picture.absolute()}")
     if no_viewer:
         return

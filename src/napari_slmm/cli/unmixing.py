@@ -38,9 +38,20 @@ def info(
         "tracer": scan.tracer,
         "suv_factor": scan.suv_factor,
     }
+    is_stated = scan.states_injection or bool(scan.injection_start)
     if as_json:
-        print(json.dumps(facts | {"affine": scan.affine.tolist(), "notes": scan.notes}))
+        print(
+            json.dumps(
+                facts
+                | {
+                    "affine": scan.affine.tolist(),
+                    "notes": scan.notes,
+                    "injection_is_stated": is_stated,
+                }
+            )
+        )
     else:
+        facts |= {} if is_stated else {"injection_start": "unknown, and taken as 0"}
         rows = [(name.replace("_", " "), _plain(value)) for name, value in facts.items()]
         print_table([*rows, *(("note", note) for note in scan.notes)])
 

@@ -1,5 +1,6 @@
 """Refusing work that cannot fit in memory, before it allocates."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,8 @@ BASELINE_BYTES = 400 * 2**20
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By the controllers that a line names: the mount, and the file of the limit. Version 2 names none.
 _LAYOUTS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
+# By version: the file of the group's use, and how its statistics name those of the whole group.
+_USES = {"memory.current": "", "memory.usage_in_bytes": "total_"}
 
 
 def available_bytes() -> int:
@@ -20,8 +23,18 @@ def available_bytes() -> int:
     free, own = int(psutil.virtual_memory().available), psutil.Process().memory_info().rss
     for path in _limit_files():
         with suppress(OSError, ValueError):
-            free = min(free, int(path.read_text()) - own)
+            free = min(free, int(path.read_text()) - max(own, _held_by_group(path.parent)))
     return max(free, 0)
+
+
+def _held_by_group(group: Path) -> int:
+    """What all of its processes hold. Cached files do not count, since they make way."""
+    for name, prefix in _USES.items():
+        if (group / name).exists():
+            lines = (group / "memory.stat").read_text() if (group / "memory.stat").exists() else ""
+            cached = re.findall(rf"^{prefix}(?:in)?active_file (\d+)", lines, re.MULTILINE)
+            return int((group / name).read_text()) - sum(map(int, cached))
+    return 0
 
 
 def _limit_files() -> Iterator[Path]:

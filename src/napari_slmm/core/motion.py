@@ -23,6 +23,8 @@ class Motion:
     parameters: np.ndarray
     centre: np.ndarray
     size: float = 1.0
+    error: float | None = None
+    """In mm: the standard error of the least sure pose."""
 
     @classmethod
     def of(cls, matrices: np.ndarray, centre: np.ndarray, size: float = 1.0) -> "Motion":
@@ -41,10 +43,10 @@ class Motion:
         return np.array([mean_displacement(matrix, self._cortex) for matrix in self.matrices])
 
     @property
-    def steps(self) -> np.ndarray:
-        """The same from the frame before."""
-        places = np.array([apply_affine(matrix, self._cortex) for matrix in self.matrices])
-        return np.linalg.norm(np.diff(places, axis=0, prepend=places[:1]), axis=2).mean(axis=1)
+    def framewise_displacement(self) -> np.ndarray:
+        """Power's, as PETPrep has it: the sum of the six changes, with turns as arcs at 50 mm."""
+        changes = np.abs(np.diff(self.parameters, axis=0)) @ [1, 1, 1, 50, 50, 50]
+        return np.append(np.nan, changes)
 
     @property
     def _cortex(self) -> np.ndarray:

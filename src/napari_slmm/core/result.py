@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.basis import Basis
+from napari_slmm.core.checks import Check, checks_in
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
@@ -88,6 +89,11 @@ class Result:
     def since_injection(self) -> Timing | None:
         start = self.scan.injection_start if self.scan else self.inputs.get("injection_start", 0)
         return self.timing and self.timing.shifted(-start)
+
+    @property
+    def checks(self) -> list[Check]:
+        """What each step measured of its own fit. Earlier releases recorded none."""
+        return checks_in(self.diagnostics.get("checks", ()))
 
     @property
     def named_curves(self) -> dict[str, np.ndarray]:

@@ -60,6 +60,10 @@ class Scan:
     tracer: str | None = None
     suv_factor: float | None = None
     """What the values are multiplied by to give SUV, where dose and weight are known."""
+    states_injection: bool = True
+    """False if the file does not say when the injection was, and 0 stands for it."""
+    fields: dict[str, Any] | None = None
+    """The further fields of its sidecar. A list with a value per frame has those of the file."""
 
     def __post_init__(self) -> None:
         data = np.asarray(self.data, dtype=np.float32)

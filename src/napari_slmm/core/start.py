@@ -25,6 +25,27 @@ class Sources:
     """The name under which each tissue of the maps is now known."""
     atlas: Volume | None = None
 
+    @property
+    def volumes(self) -> list[Volume]:
+        given = (self.anatomy, *self.tissue_maps.values(), self.atlas, self.roi, self.mask)
+        return [one for one in given if one is not None]
+
+    def with_the_mri(
+        self, matrix: np.ndarray, scan: Grid, *, spares_the_scans_grid: bool = False
+    ) -> "Sources":
+        """Moved as the MRI is. What lies on the scan's grid stays, unless the MRI does so too."""
+        is_resliced = self.volumes[0].grid.canonical.matches(scan.canonical)
+        stays = spares_the_scans_grid or not is_resliced
+
+        def moved(one: Volume | None) -> Any:
+            if one is None or (stays and one.grid.canonical.matches(scan.canonical)):
+                return one
+            return one.moved(matrix)
+
+        anatomy, maps = moved(self.anatomy), {n: moved(m) for n, m in self.tissue_maps.items()}
+        atlas = anatomy if self.atlas is self.anatomy else moved(self.atlas)
+        return Sources(moved(self.roi), moved(self.mask), maps, anatomy, self.renamed, atlas)
+
 
 @dataclass(frozen=True, eq=False)
 class Start:

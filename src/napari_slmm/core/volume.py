@@ -5,12 +5,14 @@ from functools import cached_property
 from hashlib import blake2b
 
 import numpy as np
+from nibabel.affines import from_matvec
 
+from napari_slmm.core.checks import Check
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid, resample, resample_mask, resample_mean
 
 _NEARLY_WHOLE = 0.25
-_HIGHEST_PROBABILITY = 1.5
+_HIGHEST_PROBABILITY, _MOST_VOXELS = 1.5, 40_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +28,8 @@ class Volume:
     space: int = 1
     registered: np.ndarray | None = None
     """The matrix by which `register` has moved it from where `source` puts it."""
+    check: Check | None = None
+    """How well that registration fitted."""
 
     def __post_init__(self) -> None:
         if np.ndim(self.data) != 3:
@@ -38,6 +42,24 @@ class Volume:
     def grid(self) -> Grid:
         return Grid(self.data.shape, self.affine, self.space)
 
+    def moved(self, matrix: np.ndarray) -> "Volume":
+        """The same voxels, where a matrix in millimetres takes them."""
+        whole = matrix if self.registered is None else matrix @ self.registered
+        return replace(self, affine=matrix @ self.affine, registered=whole)
+
+    def thinned_for(self, grid: Grid) -> "Volume":
+        """With only every so many voxels, if they are very many, and finer than a scan can use."""
+        steps = np.maximum(grid.voxel_size.min() / 2 // self.grid.voxel_size.round(4), 1).astype(
+            int
+        )
+        steps = np.minimum(steps, int(np.ceil(np.cbrt(self.data.size / _MOST_VOXELS))))
+        if steps.max() == 1:
+            return self
+        data = self.data[tuple(slice(step // 2, None, step) for step in steps)].copy("K")
+        return replace(
+            self, data=data, affine=self.affine @ from_matvec(np.diag(steps), steps // 2)
+        )
+
     @property
     def _finite(self) -> np.ndarray:
         is_float = self.data.dtype.kind == "f"
@@ -48,11 +70,44 @@ class Volume:
 
     def share_on(self, grid: Grid) -> np.ndarray:
         """How much of each voxel of `grid` this mask or probability map fills, from 0 to 1."""
-        values = np.maximum(self._finite, 0).astype(np.float32)
-        # Some tools write percentages, or bytes.
-        if (top := values.max()) > _HIGHEST_PROBABILITY:
-            values /= top
+        values = np.clip(self._finite.astype(np.float32) / np.float32(self._whole_share), 0, 1)
         return np.clip(resample_mean(values, self.grid, grid), 0, 1)
+
+    @cached_property
+    def _some_shares(self) -> np.ndarray:
+        some = self._finite[tuple(slice(None, None, 1 + (n > 60)) for n in self.data.shape)]
+        return some[some != 0].astype(np.float32)
+
+    @cached_property
+    def _whole_share(self) -> float:
+        """Some tools write percentages, or bytes. A few stray voxels do not change the scale."""
+        some = np.sort(self._some_shares[self._some_shares > 0])
+        if not some.size:
+            return 1.0
+        capped = np.cumsum(np.minimum(some, some[int(0.999 * (len(some) - 1))]), dtype=float)
+        plateau = float(some[np.searchsorted(capped, 0.97 * capped[-1])])
+        if plateau <= _HIGHEST_PROBABILITY:
+            return 1.0
+        return next((one for one in (100.0, 255.0) if 0.8 < plateau / one < 1.1), plateau)
+
+    @property
+    def share_doubts(self) -> tuple[list[str], list[str]]:
+        """Notes and warnings about a map that is meant to hold shares from 0 to 1."""
+        whole, shares = self._whole_share, self._some_shares / self._whole_share
+        scaled = (
+            f"The map '{self.name}' runs to about {whole:.4g}, which was taken for a share of 1."
+        )
+        notes = [scaled] * (whole != 1)
+        beyond = np.count_nonzero((shares < -0.1) | (shares > 1.1)) / max(np.sum(shares > 0.1), 1)
+        if _HIGHEST_PROBABILITY < whole < 20 or beyond > 0.02:
+            return [], [
+                f"The map '{self.name}' holds values outside 0 to 1, from "
+                f"{self._some_shares.min():.3g} to {self._some_shares.max():.3g}, as a modulated "
+                "or resampled map does. They were brought into that range. Give the plain shares."
+            ]
+        return notes + [
+            f"A few values of '{self.name}' lay outside 0 to 1, and were clipped."
+        ] * bool(beyond), []
 
     @cached_property
     def cut_level(self) -> float | None:

@@ -1,5 +1,6 @@
 """Lists and settings as messages, forms and pages name them."""
 
+import re
 from collections.abc import Iterable
 from itertools import groupby
 
@@ -53,3 +54,12 @@ def some_of(words: Iterable[str], most: int = 8) -> str:
 def listed(words: Iterable[str]) -> str:
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def printable(text: str) -> str:
+    """With the characters that would steer a terminal spelt out."""
+    return re.sub(
+        r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]",
+        lambda one: ascii(one[0])[1:-1],
+        text,
+    )

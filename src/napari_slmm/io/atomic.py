@@ -1,18 +1,77 @@
-"""Writing a file or a folder whole, or not at all."""
+"""Writing files whole, and all of them or none. Every output goes through here."""
 
 import os
 import shutil
-import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from uuid import uuid4
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.io.staging import JOURNAL, PARTIAL, link_or_copy, staging_for, write_journal
 
-PARTIAL = ".partial"
-_LOCK = ".lock"
-_NEW_SECONDS = 60
+
+class _Change:
+    """Files that are written, and others that are removed, in any folders."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+        self._stagings: dict[Path, Path] = {}
+        self.written: list[Path] = []
+        self.removed: list[Path] = []
+
+    def staged(self, path: Path, kind: str) -> Path:
+        """Where the 'new' or the 'earlier' version of a path is kept."""
+        if path.parent not in self._stagings:
+            staging = self._stack.enter_context(staging_for(path.parent, path))
+            for one in ("new", "earlier"):
+                (staging / one).mkdir()
+            self._stagings[path.parent] = staging
+        return self._stagings[path.parent] / kind / path.name
+
+    def commit(self, *, has_no_gap: bool) -> None:
+        """The old files leave before the first new one comes, so that no two contradict."""
+        present = [path for path in (*self.written[::-1], *self.removed) if os.path.lexists(path)]
+        old = {path: self.staged(path, "earlier") for path in present}
+        has_no_gap = has_no_gap or len(self.written) + len(self.removed) == 1
+        placed = []
+        try:
+            for folder, staging in self._stagings.items():
+                write_journal(staging, [one.name for one in self.removed if one.parent == folder])
+            for path, aside in old.items():
+                (link_or_copy if has_no_gap and path in self.written else os.replace)(path, aside)
+            for path in self.written:
+                self.staged(path, "new").replace(path)
+                placed.append(path)
+        except BaseException:
+            for staging in self._stagings.values():
+                (staging / JOURNAL).unlink(missing_ok=True)
+            for path in placed:
+                path.unlink()
+            for path, aside in old.items():
+                if os.path.lexists(aside) and not os.path.lexists(path):
+                    aside.replace(path)
+            raise
+
+
+_change: ContextVar[_Change | None] = ContextVar("change", default=None)
+
+
+@contextmanager
+def together(*, has_no_gap: bool = False) -> Iterator[_Change]:
+    """The files that are written within appear at its end, in that order, or not at all.
+
+    With `has_no_gap`, each old file stays until its successor takes its place. If the process is
+    killed among these last moves, the next one that writes to the folder completes them.
+    """
+    if (outer := _change.get()) is not None:
+        yield outer
+        return
+    with ExitStack() as stack:
+        change = _Change(stack)
+        stack.callback(_change.reset, _change.set(change))
+        yield change
+        change.commit(has_no_gap=has_no_gap)
 
 
 @contextmanager
@@ -22,9 +81,20 @@ def new_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or ask to overwrite it.")
-    with _staging(path.absolute().parent, path) as staging:
-        yield staging / path.name
-        (staging / path.name).replace(path)
+    with together() as change:
+        try:
+            yield change.staged(path.absolute(), "new")
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+        if path.absolute() not in change.written:
+            change.written.append(path.absolute())
+
+
+def remove(path: Path) -> None:
+    """A file that would contradict those which are written together with this."""
+    with together() as change:
+        if path.absolute() not in (*change.written, *change.removed):
+            change.removed.append(path.absolute())
 
 
 def write_text(path: Path, text: str, *, overwrite: bool) -> Path:
@@ -43,7 +113,9 @@ def new_folder(path: Path, marker: str, is_own: Callable[[str], bool]) -> Iterat
     path = path.resolve()
     # A mount point cannot be renamed, and a shell would be left behind in the working folder.
     in_place = path.is_dir() and (path.is_mount() or Path.cwd().is_relative_to(path))
-    with _staging(path if in_place else path.parent, path) as staging:
+    # So would whatever works in a folder within it, and its parent may not be ours to change.
+    in_place |= path.is_dir() and (_has_folders(path) or not os.access(path.parent, os.W_OK))
+    with staging_for(path if in_place else path.parent, path) as staging:
         draft = staging / "new"
         draft.mkdir()
         yield draft
@@ -55,11 +127,16 @@ def new_folder(path: Path, marker: str, is_own: Callable[[str], bool]) -> Iterat
             draft.rename(path)
 
 
+def _has_folders(path: Path) -> bool:
+    return any(entry.is_dir() and not entry.name.endswith(PARTIAL) for entry in path.iterdir())
+
+
 def _swap(path: Path, draft: Path, aside: Path, is_own: Callable[[str], bool]) -> None:
     shutil.copytree(
         path,
         draft,
         symlinks=True,
+        copy_function=link_or_copy,
         dirs_exist_ok=True,
         ignore=lambda folder, names: list(filter(is_own, names)) if Path(folder) == path else [],
     )
@@ -72,71 +149,18 @@ def _swap(path: Path, draft: Path, aside: Path, is_own: Callable[[str], bool]) -
 
 
 def _refill(path: Path, draft: Path, marker: str, is_own: Callable[[str], bool]) -> None:
-    (path / marker).unlink(missing_ok=True)
-    for entry in list(path.iterdir()):
-        if is_own(entry.name):
-            entry.unlink()
-    for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == marker):
-        entry.rename(path / entry.name)
+    with together():
+        for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == marker):
+            with new_file(path / entry.name, overwrite=True) as place:
+                entry.rename(place)
+        for entry in path.iterdir():
+            if is_own(entry.name):
+                remove(entry)
 
 
-def _staging_prefix(target: Path) -> str:
-    return f".{target.name[:100]}."
-
-
-@contextmanager
-def _staging(parent: Path, target: Path) -> Iterator[Path]:
-    staging = parent / f"{_staging_prefix(target)}{uuid4().hex[:8]}{PARTIAL}"
-    try:
-        remove_leftovers(parent, target)
-        staging.mkdir(parents=True)
-        with _claim(staging):
-            yield staging
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-
-
-@contextmanager
-def _claim(staging: Path) -> Iterator[None]:
-    """Hold a lock, which the system gives up however the process ends."""
-    from filelock import FileLock
-
-    with ExitStack() as held:
-        # Some network file systems have no locks. Their leftovers go by age.
-        with suppress(NotImplementedError, OSError):
-            held.enter_context(FileLock(staging / _LOCK, timeout=5))
-        yield
-
-
-def remove_leftovers(parent: Path, target: Path) -> None:
-    """Remove the staging folders that killed processes left in `parent`."""
-    for entry in parent.glob(f".*.{'[0-9a-f]' * 8}{PARTIAL}"):
-        with suppress(OSError):
-            if not _is_abandoned(entry, entry.name[:-16] == _staging_prefix(target)):
-                continue
-            # Killed between the two moves of a swap, it holds the only copy of the old folder.
-            place = parent / entry.name[1:-17]
-            if (entry / "old").is_dir() and not place.exists():
-                (entry / "old").rename(place)
-            shutil.rmtree(entry, ignore_errors=True)
-
-
-def _is_abandoned(staging: Path, is_for_same_target: bool) -> bool:
-    from filelock import FileLock, Timeout
-
-    age = time.time() - staging.stat().st_mtime
-    if not (staging / _LOCK).exists():
-        # An empty one may be another process's, an instant before it takes the lock.
-        return age > _NEW_SECONDS or (is_for_same_target and any(staging.iterdir()))
-    try:
-        with FileLock(staging / _LOCK, timeout=0):
-            return True
-    except Timeout:
-        return False
-    except NotImplementedError:
-        return age > 24 * 3600
+def is_empty(folder: Path) -> bool:
+    """Or is not there. What a killed run left does not count."""
+    return not folder.is_dir() or all(entry.name.endswith(PARTIAL) for entry in folder.iterdir())
 
 
 def check_writable(path: Path) -> None:

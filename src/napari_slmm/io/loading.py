@@ -23,6 +23,7 @@ from napari_slmm.io.metadata import Metadata, StoredImage
 from napari_slmm.io.tables.curve_table import read_frame_table
 from napari_slmm.io.tables.frame_times import timing_from_table
 from napari_slmm.io.tables.label_names import Label, select_labels
+from napari_slmm.io.timing.derivatives import filled_in, raw_sidecars
 from napari_slmm.io.timing.sidecar import find_sidecars, read_sidecars
 from napari_slmm.io.timing.sif import find_sifs, read_sif
 
@@ -38,15 +39,17 @@ def load_pet(
     correct_decay: bool = False,
     half_life: float | None = None,
     flip: str | None = None,
+    raw: PathArgument | None = None,
 ) -> Scan:
     """Open a PET scan from a file, a folder of DICOM files or frames, or a list of frames.
 
     `timing` replaces the scan's own: a sidecar, SIF or table, or a schedule such as "6x10, 8x30".
     `series` chooses among several DICOM series. Decay is corrected only when asked, with
     `half_life` in seconds if the file does not name its radionuclide. `flip` turns over some of
-    the axes "xyz", for a file that does not record how the head lay.
+    the axes "xyz", for a file that does not record how the head lay. A BIDS derivative gets what
+    its sidecars lack from the `raw` data set, which is looked for if it is not given.
     """
-    scan = read_pet(path, timing, series, correct_decay, half_life, flip)
+    scan = read_pet(path, timing, series, correct_decay, half_life, flip, raw)
     warn_all(scan.cautions)
     return scan
 
@@ -74,11 +77,12 @@ def read_pet(
     correct_decay: bool = False,
     half_life: float | None = None,
     flip: str | None = None,
+    raw: PathArgument | None = None,
 ) -> Scan:
     """`load_pet`, for callers that report the scan's cautions themselves."""
     paths = existing(path)
     given = None if timing is None else read_timing(timing)
-    scan = scan_from(read_image(paths, series), paths, given, series)
+    scan = scan_from(read_image(paths, series), paths, given, series, raw)
     scan = scan.mirrored(flip) if flip else scan
     return scan.correct_decay(half_life) if correct_decay else scan
 
@@ -157,15 +161,20 @@ def scan_from(
     paths: list[Path],
     given: Metadata | None = None,
     series: str | int | None = None,
+    raw: PathArgument | None = None,
 ) -> Scan:
     needs_timing = given is None or given.timing is None
     metadata = image.metadata.over(_companions(paths, needs_timing and not image.metadata.timing))
+    behind = raw_sidecars(paths[0], Path(raw) if raw else None) if len(paths) == 1 else []
+    metadata = filled_in(metadata, behind, image.data.shape[3])
     metadata = given.over(metadata) if given else metadata
     name, source = _public_name(image, paths)
     if source is None:
         withheld = "The scan's path holds the patient's name or ID, so it is not recorded."
         metadata = Metadata(notes=(withheld,)).over(metadata)
     options: dict[str, Any] = {} if series is None else {"series": series}
+    if raw:
+        options["raw"] = os.fspath(raw)
     if given and given.timing:
         options["timing"] = given.timing
     if source and len(paths) > 1:
@@ -189,6 +198,8 @@ def scan_from(
             load_options=options,
             tracer=metadata.tracer,
             suv_factor=metadata.suv_factor,
+            states_injection=injection is not None,
+            fields=metadata.fields,
         )
     return _as_count_rate(scan) if (scan.units or "").lower() == "counts" else scan
 

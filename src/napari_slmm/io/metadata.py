@@ -1,8 +1,9 @@
 """What a reader hands on: voxels, and what the file says about them."""
 
 import re
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,8 @@ class Metadata:
     """In Bq, as it was at the time to which the image is corrected for decay."""
     weight: float | None = None
     """In kg."""
+    fields: dict[str, Any] = field(default_factory=dict)
+    """All that the file says, as a BIDS sidecar has it, to be handed on to the scan's copies."""
 
     @property
     def since_injection(self) -> Timing | None:
@@ -61,7 +64,8 @@ class Metadata:
 
     def over(self, other: "Metadata") -> "Metadata":
         """These values, with `other`'s where there are none, and the messages of both."""
-        own = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
+        own = {name: value for name, value in vars(self).items() if value is not None}
+        own["fields"] = other.fields | self.fields
         own |= {"warnings": other.warnings + self.warnings, "notes": other.notes + self.notes}
         if self.timing and self.injection_start is None:
             own["injection_start"], doubts = carry_injection(
@@ -110,6 +114,15 @@ def decayed(dose: float | None, seconds: float | None, half_life: float | None) 
         return None
     half_lives = seconds / half_life if half_life else 0
     return dose * 0.5**half_lives if abs(half_lives) < 30 else None
+
+
+def dose_fields(dose: float, weight: float, corrected_to: float | None) -> dict[str, Any]:
+    """From Bq at the injection, kg, and the time to which the image is corrected for decay."""
+    found: dict[str, Any] = {"BodyWeight": weight, "BodyWeightUnits": "kg"} if weight > 0 else {}
+    if dose > 0 and corrected_to is not None:
+        found |= {"InjectedRadioactivity": dose / 1e6, "InjectedRadioactivityUnits": "MBq"}
+        found["ImageDecayCorrectionTime"] = corrected_to
+    return found
 
 
 def tidy_units(units: str) -> str | None:

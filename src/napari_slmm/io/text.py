@@ -16,7 +16,7 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, *, may_be_xml: bool = False) -> str:
     """The file's text, with every line ending as a newline."""
     try:
         with path.open("rb") as file:
@@ -36,7 +36,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is not a text file.")
     if not text.strip():
         raise InputError(f"{path} is empty.")
-    if looks_like_web_page(text):
+    if looks_like_web_page(text) and not (may_be_xml and "<label" in text and "<html" not in text):
         raise InputError(f"{path} is a web page. The download may have failed.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

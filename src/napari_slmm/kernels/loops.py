@@ -9,10 +9,20 @@ which is the form that LLVM vectorises.
 import numpy as np
 from numba import njit
 
+
+def _can_cache() -> bool:
+    """numba refuses if neither this folder nor the user's cache can be written to."""
+    try:
+        njit(cache=True)(_can_cache)
+    except RuntimeError:
+        return False
+    return True
+
+
 CHUNK = 1024
 OPTIONS = {
     "nogil": True,
-    "cache": True,
+    "cache": _can_cache(),
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp", "nnan"},
 }

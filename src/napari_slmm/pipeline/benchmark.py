@@ -16,7 +16,7 @@ from napari_slmm.io.loading import load_image
 from napari_slmm.io.saved import documents
 from napari_slmm.pipeline.simulate_basis import simulate_basis
 from napari_slmm.pipeline.unmix import unmix
-from napari_slmm.preparation.anatomy.segmentations import read_segmentation
+from napari_slmm.preparation.anatomy.segmentations import readings_of
 from napari_slmm.reporting import plots, slices
 from napari_slmm.simulation.phantom import Phantom
 from napari_slmm.simulation.scoring import Scores, score
@@ -35,6 +35,7 @@ class Benchmark:
     scores: dict[str, np.ndarray]
     examples: dict[str, Result]
 
+    @atomic.together()
     def save(self, folder: Path, *, overwrite: bool) -> None:
         header = ["method", *(f"{name}_{kind}" for kind in ("mean", "var") for name in FIGURES)]
         rows = ([name, *s.mean(axis=0), *s.var(axis=0)] for name, s in self.scores.items())
@@ -79,7 +80,7 @@ class Benchmark:
 
 def paper_phantom(voxel_size: float | None, anatomy: Path | None) -> Phantom:
     report("Making the phantom")
-    segmentation = None if anatomy is None else read_segmentation(load_image(anatomy))
+    segmentation = None if anatomy is None else readings_of(load_image(anatomy))[0]
     return striatal_phantom(voxel_size or _VOXEL_MM, segmentation)
 
 

@@ -15,6 +15,11 @@ from napari_slmm.io.saved.result_folder import DERIVED_FILES
 from napari_slmm.quantification.fitted import Series, model_of
 from napari_slmm.quantification.reference import reference_voxels
 
+_OTHER_REFERENCE = (
+    "Version {} made this result, and chose its reference region by another rule. The region and "
+    "its curves are now those that quantify uses, and differ from any that were saved then."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Derived:
@@ -31,6 +36,7 @@ class Derived:
     reference_mask: np.ndarray
     curves: dict[str, np.ndarray]
 
+    @atomic.together()
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         folder, result = Path(folder), self.result
         if not overwrite and (taken := [n for n in DERIVED_FILES if (folder / n).exists()]):
@@ -62,6 +68,8 @@ def derive(result: Result) -> Derived:
     reference = reference_voxels(result)
     mask = model.unpack(reference) > 0
     curves = {"reference": unknown, "reference_corrected": unknown, "blood": unknown}
+    if result.excess is None and result.settings.is_auto:
+        warn_all([_OTHER_REFERENCE.format(result.package_version)])
     if reference.any():
         curves["reference"] = result.scan.data[mask].mean(axis=0, dtype=float)
         curves["reference_corrected"] = model.curves @ model.sharp[:, reference].mean(axis=1)

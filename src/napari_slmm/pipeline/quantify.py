@@ -105,6 +105,9 @@ def quantify(
             needs_regions=bool(classes or (controls and controls.has_atlas)),
             needs_reference=blood is None,
         )
+        for image in (request.atlas, request.reference):
+            if image is not None and image.registered is not None:
+                messages.notes.append(f"'{image.name}' lies in the MRI's space, and moved with it.")
         found = set_up(request, messages)
         is_study = any(one is not None for one in (shells, active_rim, norms))
         quantities = estimated(source, found, choice, rule, messages, lists_white=is_study)

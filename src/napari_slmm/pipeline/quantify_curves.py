@@ -92,6 +92,7 @@ def quantify_curves(
         reading=(*messages.notes, *notes),
         warnings=(*messages.warnings, *warnings),
         methods=" ".join([*messages.methods, model_sentence(kinetics, name)]),
+        checks=(checks.verdict(telling, is_sound=not warnings),),
         blood=measured,
         units=about.units,
         is_decay_corrected=about.decay_corrected,

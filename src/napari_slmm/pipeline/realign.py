@@ -33,6 +33,7 @@ class Realigned:
     def note(self) -> str:
         return realignment_note(self.scan)
 
+    @atomic.together()
     def save(self, path: PathArgument, *, overwrite: bool = False) -> Path:
         """Write the scan, and beside it its sidecar, its motion and its mask of `in_view`."""
         image, sidecar, table, mask = outputs(Path(path), [self.scan.source], overwrite=overwrite)

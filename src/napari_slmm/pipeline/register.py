@@ -4,10 +4,12 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from nibabel.affines import apply_affine
 
+from napari_slmm.core.checks import Check
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.motion import mean_displacement
 from napari_slmm.core.progress import Listener, report, reporting_to
@@ -15,10 +17,14 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic, files
 from napari_slmm.io.images.nifti import copy_with_grid, write_nifti
+from napari_slmm.io.text import read_json
 from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.pipeline.steps import inputs
 from napari_slmm.pipeline.steps.inputs import PathArgument, ScanArgument, VolumeArgument
 from napari_slmm.preparation.summaries import first_minutes
+
+if TYPE_CHECKING:
+    from napari_slmm.preparation.anatomy.match import Match
 
 RECORD = "registration.json"
 # In nats. Images of one head share far more information than this once they are aligned.
@@ -39,6 +45,7 @@ class Registration:
     distance: float
     information: float
     warnings: tuple[str, ...]
+    check: Check
 
     @property
     def note(self) -> str:
@@ -50,12 +57,17 @@ class Registration:
         """Write each image under its own name, and the matrix in registration.json."""
         paths = outputs(self.images, Path(folder), overwrite=overwrite)
         report("Saving")
+        own = {RECORD, *(path.name for path in paths), *_earlier_images(Path(folder), self.images)}
+        with atomic.new_folder(Path(folder), RECORD, own.__contains__) as draft:
+            self._write(draft, paths)
+        return paths
+
+    def _write(self, folder: Path, paths: list[Path]) -> None:
         for image, path in zip(self.images, paths, strict=True):
-            with atomic.new_file(path, overwrite=True) as draft:
-                if source := _nifti_source(image):
-                    copy_with_grid(source, draft, image.grid)
-                else:
-                    write_nifti(draft, image.data, image.grid)
+            if source := _nifti_source(image):
+                copy_with_grid(source, folder / path.name, image.grid)
+            else:
+                write_nifti(folder / path.name, image.data, image.grid)
         record = {
             "format": "napari-slmm registration",
             "format_version": 1,
@@ -63,11 +75,19 @@ class Registration:
             "images": [path.name for path in paths],
             "matrix": self.matrix.tolist(),
             "mutual_information": self.information,
+            "check": self.check.record,
             "note": self.note,
             "warnings": self.warnings,
         }
-        atomic.write_text(Path(folder, RECORD), json.dumps(record, indent=1) + "\n", overwrite=True)
-        return paths
+        (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n")
+
+
+def _earlier_images(folder: Path, images: Sequence[Volume]) -> list[str]:
+    """Those that an earlier run moved by another matrix, unless they are this one's inputs."""
+    listed = read_json(folder / RECORD).get("images") if (folder / RECORD).is_file() else []
+    given = {Path(image.source).resolve() for image in images if image.source}
+    names = [Path(str(name)).name for name in listed] if isinstance(listed, list) else []
+    return [name for name in names if (folder / name).resolve() not in given]
 
 
 def register(
@@ -78,6 +98,7 @@ def register(
     progress: Listener | None = None,
 ) -> Registration:
     """Register an MRI rigidly to a PET scan, with the images `also` that lie in the MRI's space."""
+    from napari_slmm.preparation.anatomy.match import judge
     from napari_slmm.preparation.anatomy.registration import find_pose
 
     with reporting_to(progress), quiet_blas:
@@ -85,32 +106,51 @@ def register(
             raise InputError("The MRI must be a path, or a Volume(data, affine).")
         moving = inputs.as_volume(mri, None, "MRI")
         images = [moving, *(inputs.as_volume(one, moving, "image") for one in also)]
-        target = to if isinstance(to, Volume) else _early_image(inputs.as_scan(to))
+        target, half = (to, None) if isinstance(to, Volume) else _early_image(inputs.as_scan(to))
         values = np.nan_to_num(target.data, posinf=0, neginf=0)
         head = values > 0.2 * np.quantile(values[::2, ::2, ::2], 0.99)
         if not head.any():
             raise InputError(f"'{target.name}' holds no activity.")
         matrix, information = find_pose(moving, target, head)
-    warnings = (
-        f"'{moving.name}' does not fit '{target.name}' well, even at best. Check that they show "
-        "the same head, and look at the outlines.",
-    ) * (information < _LEAST_INFORMATION)
-    warn_all(warnings)
-    distance = mean_displacement(
-        np.linalg.inv(matrix), apply_affine(target.affine, np.argwhere(head)[::20])
-    )
-    registration = Registration(matrix, (), target, distance, information, warnings)
-    moved = [
-        replace(one, affine=matrix @ one.affine, space=target.space, registered=matrix)
-        for one in images
-    ]
-    return replace(registration, images=tuple(moved))
+        report("Judging the match")
+        match = judge(moving.moved(matrix), target, half, head)
+    doubt = _doubt(moving.name, target.name, information, match)
+    warn_all(warnings := (doubt,) if doubt else ())
+    check = Check("Registration", f"The two share {information:.2f} nats", information, not doubt)
+    if match:
+        said = f"The MRI explains {match.explained:.0%} of the scan's detail"
+        check = check._replace(finding=said, value=match.explained)
+    points = apply_affine(target.affine, np.argwhere(head)[::20])
+    moved = tuple(replace(one.moved(matrix), space=target.space, check=check) for one in images)
+    distance = mean_displacement(np.linalg.inv(matrix), points)
+    return Registration(matrix, moved, target, distance, information, warnings, check)
 
 
-def _early_image(scan: Scan) -> Volume:
+def _doubt(mri: str, pet: str, information: float, match: "Match | None") -> str | None:
+    if match and match.is_swapped:
+        return (
+            f"'{mri}' fits '{pet}' better with left and right swapped: its mirror image explains "
+            f"{match.mirrored:.0%} of the scan's detail, and it only {match.explained:.0%}. One of "
+            "the two is mirrored. Find out which before you go on (--flip x turns the scan)."
+        )
+    if match and match.is_doubtful:
+        return (
+            f"'{mri}' does not fit '{pet}' well: it explains {match.explained:.0%} of the scan's "
+            "detail, hardly more than its mirror image. It may be another person's. Check that "
+            "they show the same head, and look at the outlines."
+        )
+    if information < _LEAST_INFORMATION:
+        return (
+            f"'{mri}' does not fit '{pet}' well, even at best. Check that they show the same "
+            "head, and look at the outlines."
+        )
+    return None
+
+
+def _early_image(scan: Scan) -> tuple[Volume, np.ndarray]:
     """A head that moves later lies, in these minutes, where realigning will put it."""
-    image = scan.grid.from_stack(first_minutes(scan))
-    return Volume(image, scan.affine, scan.name, scan.source, space=scan.space)
+    image, half = map(scan.grid.from_stack, first_minutes(scan))
+    return Volume(image, scan.affine, scan.name, scan.source, space=scan.space), half
 
 
 def _nifti_source(image: Volume) -> Path | None:

@@ -19,14 +19,13 @@ from napari_slmm.quantification import files
 from napari_slmm.quantification.quantities import Quantities
 
 REPORT = "report.html"
-RECEIPT = "batch.json"
-_OWN_FILES = {*result_folder.FILES, *result_folder.DERIVED_FILES, REPORT, RECEIPT}
+RECEIPT, PICTURE = "batch.json", "demo.png"
+_OWN_FILES = {*result_folder.FILES, *result_folder.DERIVED_FILES, REPORT, RECEIPT, PICTURE}
 
 
 def check_destination(folder: Path, *, overwrite: bool) -> None:
     atomic.check_writable(folder)
-    entries = folder.iterdir() if folder.is_dir() else ()
-    if all(entry.name.endswith(atomic.PARTIAL) for entry in entries):
+    if atomic.is_empty(folder):
         return
     if not (folder / result_folder.MANIFEST).is_file():
         raise InputError(f"{folder} holds other files. Choose a new or empty folder.")

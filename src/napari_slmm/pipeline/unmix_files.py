@@ -50,6 +50,8 @@ class Job:
     quantify: dict[str, Any] | None = None
     """The arguments of `quantify`, if the result is to be quantified."""
     atlas: str | None = None
+    raw: Path | None = None
+    """The raw data set, if the scan is a derivative that does not say where that is."""
 
     def __post_init__(self) -> None:
         if (self.roi_labels and not self.roi) or (self.mask_labels and not self.mask):
@@ -68,7 +70,13 @@ class Job:
 
     def read_scan(self) -> Scan:
         return read_pet(
-            self.pet, self.timing, self.series, self.correct_decay, self.half_life, self.flip
+            self.pet,
+            self.timing,
+            self.series,
+            self.correct_decay,
+            self.half_life,
+            self.flip,
+            self.raw,
         )
 
     @property
@@ -107,6 +115,7 @@ class Job:
             solver = pool.submit(copy_context().run, _load_solver, not self._is_guided)
             images = self.read_images()
             scan = self.read_scan()
+        images = {name: image.thinned_for(scan.grid) for name, image in images.items()}
         if self.register:
             scan, images = _registered(scan, images)
         result = solver.result()(
@@ -117,6 +126,8 @@ class Job:
             tissue_maps={tissue: images[_MAP + tissue] for tissue in self.tissue_maps},
             settings=self.settings,
         )
+        if self.register:
+            result = _with_registration(result, images["mri"])
         quantities = None
         if self.quantify is not None:
             from napari_slmm.pipeline.quantify import quantify
@@ -140,10 +151,36 @@ class Job:
 def _registered(scan: Scan, images: dict[str, Volume]) -> tuple[Scan, dict[str, Volume]]:
     from napari_slmm.pipeline.register import register
 
-    others = {name: image for name, image in images.items() if name != "mri"}
+    def is_on_scan(image: Volume) -> bool:
+        return image.grid.canonical.matches(scan.grid.canonical)
+
+    # What was drawn on the scan's own grid does not lie in the MRI's space.
+    stay = [one for one in images.values() if is_on_scan(one) and not is_on_scan(images["mri"])]
+    others = {name: one for name, one in images.items() if name != "mri" and one not in stay}
     found = register(images["mri"], scan, also=list(others.values()))
-    scan = replace(scan, notes=(*scan.notes, found.note), warnings=scan.warnings + found.warnings)
-    return scan, dict(zip(["mri", *others], found.images, strict=True))
+    notes = [found.note, *(f"'{one.name}' lies on the scan's grid, and stayed." for one in stay)]
+    scan = replace(scan, notes=(*scan.notes, *notes), warnings=scan.warnings + found.warnings)
+    return scan, images | dict(zip(["mri", *others], found.images, strict=True))
+
+
+def _with_registration(result: Result, mri: Volume) -> Result:
+    """The MRI itself does not enter the run, and may be all that was moved."""
+    from napari_slmm.pipeline.steps.placing import registration_record
+    from napari_slmm.quantification.fitted import share_model
+
+    own, known = registration_record([mri]), result.inputs["registration"]
+    assert own is not None and mri.check is not None
+    record = own if known is None else known | {"affines": known["affines"] + own["affines"]}
+    checks = (
+        result.diagnostics["checks"] if known else [mri.check.record, *result.diagnostics["checks"]]
+    )
+    changed = replace(
+        result,
+        inputs=result.inputs | {"registration": record},
+        diagnostics=result.diagnostics | {"checks": checks},
+    )
+    share_model(result, changed)
+    return changed
 
 
 def _load_solver(finds_brain: bool) -> Callable[..., Result]:

@@ -113,8 +113,13 @@ def inflow_weights(
     return weights / weights.sum()
 
 
-def first_minutes(scan: Scan) -> np.ndarray:
-    """(z, y, x): the mean from the end of the bolus until perfusion has ceased to show."""
+def first_minutes(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+    """(z, y, x): the mean while perfusion shows after the bolus, and every other frame's part."""
     totals = scan_totals(scan)
     weights = inflow_weights(scan.timing, totals, _WELL_PERFUSED) * (totals > 0)
-    return np.nan_to_num(weighted_sum(scan, weights / (weights.sum() or 1)), posinf=0, neginf=0)
+    is_odd = np.arange(scan.n_frames) % 2
+    parts = (
+        weighted_sum(scan, weights * one / (weights.sum() or 1)) for one in (is_odd, 1 - is_odd)
+    )
+    half, rest = (np.nan_to_num(part, posinf=0, neginf=0) for part in parts)
+    return half + rest, half

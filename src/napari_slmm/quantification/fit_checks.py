@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.checks import Check
 from napari_slmm.core.wording import some_of
 from napari_slmm.quantification.models.base import KineticModel
 from napari_slmm.quantification.models.families import diagnosis
@@ -95,6 +96,12 @@ class FitChecks:
             is_grave = share >= 1 or bool(grave & set(foremost))
             (warnings if is_grave else notes).append(text[0].upper() + text[1:])
         return warnings + _gap_doubts(self._model), notes
+
+    def verdict(self, columns: Collection[int], *, is_sound: bool) -> Check:
+        count = sum(any(sizes[n] >= 1 for sizes in self._sizes.values()) for n in columns)
+        return Check(
+            "Kinetic model", f"{count} of {len(columns)} fits have a caveat", count, is_sound
+        )
 
 
 def _worst_first(sizes: np.ndarray, columns: Sequence[int]) -> list[int]:

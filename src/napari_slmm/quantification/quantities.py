@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.checks import Check
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.result import Result
 from napari_slmm.core.services import service
@@ -66,6 +67,7 @@ class Quantities:
     """Further notes, such as which columns of the table were used."""
     methods: str = ""
     """What was done, with settings and citations, as a paragraph for a paper."""
+    checks: tuple[Check, ...] = ()
     blood: MeasuredInput | None = None
     units: str | None = None
     is_decay_corrected: bool | None = None
@@ -143,6 +145,7 @@ class Quantities:
             **{name: getattr(self.model, name, None) for name in ("delay", "blood_volume")},
             "blood": self.blood and self.blood.name,
             "methods": self.methods,
+            "checks": [check.record for check in self.checks],
         }
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:

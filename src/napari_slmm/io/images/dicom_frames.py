@@ -14,7 +14,7 @@ from napari_slmm.io import clock
 from napari_slmm.io.images import dicom_fields as fields
 from napari_slmm.io.images.dicom_fields import items, number, seconds_between, text
 from napari_slmm.io.images.dicom_headers import Plane, series_moment
-from napari_slmm.io.metadata import Metadata, decayed
+from napari_slmm.io.metadata import Metadata, decayed, dose_fields
 
 Stacks = list[list[Plane]]
 """By slice, and then by frame."""
@@ -161,6 +161,8 @@ def _injection(
         number(tracer, "RadionuclideTotalDose") or 0,
         number(header, "PatientWeight") or 0,
     )
+    dose *= 1e6 if dose < _LEAST_BQ else 1
+    weight = max(weight, 0) / (1000 if weight > _MOST_KG else 1)
     elapsed = 0.0 if corrected == "ADMIN" else _corrected_after(header, begun, injection)
     names = [text(code, "CodeMeaning") for code in items(tracer, "RadiopharmaceuticalCodeSequence")]
     return replace(
@@ -169,8 +171,9 @@ def _injection(
         decay_corrected=corrected not in ("NONE", "NO") if corrected else None,
         half_life=half_life or None,
         tracer=text(tracer, "Radiopharmaceutical") or "".join(names[:1]) or None,
-        dose=decayed(dose * (1e6 if dose < _LEAST_BQ else 1), elapsed, half_life),
-        weight=max(weight, 0) / (1000 if weight > _MOST_KG else 1) or None,
+        dose=decayed(dose, elapsed, half_life),
+        weight=weight or None,
+        fields=dose_fields(dose, weight, None if elapsed is None else elapsed + (injection or 0)),
         warnings=frames.warnings + doubts,
     )
 

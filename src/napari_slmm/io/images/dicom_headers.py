@@ -12,7 +12,8 @@ from napari_slmm.io.images import dicom_fields as fields
 from napari_slmm.io.images.dicom_fields import items, number, text
 from napari_slmm.io.metadata import tidy_units
 
-_PHILIPS_CREATOR = 0x70530010
+_PHILIPS_CREATOR, _PMOD_CREATOR, _PMOD_STARTS = 0x70530010, 0x00550010, 0x00551001
+_SHARED_CLASSIC = "UnassignedSharedConvertedAttributesSequence"
 # Philips' factors from counts, in the order of preference.
 _PHILIPS_FACTORS = {"Bq/mL": 0x70531009, "SUV": 0x70531000}
 Scale = tuple[float, float, str | None]
@@ -44,7 +45,16 @@ class Plane:
 def planes_of(header: Dataset, path: Path) -> list[Plane]:
     shared = items(header, "SharedFunctionalGroupsSequence")
     per_frame = items(header, "PerFrameFunctionalGroupsSequence")
+    # A series that was converted to one file keeps its classic fields here.
+    for item in (one for group in shared for one in items(group, _SHARED_CLASSIC)):
+        for element in item:
+            header.setdefault(element.tag, element)
     if not per_frame and (number(header, "NumberOfFrames") or 1) > 1:
+        if "pmod" in text(header, _PMOD_CREATOR).lower() or _PMOD_STARTS in header:
+            raise ValueError(
+                "it is PMOD's multi-frame export, whose private fields for the frames are not "
+                "read. Export it from PMOD as NIfTI with a sidecar, or as one DICOM file per slice"
+            )
         raise ValueError("it has several frames, and no position for each")
     return [
         _plane(header, [*own, *shared], path, index)
@@ -55,6 +65,9 @@ def planes_of(header: Dataset, path: Path) -> list[Plane]:
 def _plane(header: Dataset, groups: list[Dataset], path: Path, index: int) -> Plane:
     def macro(name: str) -> list[Dataset]:
         return [item for group in groups for item in items(group, f"{name}Sequence")]
+
+    if own := macro("UnassignedPerFrameConvertedAttributes"):
+        header = Dataset(dict([*header.items(), *own[0].items()]))
 
     def needed(name: str, keyword: str, default: Any = None) -> np.ndarray:
         values = (item.get(keyword) for item in [*macro(name), header])

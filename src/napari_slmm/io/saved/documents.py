@@ -14,6 +14,7 @@ from napari_slmm.core.errors import InputError, blaming
 from napari_slmm.core.motion import COLUMNS, Motion
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
+from napari_slmm.core.wording import printable
 from napari_slmm.io.text import read_json, read_text
 
 # Each version adds fields and files, and changes none of those of the one before.
@@ -72,10 +73,20 @@ def timing_of(document: dict[str, Any]) -> Timing | None:
 def sidecar_json(scan: Scan, **more: Any) -> str:
     """The PET-BIDS sidecar with which an image on this scan's frames opens as the scan does."""
     start, duration = timing_fields(scan.timing).values()
+    past = scan.past
+    kept = {
+        key: [value[n - 1] for n in past.kept]
+        if isinstance(value, list) and len(value) == past.n_frames
+        else value
+        for key, value in (scan.fields or {}).items()
+    }
+    if scan.load_options.get("correct_decay"):
+        kept = {key: value for key, value in kept.items() if "decay" not in key.lower()}
     fields = {
+        **kept,
         "FrameTimesStart": start,
         "FrameDuration": duration,
-        "InjectionStart": scan.injection_start,
+        "InjectionStart": scan.injection_start or (0.0 if scan.states_injection else None),
         "Units": scan.units,
         "ImageDecayCorrected": scan.decay_corrected,
         "RadionuclideHalfLife": scan.half_life,
@@ -112,13 +123,13 @@ def read_rows(path: Path) -> list[dict[str, str]]:
 
 def motion_tsv(motion: Motion) -> str:
     """A row per frame, under PETPrep's column names."""
-    columns = (*motion.parameters.T, motion.steps, motion.distances)
+    columns = (*motion.parameters.T, motion.framewise_displacement, motion.distances)
     return to_tsv([*COLUMNS, "framewise_displacement", "displacement"], zip(*columns, strict=True))
 
 
 def cell(value: Any) -> str:
     if isinstance(value, str):
-        value = " ".join(value.split())
+        value = printable(" ".join(value.split()))
         # A spreadsheet would run this as a formula.
         return f"'{value}" if value.startswith(_FORMULA_MARKS) else value
     if isinstance(value, bool | np.bool_):

@@ -99,7 +99,9 @@ def load_result(path: str | PathLike[str]) -> Result:
         fields["inputs"]["name"] = str(document["inputs"]["name"])
         if motion := document.get("motion"):
             parameters, centre = (np.array(motion[k], float) for k in ("parameters", "centre"))
-            fields["motion"] = Motion(parameters.reshape(-1, 6), centre, float(motion["size"]))
+            fields["motion"] = Motion(
+                parameters.reshape(-1, 6), centre, float(motion["size"]), motion.get("error")
+            )
         has_regions = bool(document.get("has_regions"))
         optional = set(_OPTIONAL_IMAGES) - set(document["images"])
     stored = {

@@ -98,7 +98,8 @@ def read_curves(path: Path, least: int = 2) -> CurveTable:
         if column.unit in units or column.unit == "1/1":
             name = re.sub(r"\s*\[[^\[\]]*\]$", "", name)
         curves[name if name not in curves else f"{name} {len(curves) + 1}"] = table.values(column)
-    others = [c.heading for c in table.columns if c not in (*used, *times) and c.key]
+    known = {*used, *times}
+    others = [c.heading for c in table.columns if c not in known and c.key]
     note = f"The curves of {path.name} are {some_of(curves, 30)}."
     note += f" Not used: {some_of(others, 30)}." if others else ""
     sidecars = files.siblings(path, ".json")

@@ -1,18 +1,17 @@
 """The names of an atlas's labels: from a BIDS dseg.tsv, or FreeSurfer's table."""
 
-import csv
 import difflib
 import os
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
+from statistics import median
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import files
 from napari_slmm.io.tables.label_sets import named_set
-from napari_slmm.io.text import read_text
+from napari_slmm.io.tables.name_tables import read_label_names
 
 Label = int | str
 # Each structure's label on the left, and on the right.
@@ -88,6 +87,8 @@ def label_names(atlas: Volume, labels: list[int], table: Path | None = None) -> 
     elif _is_freesurfer(atlas, set(labels)):
         installed = Path(os.environ.get("FREESURFER_HOME") or os.devnull, "FreeSurferColorLUT.txt")
         names = read_label_names(installed) if installed.is_file() else _FREESURFER
+        if not _has_desikans_parcels(atlas.label_sizes):
+            names = {n: name for n, name in names.items() if not 1000 < n < 5000}
     return {label: names.get(label) or f"label {label}" for label in labels}
 
 
@@ -143,33 +144,6 @@ def as_labels(chosen: Sequence[Label]) -> tuple[Label, ...]:
     return tuple(labels)
 
 
-def read_label_names(path: Path) -> dict[int, str]:
-    """A table with the columns index and name, or lines that begin with a number and a name."""
-    lines = [line for line in read_text(path).split("\n") if line.strip()[:1] not in ("", "#")]
-    pairs = _under_header(lines) or [line.split()[:2] for line in lines]
-    names = {
-        int(pair[0].removesuffix(".0")): " ".join(pair[1].split())
-        for pair in pairs
-        if len(pair) == 2 and re.fullmatch(r"\d{1,11}(\.0)?", pair[0])
-    }
-    if not names:
-        raise InputError(f"{path} names no labels. It needs the columns 'index' and 'name'.")
-    return names
-
-
-def _under_header(lines: list[str]) -> list[list[str]]:
-    for delimiter in "\t,;":
-        with suppress(csv.Error):
-            rows = [
-                [cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)
-            ]
-            for header in ([cell.lower() for cell in row] for row in rows):
-                if {"index", "name"} <= set(header):
-                    columns = header.index("index"), header.index("name")
-                    return [[row[at] for at in columns] for row in rows if len(row) > max(columns)]
-    return []
-
-
 def _table_beside(atlas: Volume) -> Path | None:
     if atlas.source is None:
         return None
@@ -182,3 +156,11 @@ def _is_freesurfer(atlas: Volume, labels: set[int]) -> bool:
     is_named = any(word in atlas.name.lower() for word in ("aseg", "aparc", "wmparc", "gtmseg"))
     known = len(labels & set(_FREESURFER)) > 0.7 * len(labels) or {2, 41, 11101} <= labels
     return is_named or (known and not labels & {1, 6, 45} and max(labels, default=0) > 40)
+
+
+def _has_desikans_parcels(sizes: dict[int, int]) -> bool:
+    """FreeSurfer numbers any parcellation from 1001. Desikan's ends at 35, and has no fourth."""
+    parcels = {label: size for label, size in sizes.items() if 1000 < label < 5000 and label % 1000}
+    numbers = {label % 1000 for label in parcels}
+    fourth = max((size for label, size in parcels.items() if label % 1000 == 4), default=0)
+    return 4 < max(numbers, default=0) <= 35 and fourth < 0.05 * median(parcels.values())

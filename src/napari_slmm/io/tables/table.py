@@ -17,6 +17,7 @@ Row = tuple[int, list[str]]
 """A line number and its cells."""
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_MOST_COLUMNS = 5000
 _BRACKETED = re.compile(r"(.*?)\s*[\[(]\s*([^\[\]()]*?)\s*[\])]")
 _UNCERTAINTY = re.compile(
     r"unc|uncert.*|sd|std(e?v|err)?|se|sem|err(or)?|var(iance)?|co?v|sigma|\u00b1"
@@ -90,12 +91,14 @@ def read_table(path: Path, known_keys: Collection[str] = ()) -> Table:
         if line.strip() and not line.lower().startswith("sep=")
     ]
     try:
-        delimiter = max(_DELIMITERS, key=lambda mark: _numeric_share(_split(lines[-200:], mark)))
+        delimiter = max(_DELIMITERS, key=lambda mark: _numeric_share(lines[-200:], mark))
         rows = _split(lines, delimiter)
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from error
     headings, body = _find_header(path, rows, known_keys)
     width = len(headings) or max(len(cells) for _, cells in body)
+    if width > _MOST_COLUMNS:
+        raise InputError(f"{path} has {width:,} columns, and the limit is {_MOST_COLUMNS:,}.")
     for line, cells in body:
         # Between spaces, a cell that is missing would shift the others.
         if len(cells) > width or (delimiter == " " and len(cells) < width):
@@ -126,8 +129,13 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     return rows
 
 
-def _numeric_share(rows: list[Row]) -> float:
+def _numeric_share(lines: list[tuple[int, str]], delimiter: str) -> float:
     """How well a delimiter cuts the lines into numbers."""
+    try:
+        rows = _split(lines, delimiter)
+    # The wrong one leaves a long line as one cell, which csv refuses.
+    except csv.Error:
+        return -1
     shares = [
         sum(map(numbers.is_number, cells)) / sum(not numbers.is_missing(cell) for cell in cells)
         for _, cells in rows

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,11 @@ from napari_slmm.io.text import read_json
 
 _TRUTH = {"true": True, "yes": True, "y": True, "1": True, "start": True, "admin": True}
 _TRUTH |= {"false": False, "no": False, "n": False, "0": False, "none": False}
+# What a copy states anew, what would contradict that, and what names the patient.
+_NOT_HANDED_ON = re.compile(
+    r"(frametimesstart|frameduration|injectionstart)(units?)?|time|units?|description|tracername"
+    r"|(image)?decaycorrect(ed|ion)|radionuclidehalflife|patient(name|id|birthdate)|accessionnumber"
+)
 
 
 def find_sidecars(image: Path) -> list[Path]:
@@ -26,21 +32,29 @@ def find_sidecars(image: Path) -> list[Path]:
 def read_sidecars(paths: list[Path], *, with_timing: bool = True) -> Metadata:
     """Later files override earlier ones, key by key."""
     content: dict[str, Any] = {}
+    whole: dict[str, tuple[str, Any]] = {}
     blamed = paths[-1]
     for path in paths:
         document = read_json(path)
         with blaming(path):
             own = _flatten(document)
         content |= own
+        whole |= {_plain(key): (key, value) for key, value in document.items()}
         blamed = path if any("frame" in key for key in own) else blamed
     with blaming(blamed):
-        return _Fields(content, blamed.name).metadata(with_timing)
+        found = _Fields(content, blamed.name).metadata(with_timing)
+    kept = (item for key, item in whole.items() if not _NOT_HANDED_ON.fullmatch(key))
+    return replace(found, fields=dict(kept))
+
+
+def _plain(key: str) -> str:
+    return re.sub(r"[\W_]", "", key.lower())
 
 
 def _flatten(document: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in document.items():
-        name = prefix + re.sub(r"[\W_]", "", key.lower())
+        name = prefix + _plain(key)
         if name in flat and flat[name] != value:
             raise InputError(f"'{key}' is given twice, with different values.")
         flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}

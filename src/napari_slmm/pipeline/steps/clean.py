@@ -4,19 +4,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from napari_slmm.core.checks import Check
+from napari_slmm.core.motion import Motion
 from napari_slmm.core.progress import report
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.wording import frames_named
 from napari_slmm.preparation.frames.checks import check_frames
 from napari_slmm.preparation.frames.overview import Overview
+from napari_slmm.preparation.frames.scales import roughness
 from napari_slmm.preparation.motion.screen import is_volume, rough_motion
 
 ATTENUATION = "The mismatch between a moved head and its attenuation map is not corrected."
 # In mm for an adult: a rough distance that is worth measuring, and one that is worth a warning.
 _SUSPECT, _HARMFUL = 1.3, 1.5
 # Faults that make every later check meaningless.
-_GROSS = ("order",)
+_GROSS = ("order", "scales")
 
 
 @dataclass(eq=False)
@@ -25,6 +28,12 @@ class Messages:
     warnings: list[str] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)
     """Sentences for the methods of a paper."""
+    checks: list[Check] = field(default_factory=list)
+
+    def check(self, step: str, finding: str, value: float, *doubts: str | None) -> None:
+        """Record a step's measure of its own fit, and warn of any `doubts` about it."""
+        self.warnings += filter(None, doubts)
+        self.checks.append(Check(step, finding, value, not any(doubts)))
 
 
 def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: bool) -> Scan:
@@ -35,7 +44,9 @@ def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: 
         messages.notes.append(f"Left out {frames_named(settings.drop_frames)}, as asked.")
     overview = Overview.of(scan)
     findings = check_frames(scan, overview)
-    messages.warnings += [finding.message for finding in findings]
+    unrest = roughness(overview)
+    said = f"The head's activity strays by {unrest:.1%} from a smooth course"
+    messages.check("Frames", said, unrest, *(finding.message for finding in findings))
     left_out = [number for finding in findings for number in finding.left_out]
     if len(left_out) < scan.n_frames:
         scan, overview = scan.without_frames(left_out), overview.without(left_out)
@@ -45,8 +56,9 @@ def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: 
         scan = without_motion(scan, estimate_motion(scan))
     if scan.past.motion is not None:
         messages.notes.append(realignment_note(scan))
+        _check_realignment(scan.past.motion, messages)
     elif checks_motion and not any(finding.kind in _GROSS for finding in findings):
-        messages.warnings += _motion_doubts(scan, overview)
+        _check_stillness(scan, overview, messages)
     return scan
 
 
@@ -61,15 +73,30 @@ def realignment_note(scan: Scan) -> str:
     )
 
 
-def _motion_doubts(scan: Scan, overview: Overview) -> list[str]:
-    if not is_volume(overview) or rough_motion(overview).distances.max() < _SUSPECT * overview.size:
-        return []
-    from napari_slmm.preparation.motion.realignment import estimate_motion
+def _check_realignment(motion: Motion, messages: Messages) -> None:
+    if (error := motion.error) is None:
+        return
+    doubt = (
+        f"Some frames are too noisy for their motion to be found to better than {error:.1f} mm. "
+        "Look at the plot of the motion, and consider leaving them out."
+    )
+    said = f"The least sure frame's pose is known to {error:.2f} mm"
+    messages.check("Motion", said, error, doubt if error > _HARMFUL * motion.size else None)
 
-    distances = estimate_motion(scan).distances
-    if not (moved := np.array(scan.past.kept)[distances > _HARMFUL * overview.size]).size:
-        return []
-    return [
-        f"There is head motion: in {frames_named(moved.tolist())} it lies up to "
-        f"{distances.max():.1f} mm from where it lay at first. Realign the scan (--realign)."
-    ]
+
+def _check_stillness(scan: Scan, overview: Overview, messages: Messages) -> None:
+    if not is_volume(overview):
+        return
+    distances, doubt = rough_motion(overview).distances, None
+    if distances.max() >= _SUSPECT * overview.size:
+        from napari_slmm.preparation.motion.realignment import estimate_motion
+
+        distances = estimate_motion(scan).distances
+        if (moved := np.array(scan.past.kept)[distances > _HARMFUL * overview.size]).size:
+            doubt = (
+                f"There is head motion: in {frames_named(moved.tolist())} it lies up to "
+                f"{distances.max():.1f} mm from where it lay at first. Realign the scan "
+                "(--realign)."
+            )
+    said = f"The head strays by up to {distances.max():.1f} mm"
+    messages.check("Motion", said, distances.max(), doubt)

@@ -13,14 +13,14 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.start import Sources
 from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.pipeline.steps.anatomy import is_fit_to_guide
 from napari_slmm.pipeline.steps.clean import Messages
-from napari_slmm.pipeline.steps.prepare import fitted_anatomy
 from napari_slmm.pipeline.steps.regions import head_pieces
-from napari_slmm.preparation.anatomy.fitting import Anatomy, place_anatomy
+from napari_slmm.preparation.anatomy.fitting import Anatomy, fit_anatomy, place_anatomy
 from napari_slmm.preparation.anatomy.segmentations import (
     has_freesurfers_tissues,
     outside_the_brain,
-    read_segmentation,
+    readings_of,
 )
 from napari_slmm.preparation.summaries import summarize
 from napari_slmm.quantification.fitted import matter_of, model_of
@@ -64,10 +64,12 @@ class Tissues:
         outline = grid.to_stack(np.zeros(grid.shape, bool) if result.roi is None else result.roi)
         anatomy = None
         if atlas is not None and has_freesurfers_tissues(atlas):
-            segmentation = read_segmentation(atlas)
+            segmentation = readings_of(atlas)[0]
             if scan := self._scan():
                 summaries = summarize(scan)
-                anatomy = fitted_anatomy(scan, {}, segmentation, summaries, outline, self._messages)
+                anatomy = fit_anatomy({}, segmentation, grid, summaries, outline)
+                if not is_fit_to_guide(anatomy, scan, summaries, self._messages):
+                    anatomy = None
             else:
                 anatomy = place_anatomy({}, segmentation, grid, np.eye(4))
         elif result.diagnostics.get("guided_by_anatomy") and "white" in result.tissues:

@@ -86,6 +86,7 @@ def estimated(
         methods=" ".join(
             [*messages.methods, model_sentence(model, chosen.name if chosen else None)]
         ),
+        checks=tuple(messages.checks),
         blood=blood,
         units=source.units,
         is_decay_corrected=is_decay_corrected(source),
@@ -159,6 +160,7 @@ def _checked(
     )
     messages.warnings += warnings
     messages.notes += notes
+    messages.checks.append(checks.verdict([columns[one] for one in telling], is_sound=not warnings))
     return {entry: checks.applied(row, columns.get(entry)) for entry, row in rows.items()}
 
 

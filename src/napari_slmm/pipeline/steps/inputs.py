@@ -32,13 +32,20 @@ def as_scan(scan: ScanArgument) -> Scan:
 
 
 def as_volume(volume: VolumeArgument, like: Any, name: str) -> Volume:
-    """An array is taken to lie on the grid of `like`, which is a scan or a result."""
-    if isinstance(volume, Volume):
-        return volume
+    """An array is taken to lie on the grid of `like`, which is a scan or a result.
+
+    An image in the space of a result's MRI is moved as that was.
+    """
     if isinstance(volume, str | PathLike):
         from napari_slmm.io.loading import load_image
 
-        return load_image(volume)
+        volume = load_image(volume)
+    if isinstance(volume, Volume) and isinstance(like, Result):
+        from napari_slmm.pipeline.steps.placing import with_the_mri
+
+        return with_the_mri(volume.thinned_for(like.grid), like)
+    if isinstance(volume, Volume):
+        return volume.thinned_for(like.grid) if isinstance(like, Scan) else volume
     if np.shape(volume) != like.grid.shape:
         raise InputError(
             f"The {name} has shape {np.shape(volume)}, and the scan has {like.grid.shape}. To "

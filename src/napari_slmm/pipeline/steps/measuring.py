@@ -19,10 +19,12 @@ from napari_slmm.kernels.domain import Domain
 from napari_slmm.pipeline.steps.clean import Messages
 from napari_slmm.pipeline.steps.correction import Tissues, gtm_of
 from napari_slmm.pipeline.steps.methods import width
+from napari_slmm.pipeline.steps.placing import brain_in, brain_of, check_atlas
 from napari_slmm.pipeline.steps.regions import require_overlap
 from napari_slmm.pipeline.steps.supervised import supervised_reference
 from napari_slmm.pipeline.steps.tables import Entry, Measurer, Reference, Regions
 from napari_slmm.pipeline.steps.zones import Zoning, measure_zones
+from napari_slmm.preparation.anatomy.segmentations import has_freesurfers_tissues
 from napari_slmm.preparation.brain.mask import find_brain
 from napari_slmm.preparation.summaries import summarize
 from napari_slmm.quantification.binding_map import BrainCurves
@@ -35,6 +37,8 @@ from napari_slmm.regional.areas import Areas
 
 # A reference with more specific binding than this share, or less of it in the brain, is doubted.
 _MOST_BINDING, _LEAST_IN_BRAIN = 0.1, 0.6
+# A reference is too small with fewer voxels than this, or a smaller share of the brain's.
+_FEWEST_VOXELS, _LEAST_SHARE = 20, 0.001
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,6 +89,8 @@ def set_up(request: Request, messages: Messages) -> Measured:
     curves, scan = _curves(request, result, divisions)
     if areas is not None:
         require_overlap(areas, curves.domain.mask)
+        if areas.made_of is None and request.atlas is not None:
+            _check_atlas(request.atlas, result, scan, motion, messages)
     fit: RegionalFit | None = tissues.fit_for(divisions) if tissues else None
     fwhm = result.settings.fwhm if result and request.fwhm is None else request.fwhm
     if request.correction == "gtm":
@@ -99,6 +105,8 @@ def set_up(request: Request, messages: Messages) -> Measured:
         reference = supervised_reference(request.classes, source, measurer, regions, messages)
     elif request.needs_reference:
         reference = _reference(request, measurer, regions, mask, marked, messages)
+    if reference:
+        _check_size(reference, curves, messages)
     rows = regions.entries(messages) if regions and is_listed else []
     labels = regions.packed if regions and is_listed else None
     if result:
@@ -115,6 +123,37 @@ def set_up(request: Request, messages: Messages) -> Measured:
     zoning = measure_zones(measurer, regions, request.shells, zones_fit, messages)
     name = areas.legend.name if areas is not None and is_listed else None
     return Measured(measurer, reference, rows, measurer.lesions(regions), zoning, labels, name)
+
+
+def _check_atlas(
+    atlas: Volume,
+    result: Result | None,
+    scan: Scan | None,
+    motion: np.ndarray | None,
+    messages: Messages,
+) -> None:
+    if result:
+        brain = brain_of(result)
+    else:
+        assert scan is not None
+        brain = brain_in(summarize(scan).inflow, scan.grid)
+    is_whole = result is not None and has_freesurfers_tissues(atlas)
+    check_atlas(
+        atlas if motion is None else atlas.moved(motion), brain, messages, is_whole=is_whole
+    )
+
+
+def _check_size(reference: Reference, curves: BrainCurves, messages: Messages) -> None:
+    count = int(reference.voxels.sum())
+    least = max(_FEWEST_VOXELS, _LEAST_SHARE * len(curves) * (3 if reference.kind == "own" else 1))
+    millilitres = count * curves.grid.voxel_ml
+    doubt = (
+        f"The reference region is very small: {count} voxels, or {millilitres:.2g} mL. Its noise "
+        "and its chance level enter every value. Give a larger reference."
+    ) * (count < least)
+    messages.check(
+        "Reference", f"It has {count} voxels, or {millilitres:.3g} mL", millilitres, doubt
+    )
 
 
 def _correction_sentence(measurer: Measurer, fwhm: float | tuple[float, ...] | None) -> str:

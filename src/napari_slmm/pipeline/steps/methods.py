@@ -24,9 +24,9 @@ def sentences_of(source: Result | Scan) -> list[str]:
     left_out = (inputs.get("frames") or {}).get("left_out") or []
     sentences = _frames(inputs.get("pet_options") or {}, left_out, source.motion)
     images = [inputs.get(name) for name in ("roi", "mask", "anatomy", "atlas")]
-    if any(
-        one and "matrix" in one for one in (*images, *(inputs.get("tissue_maps") or {}).values())
-    ):
+    images += (inputs.get("tissue_maps") or {}).values()
+    is_registered = any(check.step == "Registration" for check in source.checks)
+    if is_registered or (not source.checks and any(one and "matrix" in one for one in images)):
         sentences.append(
             "The MRI was registered rigidly to the PET scan by mutual information, with SimpleITK "
             f"{cite('Lowekamp 2013')}, and its maps were moved with it."

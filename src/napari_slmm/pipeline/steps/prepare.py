@@ -13,16 +13,11 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import PAPER_FWHM, RETIRED, Settings
 from napari_slmm.core.start import Sources
 from napari_slmm.core.volume import Volume
-from napari_slmm.initialization.naming import tissue_names
 from napari_slmm.initialization.purest import find_background
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.pipeline.steps.anatomy import guiding_anatomy, outline_of
 from napari_slmm.pipeline.steps.clean import Messages, clean
-from napari_slmm.preparation.anatomy.fitting import Anatomy, fit_anatomy
-from napari_slmm.preparation.anatomy.segmentations import (
-    Segmentation,
-    has_freesurfers_tissues,
-    read_segmentation,
-)
+from napari_slmm.preparation.anatomy.fitting import Anatomy
 from napari_slmm.preparation.brain.landmarks import Landmarks, find_high_uptake, find_landmarks
 from napari_slmm.preparation.brain.mask import find_brain, size_doubt, trim_to_brain
 from napari_slmm.preparation.brain.vessels import find_blood
@@ -31,11 +26,6 @@ from napari_slmm.preparation.observation import Observation, resolution
 from napari_slmm.preparation.summaries import Summaries, summarize
 
 _FEWEST_VOXELS = 20
-# Shares of the scan's detail. Maps that explain less than the first are of no use, and the second
-# is about what another person's brain explains.
-_LEAST_EXPLAINED, _AS_ANYONES = 0.2, 0.55
-# In mm. Beyond this, the registration that the user made has failed.
-_MOST_DISPLACEMENT = 2.5
 
 
 @dataclass(eq=False)
@@ -126,15 +116,8 @@ def prepare(
             f"{lacking} voxel(s) are out of view in some frames, and were left out."
         )
 
-    outline = np.zeros_like(summaries.finite)
-    if sources.roi is not None:
-        outline = np.ascontiguousarray(scan.grid.to_stack(sources.roi.mask_on(scan.grid)))
-    sources = _with_atlas_as_anatomy(sources, settings)
-    segmentation = None if sources.anatomy is None else read_segmentation(sources.anatomy)
-    messages.notes += [segmentation.note] if segmentation else []
-    maps, anatomy = _tissue_maps(sources, segmentation, settings), None
-    if settings.is_auto:
-        anatomy = fitted_anatomy(scan, maps, segmentation, summaries, outline, messages)
+    sources, maps, anatomy = guiding_anatomy(scan, sources, settings, summaries, messages)
+    outline = outline_of(sources, scan)
     if sources.atlas is not None and anatomy is None:
         messages.warnings.append(
             f"The atlas '{sources.atlas.name}' took no part: it enters only the default method, "
@@ -196,73 +179,6 @@ def _with_kept_noise(scan: Scan, settings: Settings) -> Settings:
     return settings.updated(frame_noise=[noise[number - 1] for number in past.kept])
 
 
-def _with_atlas_as_anatomy(sources: Sources, settings: Settings) -> Sources:
-    """An atlas that is a whole segmentation stands in for an anatomy that was not given."""
-    has_anatomy = sources.anatomy is not None or {"gray", "white"} <= set(sources.tissue_maps)
-    if sources.atlas is None or has_anatomy or not settings.is_auto:
-        return sources
-    is_whole = has_freesurfers_tissues(sources.atlas)
-    return replace(sources, anatomy=sources.atlas) if is_whole else sources
-
-
-def _tissue_maps(
-    sources: Sources, segmentation: Segmentation | None, settings: Settings
-) -> dict[str, Volume]:
-    tissues = tissue_names(settings.n_tissues)
-    if unknown := [name for name in sources.tissue_maps if name not in (*tissues, "csf")]:
-        raise InputError(f"There is no tissue '{unknown[0]}', only {', '.join(tissues)} and csf.")
-    if segmentation is None or settings.is_auto:
-        return sources.tissue_maps
-    return {name: segmentation.mask(name) for name in segmentation.tissues} | sources.tissue_maps
-
-
-def fitted_anatomy(
-    scan: Scan,
-    maps: dict[str, Volume],
-    segmentation: Segmentation | None,
-    summaries: Summaries,
-    outline: np.ndarray,
-    messages: Messages,
-) -> Anatomy | None:
-    if segmentation is None and not {"gray", "white"} <= set(maps):
-        if {"gray", "white"} & set(maps):
-            messages.notes.append(
-                "A map of gray or white matter alone gives only its starting curve. Give both for "
-                "the anatomy to guide the run."
-            )
-        return None
-    report("Fitting the anatomy")
-    anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline)
-    if anatomy.explained < _LEAST_EXPLAINED:
-        messages.warnings.append(
-            f"The tissue maps do not fit the scan: they explain {anatomy.explained:.0%} of its "
-            "detail, so they did not guide the run. Check that they are this subject's, that gray "
-            "and white are not swapped, and that they are registered (slmm register)."
-        )
-        return None
-    if anatomy.explained < _AS_ANYONES:
-        messages.warnings.append(
-            f"The tissue maps do not fit the scan well: they explain {anatomy.explained:.0%} of "
-            "its detail. They guided the run, so check that they are this subject's."
-        )
-    if anatomy.displacement > _MOST_DISPLACEMENT:
-        messages.warnings.append(
-            "The tissue maps do not fit the scan where they lie: they are "
-            f"{anatomy.displacement:.1f} mm off. They were moved onto it, but the lesion mask was "
-            "not. Register the MRI (slmm register)."
-        )
-    elif anatomy.displacement:
-        messages.notes.append(
-            f"The tissue maps were moved by {anatomy.displacement:.1f} mm to fit the scan."
-        )
-    if anatomy.relabelled is not None:
-        messages.notes.append(
-            f"In {anatomy.relabelled.sum() * scan.grid.voxel_ml:.1f} mL of lesion the tissue maps "
-            "disagree with the scan's perfusion, and were filled in from the tissue around."
-        )
-    return anatomy
-
-
 def _with_psf(
     scan: Scan, settings: Settings, anatomy: Anatomy | None, messages: Messages
 ) -> Settings:
@@ -306,8 +222,8 @@ def _brain(
     if (size := int(np.count_nonzero(brain))) < max(_FEWEST_VOXELS, settings.n_tissues):
         raise InputError(f"The brain mask covers only {size} voxel(s) that hold activity.")
     domain = Domain(brain, spacing)
-    if doubt := size_doubt(domain, grid):
-        messages.warnings.append(doubt)
+    volume = size * grid.voxel_ml
+    messages.check("Brain mask", f"It measures {volume:.4g} mL", volume, size_doubt(domain, grid))
     possible = (
         domain.widened(resolution(psf, domain) / 2).mask & measured if settings.is_auto else brain
     )

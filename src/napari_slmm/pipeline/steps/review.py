@@ -11,7 +11,10 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.kernels.domain import combine
 from napari_slmm.pipeline.steps.basis import NO_BINDING
+from napari_slmm.pipeline.steps.clean import Messages
+from napari_slmm.pipeline.steps.placing import brain_of, check_atlas
 from napari_slmm.pipeline.steps.prepare import Prepared
+from napari_slmm.preparation.anatomy.segmentations import has_freesurfers_tissues
 from napari_slmm.preparation.brain.landmarks import has_early_frames
 from napari_slmm.preparation.psf import width_from_spectrum
 from napari_slmm.quantification.fitted import model_of, share_model
@@ -51,11 +54,24 @@ def review(prepared: Prepared, result: Result) -> Result:
         "measured_fwhm": _measured_fwhm(prepared),
     }
     reviewed = replace(result, diagnostics=figures | result.diagnostics)
-    doubts = [*_fit_doubts(reviewed), *_binding_doubts(reviewed), *_blood_doubts(prepared, result)]
+    doubts = [*_binding_doubts(reviewed), *_blood_doubts(prepared, result)]
     doubts += _flow_doubts(result)
-    doubts += _psf_doubts(prepared, figures["measured_fwhm"])
+    judged = Messages(checks=list(prepared.messages.checks))
+    if (
+        (atlas := prepared.sources.atlas)
+        and prepared.anatomy
+        and atlas is not prepared.sources.anatomy
+    ):
+        placed = atlas.moved(prepared.anatomy.motion)
+        check_atlas(placed, brain_of(result), judged, is_whole=has_freesurfers_tissues(atlas))
+    if width := figures["measured_fwhm"]:
+        judged.check("PSF", f"It measures {width:.1f} mm", width, *_psf_doubts(prepared, width))
+    said = f"Structure is left in the residual of {misfit_share:.1%} of the brain"
+    judged.check("Unmixing", said, misfit_share, *_fit_doubts(reviewed))
+    doubts = [*judged.warnings, *doubts]
     reviewed = replace(
         reviewed,
+        diagnostics=reviewed.diagnostics | {"checks": [check.record for check in judged.checks]},
         residual_rms=_residual_rms(prepared, result),
         warnings=tuple(dict.fromkeys([*result.warnings, *doubts])),
         notes=(*result.notes, *_binding_notes(result)),

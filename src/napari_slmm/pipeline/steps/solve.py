@@ -14,6 +14,7 @@ from napari_slmm.io.saved.documents import timing_fields
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.pipeline.steps import inputs
 from napari_slmm.pipeline.steps.basis import is_own, search_note
+from napari_slmm.pipeline.steps.placing import registration_record
 from napari_slmm.pipeline.steps.prepare import Prepared
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.priors import auto_defaults
@@ -127,6 +128,7 @@ def _as_result(
             "basis": basis and {"origin": basis.origin, "source": basis.source},
             **start.inputs,
             "atlas": inputs.describe(prepared.sources.atlas),
+            "registration": registration_record(prepared.sources.volumes),
             "requested_settings": {k: v for k, v in requested.to_dict().items() if v is not None},
         },
         objective=tuple(estimate.objective),

@@ -14,9 +14,11 @@ from napari_slmm.plugin.display.origin import origin_of
 
 
 def canvas_of(viewer: Any) -> QWidget | None:
-    """None for a viewer without a window. napari has no public way to its canvas's widget."""
-    window = getattr(viewer, "window", None)
-    return None if window is None else window._qt_viewer.canvas.native
+    """None without a window, or if napari's private way to its canvas's widget is gone."""
+    try:
+        return viewer.window._qt_viewer.canvas.native
+    except AttributeError:
+        return None
 
 
 def directions(viewer: Any) -> np.ndarray:

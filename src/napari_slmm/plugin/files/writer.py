@@ -26,6 +26,7 @@ def write_labels(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     return _write(Path(path), Layer.create(data, attributes, "labels"), is_labels=True)
 
 
+@atomic.together()
 def _write(path: Path, layer: Any, *, is_labels: bool) -> list[str]:
     if getattr(layer, "rgb", False) or layer.ndim > 4:
         raise InputError(f"'{layer.name}' is in colour or has over four axes, unlike a NIfTI scan.")
@@ -50,11 +51,10 @@ def _write(path: Path, layer: Any, *, is_labels: bool) -> list[str]:
     # napari's dialog has already asked about an existing image.
     with atomic.new_file(path, overwrite=True) as draft:
         write_nifti(draft, _storable(values), grid, compress=path.suffix.lower() == ".gz")
-        for one in stale:
-            one.unlink()
-    if sidecar:
-        return [str(path), str(atomic.write_text(beside, sidecar, overwrite=True))]
-    return [str(path)]
+    written = [path, *([atomic.write_text(beside, sidecar, overwrite=True)] if sidecar else [])]
+    for one in stale:
+        atomic.remove(one)
+    return list(map(str, written))
 
 
 def _sidecar_and_stale(path: Path, has_timing: bool) -> tuple[Path, list[Path]]:

@@ -14,20 +14,16 @@ from napari_slmm.core.motion import mean_displacement, rigid_matrix
 from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.kernels.placing import place_labels
-from napari_slmm.preparation.anatomy.segmentations import Segmentation
+from napari_slmm.preparation.anatomy.detail import Detail
+from napari_slmm.preparation.anatomy.segmentations import Segmentation, is_nested
 from napari_slmm.preparation.displacement import slopes
-from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.preparation.summaries import Summaries
 
-# Healthy uptake drifts over longer distances than this, in mm, so only finer detail is compared.
-_DETAIL_FWHM = 16.0
 # The widths that are tried, in mm. A parabola gives those between.
 _WIDTHS = np.array([1.5, 3.0, 4.2, 5.4, 6.6, 8.0, 10.0, 13.0])
 # In mm: a displacement not worth an interpolation, and the reach of one linear fit.
 _NEGLIGIBLE, _LINEAR_RANGE = 0.15, 1.5
 _MOST_MOVES = 6
-# A smaller share of signal than this cannot be measured.
-_LEAST_SIGNAL = 0.05
 # Another tissue must fit a lesion's inflow this many times better to overrule the segmenter.
 _OVERRULE = 1.5
 # The labels stand if, at any flow, they leave less than this share of the other tissue's misfit.
@@ -51,6 +47,8 @@ class Anatomy:
     fwhm: float = 0.0
     displacement: float = 0.0
     relabelled: np.ndarray | None = None
+    overfull: float = 0.0
+    """The share of the brain in which the given maps add up to far more than a voxel."""
 
     @cached_property
     def tissue(self) -> np.ndarray:
@@ -76,9 +74,10 @@ def place_anatomy(
     for name, share in shares.items():
         if not share.any():
             raise InputError(f"The map '{names[name]}' is empty, or does not overlap the brain.")
-    squeeze = np.minimum(room / np.maximum(sum(shares.values()), np.float32(1e-6)), 1)
+    total = np.add(*shares.values())
+    squeeze = np.minimum(room / np.maximum(total, np.float32(1e-6)), 1)
     shares = {name: np.ascontiguousarray(share * squeeze) for name, share in shares.items()}
-    return Anatomy(shares, motion, labels)
+    return Anatomy(shares, motion, labels, overfull=float(np.sum(total > 1.3) / np.sum(total > 0)))
 
 
 def fit_anatomy(
@@ -88,7 +87,7 @@ def fit_anatomy(
     summaries: Summaries,
     lesion: np.ndarray,
 ) -> Anatomy:
-    """Place the maps by the inflow, in which gray matter is the brighter."""
+    """Place the maps by the inflow, or by the first frames of a scan that starts late."""
     inflow, measured = summaries.inflow, summaries.measured
     anatomy = place_anatomy(maps, segmentation, grid, np.eye(4))
     domain = Domain(anatomy.tissue > 0.05, grid.stack_spacing).widened(8.0)
@@ -97,7 +96,7 @@ def fit_anatomy(
     usable = healthy & (domain.blur(tissue, 6.0) > 0.4)
     if usable.sum() < 200:
         return anatomy
-    detail = _Detail(domain, domain.pack(inflow), usable)
+    detail = Detail(domain, domain.pack(inflow), usable)
     points = apply_affine(grid.canonical.affine, domain.indices(detail.voxels)[:, ::-1])
     centre, motion = points.mean(axis=0), np.eye(4)
     axes = grid.canonical.affine[:3, :3] / grid.canonical.voxel_size
@@ -124,48 +123,18 @@ def fit_anatomy(
     gray, white = fits[int(misfits.argmin())][0][:2]
     fwhm = _lowest_point(_WIDTHS, misfits)
     signal = detail.signal_share(domain.pack(summaries.half_inflow))
+    # Maps that are swapped fit as well, with their curves the wrong way round. Late in a scan white
+    # matter may truly be the brighter, and only the shapes tell.
+    is_in_order = gray > 0.8 * white or (
+        gray > 0 and is_nested(*(share > 0.5 for share in anatomy.shares.values()))
+    )
     anatomy = replace(
         anatomy,
-        # Maps that are swapped fit as well, with their curves the wrong way round.
-        explained=min(float(1 - misfits.min()) / signal, 1.0) * bool(gray > 0.8 * white),
+        explained=min(float(1 - misfits.min()) / signal, 1.0) * bool(is_in_order),
         fwhm=round(fwhm, 1),
         displacement=mean_displacement(motion, points),
     )
     return _relabel(anatomy, domain, inflow, domain.pack(lesion & measured), detail.voxels)
-
-
-class _Detail:
-    """Least squares between the fine detail of an image and that of some maps."""
-
-    def __init__(self, domain: Domain, image: np.ndarray, usable: np.ndarray) -> None:
-        self._domain, self._usable = domain, usable.astype(np.float32)
-        self._reach = np.maximum(domain.blur(self._usable, _DETAIL_FWHM), 1e-6)
-        self.voxels = sample(np.flatnonzero(usable))
-        self._target = self.of_all(image)[self.voxels].astype(float)
-        # Vessels and unmarked lesions are in no map, and weigh less.
-        self._weights = 1 / np.maximum(
-            np.abs(self._target) / (3 * robust_sd(self._target) + 1e-30), 1
-        )
-
-    def of_all(self, rows: np.ndarray) -> np.ndarray:
-        return rows - self._domain.blur(rows * self._usable, _DETAIL_FWHM) / self._reach
-
-    def signal_share(self, half: np.ndarray) -> float:
-        """How much of the detail is not noise, by what `half` of the image shares with the rest."""
-        one, whole = self.of_all(half)[self.voxels] * self._weights, self._target * self._weights
-        if not (one.any() and (other := whole - one).any()):
-            return 1.0
-        likeness = float(np.corrcoef(one, other)[0, 1])
-        return max(2 * likeness / (1 + abs(likeness)), _LEAST_SIGNAL)
-
-    def fit(self, rows: np.ndarray, *more: np.ndarray) -> tuple[np.ndarray, float]:
-        """The coefficients, and the share of the detail that is left."""
-        design = np.vstack([self.of_all(rows)[:, self.voxels], *more]).T * self._weights[:, None]
-        target = self._target * self._weights
-        solution = np.linalg.lstsq(design, target, rcond=1e-9)[0]
-        return solution, float(
-            np.square(target - design @ solution).sum() / max(target @ target, 1e-300)
-        )
 
 
 def _lowest_point(x: np.ndarray, y: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Gray and white matter from the label maps that segmenters write."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
+from napari_slmm.core.wording import some_of
+from napari_slmm.io.tables.label_names import label_names
 
 # With the brain stem and its parts, ventral diencephalon, lesions, corpus callosum and wmparc's
 # parcels.
@@ -20,11 +23,21 @@ _FREESURFER_NOT_BRAIN = {
     *(0, 4, 5, 14, 15, 24, 30, 31, 43, 44, 62, 63, 72, 75, 76, 257),
     *(*range(118, 126), *range(127, 136), *range(140, 168), *range(258, 265), *range(900, 1000)),
 }
-# SPM's first six classes are those of BIDS.
-_BIDS = {"gray": [1, 8, 9, 11], "white": [2, 7, 10]}
-_FSL = {"gray": [2], "white": [3]}
-# White matter is never as small a share of labels 1 to 3 as this, and ventricles may be.
-_LEAST_WHITE = 0.12
+# The labels of gray and of white matter. SPM's first six classes are those of BIDS.
+_SCHEMES = {
+    "those of BIDS and SPM (1 gray, 2 white, 3 CSF)": ([1, 8, 9, 11], [2, 7, 10]),
+    "FSL's (1 CSF, 2 gray, 3 white)": ([2], [3]),
+    "ANTs' (1 CSF, 2 cortex, 3 white, 4 deep gray, 5 brain stem, 6 cerebellum)": (
+        [2, 4, 6],
+        [3, 5],
+    ),
+    "SimNIBS's (1 white, 2 gray, 3 CSF)": ([2], [1]),
+}
+_MOST_CLASSES = 20
+_IS_GRAY = re.compile(r"gr[ae]y|(?<![a-z])[cs]?gm(?![a-z])|cort(ex|ical)|cerebell", re.IGNORECASE)
+_IS_WHITE = re.compile(r"white|(?<![a-z])wm(?![a-z])|stem|lesion", re.IGNORECASE)
+# In mL: a label that is smaller than this is not worth a mention.
+_SIZEABLE_ML = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +50,13 @@ class Segmentation:
 
     @property
     def note(self) -> str:
-        return f"The labels of '{self.volume.name}' were read as {self.scheme}."
+        known = {0, *self.tissues["gray"], *self.tissues["white"]}
+        sizes = {n: size * self.volume.grid.voxel_ml for n, size in self.volume.label_sizes.items()}
+        rest = [
+            f"{n} ({ml:.0f} mL)" for n, ml in sizes.items() if n not in known and ml > _SIZEABLE_ML
+        ]
+        left = f" Taken for no tissue of the brain: label {some_of(rest, 12)}." if rest else ""
+        return f"The labels of '{self.volume.name}' were read as {self.scheme}.{left}"
 
     def mask(self, tissue: str) -> Volume:
         inside = np.isin(self.volume.whole_labels(), self.tissues[tissue], kind="table")
@@ -59,33 +78,46 @@ def has_freesurfers_tissues(volume: Volume) -> bool:
     return {2, 41} <= set(in_brain[-4:]) and not {1, 6, 45} & set(sizes)
 
 
-def read_segmentation(segmentation: Volume) -> Segmentation:
-    present = set(segmentation.label_sizes)
+def readings_of(volume: Volume) -> list[Segmentation]:
+    """The ways in which a label map can be read, the likeliest first. The scan decides."""
+    present = set(volume.label_sizes) - {0}
     if present & {41, 42} or (2 in present and present & set(range(1000, 3000))):
         # Whatever else FreeSurfer's tools label is cortex, a nucleus or a part of one.
         gray = present - _FREESURFER_WHITE - _FREESURFER_NOT_BRAIN
-        scheme = {"gray": sorted(gray), "white": sorted(present & _FREESURFER_WHITE)}
-        name = "FreeSurfer's"
-    elif not {1, 2} <= present or max(present) > 11:
+        tissues = {"gray": sorted(gray), "white": sorted(present & _FREESURFER_WHITE)}
+        return [Segmentation(volume, tissues, "FreeSurfer's")]
+    schemes = dict(_SCHEMES) if max(present, default=0) <= 12 else {}
+    if len(present) <= _MOST_CLASSES:
+        names = label_names(volume, sorted(present))
+        white = [label for label, name in names.items() if _IS_WHITE.search(name)]
+        named = [n for n, name in names.items() if _IS_GRAY.search(name) and n not in white]
+        schemes = {"its table names them": (named, white)} | schemes
+    found: list[Segmentation] = []
+    for scheme, both in schemes.items():
+        tissues = {
+            kind: sorted(present & set(own))
+            for kind, own in zip(("gray", "white"), both, strict=True)
+        }
+        if all(tissues.values()) and tissues not in [one.tissues for one in found]:
+            found.append(Segmentation(volume, tissues, scheme))
+    if not found:
         raise InputError(
-            f"'{segmentation.name}' is not a FreeSurfer aseg, a BIDS dseg, or an FSL or SPM label "
-            f"map: its labels are {', '.join(map(str, sorted(present)[:12]))}. Give its tissues as "
+            f"'{volume.name}' is not a FreeSurfer aseg, a BIDS dseg, or a label map of FSL, SPM or "
+            f"ANTs: its labels are {some_of(map(str, sorted(present)), 12)}. Give its tissues as "
             "tissue maps."
         )
-    elif _third_is_white(segmentation.whole_labels()):
-        scheme, name = _FSL, "FSL's (1 CSF, 2 gray, 3 white)"
-    else:
-        scheme, name = _BIDS, "those of BIDS and SPM (1 gray, 2 white, 3 CSF)"
-    return Segmentation(segmentation, scheme, name)
+    labels = volume.whole_labels()[
+        tuple(slice(None, None, 1 + (n > 120)) for n in volume.data.shape)
+    ]
+    nested = [
+        one for one in found if is_nested(*(np.isin(labels, own) for own in one.tissues.values()))
+    ]
+    return nested or found
 
 
-def _third_is_white(labels: np.ndarray) -> bool:
-    """FSL and BIDS both use 1 to 3. White matter is the one that lies away from the outside."""
-    kinds = np.where(labels > 3, 0, labels).clip(0).astype(np.uint8)
-    sizes = np.bincount(kinds.ravel("K"), minlength=4)
-    if sizes[3] < _LEAST_WHITE * sizes[1:].sum():
-        return False
-    rows = np.moveaxis(kinds, np.argmax(kinds.shape), 0)
-    before, after = rows[:-1], rows[1:]
-    exposed = np.bincount((before + after)[(before == 0) != (after == 0)], minlength=4)
-    return bool(exposed[3] / sizes[3] < exposed[2] / sizes[2])
+def is_nested(gray: np.ndarray, white: np.ndarray) -> bool:
+    """Whether the gray matter lies around the white, and so has more of the brain's surface."""
+    kinds = np.moveaxis(gray + 2 * (white & ~gray).astype(np.uint8), np.argmax(gray.shape), 0)
+    before, after = kinds[:-1], kinds[1:]
+    exposed = np.bincount((before + after)[(before == 0) != (after == 0)], minlength=3)
+    return bool(exposed[1] > exposed[2])

@@ -6,6 +6,8 @@ template, copyright (C) 1993-2009 Louis Collins, McConnell Brain Imaging Centre,
 Neurological Institute, McGill University, which may be used and distributed with this notice.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -27,6 +29,9 @@ _SCALES = (0.72, 1.15)
 _LEAST_LIKENESS = 0.6
 # In mm from the fitted outline: the band that is compared, and where the skull is looked for.
 _COMPARED, _SEARCHED = 12, 8
+_LEAST_WITHIN_ML = 1000.0
+# In mm: from the template's middle to its outline, along (x, y, z).
+_HALF_SIZES = np.array([72, 90, 70])
 
 
 @cache
@@ -35,8 +40,15 @@ def _template() -> Volume:
     return Volume(stored.data[..., 0].astype(np.float32), stored.affine)
 
 
-def find_cranium(image: np.ndarray, grid: Grid) -> np.ndarray | None:
-    """The cavity in an (x, y, z) image on a canonical grid; None if no human head is seen."""
+@dataclass(frozen=True, eq=False)
+class Cranium:
+    cavity: np.ndarray
+    has_bright_rind: bool
+    """Whether scalp or skull is about as bright as the brain."""
+
+
+def find_cranium(image: np.ndarray, grid: Grid) -> Cranium | None:
+    """In an (x, y, z) image on a canonical grid; None if no human head is seen."""
     if np.any(grid.shape * grid.voxel_size < _SMALLEST_VIEW):
         return None
     values, coarse = coarsened(image, grid, 4.0)
@@ -46,18 +58,37 @@ def find_cranium(image: np.ndarray, grid: Grid) -> np.ndarray | None:
     if not deep.any():
         return None
     # Capped, the brain is flat whichever tissue is the brighter, and glands weigh little.
-    if (
-        _fit(transform, np.minimum(values / np.quantile(deep[deep > 0], 0.4), 1), coarse)
-        < _LEAST_LIKENESS
-    ):
+    capped = np.minimum(values / np.quantile(deep[deep > 0], 0.4), 1)
+    likeness = _fit(transform, capped, coarse, lambda depth: np.clip(0.5 + depth / _COMPARED, 0, 1))
+    gap = _gap_under_a_bright_rind(values, _depth(transform, coarse), coarse)
+    if gap is not None:
+        # The head's outline is then the strongest edge, and may have passed for the brain's.
+        transform.SetScale((transform.GetScale() - gap / _HALF_SIZES).tolist())
+        valleys = ndimage.gaussian_filter(ndimage.black_tophat(values, 5), 0.7)
+        _fit(transform, valleys, coarse, lambda depth: np.maximum(_SEARCHED - np.abs(depth), 0))
+    scales = np.linalg.norm(itk.matrix_of(transform)[:3, :3], axis=0)
+    if likeness < _LEAST_LIKENESS or not _SCALES[0] < scales.min() <= scales.max() < _SCALES[1]:
         return None
-    depth = _depth(transform, coarse)
-    seeds = np.select([depth > _SEARCHED, depth < -_SEARCHED], [1, 2]).astype(np.uint8)
+    depth, searched = _depth(transform, coarse), _SEARCHED if gap is None else 0.6 * _SEARCHED
+    seeds = np.select([depth > _SEARCHED, depth < -searched], [1, 2]).astype(np.uint8)
     basins = sitk.MorphologicalWatershedFromMarkers(
         itk.to_itk(-values, coarse), itk.to_itk(seeds, coarse), markWatershedLine=False
     )
     cavity = ndimage.gaussian_filter((sitk.GetArrayFromImage(basins).T == 1) * np.float32(1), 1)
-    return _enlarged(cavity, coarse, grid) > 0.4
+    return Cranium(_enlarged(cavity, coarse, grid) > 0.4, gap is not None)
+
+
+def _gap_under_a_bright_rind(values: np.ndarray, depth: np.ndarray, grid: Grid) -> float | None:
+    """The depth at which the activity dips between a bright scalp or skull and the brain."""
+    depths = np.arange(-18, 25, 3)
+    shells = (values[np.abs(depth - at) <= 1.5] for at in depths)
+    levels = np.array([np.median(shell) if shell.size else 0 for shell in shells])
+    outside, inside = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
+    dips = np.minimum(outside, inside) / np.maximum(levels, 1e-30) * (outside > 0.6 * inside)
+    gap = float(depths[dips.argmax()])
+    # Bright cortex over dim white matter dips too, but around less than a brain.
+    is_brain = gap < _SEARCHED or np.count_nonzero(depth > gap) * grid.voxel_ml > _LEAST_WITHIN_ML
+    return gap if dips.max() > 1.04 and is_brain else None
 
 
 def _enlarged(values: np.ndarray, coarse: Grid, grid: Grid) -> np.ndarray:
@@ -112,17 +143,23 @@ def _locate(values: np.ndarray, grid: Grid) -> sitk.ScaleVersor3DTransform:
     return transform
 
 
-def _fit(transform: sitk.ScaleVersor3DTransform, values: np.ndarray, grid: Grid) -> float:
-    """Move, turn and stretch the template, and return its correlation with `values`."""
+def _fit(
+    transform: sitk.ScaleVersor3DTransform,
+    values: np.ndarray,
+    grid: Grid,
+    shade: Callable[[np.ndarray], np.ndarray],
+) -> float:
+    """Move, turn and stretch the template, and return its correlation with `values`.
+
+    `shade` gives its brightness at each depth.
+    """
     depth, coarse = coarsened(_template().data, _template().grid, 8.0)
     method = itk.new_registration(transform, 3.0, 0.3, 40)
     method.SetMetricAsCorrelation()
     method.SetMetricUseFixedImageGradientFilter(False)
     method.SetMetricFixedMask(itk.to_itk((np.abs(depth) < _COMPARED).astype(np.uint8), coarse))
-    outline = np.clip(0.5 + depth / _COMPARED, 0, 1).astype(np.float32)
+    outline = shade(depth).astype(np.float32)
     metric = itk.run(
         method, itk.to_itk(outline, coarse), itk.to_itk(values.astype(np.float32), grid)
     )
-    scales = np.linalg.norm(itk.matrix_of(transform)[:3, :3], axis=0)
-    is_human = _SCALES[0] < scales.min() and scales.max() < _SCALES[1]
-    return float(np.sqrt(max(-metric, 0))) * is_human
+    return float(np.sqrt(max(-metric, 0)))

@@ -20,7 +20,7 @@ _AROUND_CRANIUM_MM = 6.0
 # With this share of the brain's activity, the scalp would pass for white matter.
 _BRIGHT_SCALP = 0.65
 # Adult brains lie well within this range, even with their ventricles and a generous rim.
-_BRAIN_ML = (650, 2200)
+_BRAIN_ML, _LONGEST_MM = (650, 2050), 230
 
 
 def find_brain(
@@ -36,7 +36,7 @@ def find_brain(
     if cranium is None:
         image = Domain(np.ones(uptake.shape, bool), spacing)
         return image.unpack(_segment(image, uptake.ravel(), psf)[0])
-    cavity = Domain(cranium.T, spacing)
+    cavity = Domain(cranium.cavity.T, spacing)
     around = cavity.widened(_AROUND_CRANIUM_MM)
     beyond, box = around.mask & ~cavity.mask, around.box
     if inflow is not None:
@@ -44,15 +44,30 @@ def find_brain(
             np.quantile(one[beyond], 0.75) / max(np.median(one[cavity.mask]), 1e-30)
             for one in (uptake, inflow)
         )
-        if late > _BRIGHT_SCALP > early:
-            return find_brain(inflow, grid, psf)
+        if late > _BRIGHT_SCALP and early < 0.85 * late:
+            uptake = inflow
     # Whatever lies beyond the skull is no brighter than the skull, for this purpose.
     values = np.where(
         cavity.mask[box], uptake[box], np.minimum(uptake[box], np.median(uptake[beyond]))
     )
     image, brain = Domain(np.ones(values.shape, bool), spacing), np.zeros(uptake.shape, bool)
     brain[box] = image.unpack(_segment(image, values.ravel(), psf)[0])
+    if cranium.has_bright_rind:
+        brain &= ~_in_the_gap(uptake, cavity, around, psf)
     return brain & cavity.mask
+
+
+def _in_the_gap(uptake: np.ndarray, cavity: Domain, around: Domain, psf: np.ndarray) -> np.ndarray:
+    """A bright rind fills the skull's gap too far for it to look empty. It is still the darker."""
+    width, inside = resolution(psf, around), around.pack(cavity.mask)
+    smooth = around.blur(around.pack(uptake), 0.6 * width) / around.blur(
+        np.ones(around.size), 0.6 * width
+    )
+    rim = inside & around.grow(~inside, _AROUND_CRANIUM_MM)
+    edge = around.grow(~inside, width / 4) & around.grow(inside, width / 4)
+    gap, brain = (around.average(smooth, part, 4 * width) for part in (edge, inside & ~rim))
+    # A gap that is hardly darker lies at the brain's very edge, and nothing is to be taken off.
+    return around.unpack(rim & (smooth < np.minimum((gap + brain) / 2, 0.72 * brain)))
 
 
 def size_doubt(brain: Domain, grid: Grid) -> str | None:
@@ -67,6 +82,8 @@ def size_doubt(brain: Domain, grid: Grid) -> str | None:
     may_be_human = is_whole and np.min(grid.shape * grid.voxel_size) > 130 and extent.min() > 1
     if volume > _BRAIN_ML[1]:
         cause = "It may hold scalp, neck or chest, or the voxel size may be wrong"
+    elif (longest := (extent * brain.spacing).max()) > _LONGEST_MM and extent.min() > 1:
+        cause = f"It is {longest:.0f} mm long, and so holds more than a brain"
     elif volume < _BRAIN_ML[0] and may_be_human:
         cause = "Unless this is an animal or an infant, it holds only part of the brain"
     else:

@@ -10,9 +10,8 @@ from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.wording import frames_named
 from napari_slmm.preparation.frames.overview import Overview
+from napari_slmm.preparation.frames.scales import SETTLED, highest_values, scale_doubt
 
-# Seconds after arrival from which the head's activity changes smoothly.
-_SETTLED = 150.0
 # A step is a change in log activity that lies this far from the trend, and further still by this
 # much for each e-fold of time between the frames. While the bolus passes, a spike must be larger.
 _STEP, _STEP_PER_FOLD, _SPIKE = 0.1, 0.3, np.log(2.2)
@@ -34,15 +33,23 @@ class Finding:
 
 
 def check_frames(scan: Scan, overview: Overview) -> list[Finding]:
+    tops = highest_values(scan)
+    saturated = _saturated(scan, tops)
     if shuffled := _shuffled(overview):
-        return [shuffled, *_saturated(scan)]
+        return [shuffled, *saturated]
     findings = _without_data(overview)
     left_out = [number for finding in findings for number in finding.left_out]
     if len(left_out) == scan.n_frames:
         return findings
     findings += _repeated(overview.without(left_out))
     rest = overview.without([number for finding in findings for number in finding.left_out])
-    return [*findings, *_saturated(scan), *_out_of_line(rest, scan.half_life)]
+    steps = _out_of_line(rest, scan.half_life)
+    is_explained = len(steps) == 1 and (steps[0].kind == "counts" or len(steps[0].frames) <= 2)
+    n_clipped = sum(len(one.frames) for one in saturated)
+    doubt = scale_doubt(rest, tops[np.isin(overview.numbers, rest.numbers)], n_clipped)
+    if doubt and not is_explained:
+        steps = [Finding("scales", tuple(rest.numbers.tolist()), doubt)]
+    return [*findings, *saturated, *steps]
 
 
 def _without_data(overview: Overview) -> list[Finding]:
@@ -102,11 +109,10 @@ def _repeated(overview: Overview) -> list[Finding]:
     return findings
 
 
-def _saturated(scan: Scan) -> list[Finding]:
+def _saturated(scan: Scan, tops: np.ndarray) -> list[Finding]:
     clipped, ceiling = [], 0.0
-    for number, frame in zip(scan.past.kept, np.moveaxis(scan.data, 3, 0), strict=True):
+    for number, frame, top in zip(scan.past.kept, np.moveaxis(scan.data, 3, 0), tops, strict=True):
         checkpoint()
-        top = np.fmax.reduce(frame, axis=None)
         if not 0 < top < np.inf or (count := np.count_nonzero(frame == top)) < _LEAST_CLIPPED:
             continue
         # Whole counts and enlarged voxels tie at every level, and clipping only at the top.
@@ -128,7 +134,7 @@ def _steps(overview: Overview, order: np.ndarray) -> np.ndarray:
     levels = overview.levels[order]
     logs = np.log(np.maximum(levels, 0.02 * np.median(np.abs(levels)) + 1e-300))
     steps, changes = np.zeros(len(logs)), np.diff(logs)
-    settled = np.flatnonzero(overview.elapsed[:-1] >= _SETTLED)
+    settled = np.flatnonzero(overview.elapsed[:-1] >= SETTLED)
     if len(settled) >= 3:
         start = overview.timing.frame_start[overview.arrival] if overview.timing else 0
         # A scan that starts late is long past the bolus, and its own clock says how long.
@@ -157,7 +163,7 @@ def _early_steps(curves: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
     steps, levels = np.zeros(len(curves)), curves.mean(axis=1)
     for frame in range(2, len(curves) - 1):
         around = levels[frame - 2 : frame + 2]
-        if elapsed[frame - 1] < _SETTLED and around.min() > 0:
+        if elapsed[frame - 1] < SETTLED and around.min() > 0:
             before, step, after = np.diff(np.log(around))
             if abs(step) > max(_SPIKE / 2, 4 * abs(before), 4 * abs(after)):
                 alike = np.corrcoef(curves[frame - 2 : frame + 1])[1].min() > 0.85
@@ -193,7 +199,7 @@ def _out_of_line(overview: Overview, half_life: float | None) -> list[Finding]:
         first = int(left.pop(0))
         undoes = left and abs(steps[first] + steps[left[0]]) < 0.5 * abs(steps[first])
         last, factor = int(left.pop(0)) if undoes else count, float(np.exp(steps[first]))
-        if overview.elapsed[first - 1] < _SETTLED and last == count:
+        if overview.elapsed[first - 1] < SETTLED and last == count:
             first, last, factor = 0, first, 1 / factor
         findings.append(_off_scale(overview, first, last, factor, half_life))
     return findings

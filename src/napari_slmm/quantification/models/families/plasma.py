@@ -80,7 +80,7 @@ class PlasmaModel(KineticModel):
     def input_changes(self, curves: np.ndarray) -> np.ndarray:
         changes = [one.fit(curves)[0] - self.fit(curves)[0] for one in self._perturbed]
         if self.blood_volume is None:
-            # The bias takes a region's blood volume for the brain's, and knows that to about a third.
+            # The bias takes a region's blood volume for the brain's, which may be a third off.
             changes.append((self.fit(curves)[0] - self.bloodless().fit(curves)[0]) / 3)
         return np.reshape(changes, (len(changes), curves.shape[1]))
 
