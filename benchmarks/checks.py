@@ -67,7 +67,7 @@ def against_the_brain(result, twin):
         for one in (result.mask, result.abundance("specific") >= 0.5)
     )
     kept = result.mask[brain].mean()
-    return f"over 3 mm outside the brain {outside:.0f} mL, and {binding:.1f} mL binding; kept {kept:.1%}"
+    return f"{outside:.0f} mL over 3 mm outside, {binding:.1f} mL binding; kept {kept:.1%}"
 
 
 def main(twins=(*REPORT[:4], *REPORT[8:13], REPORT[14]), heads=range(200, 206)):

@@ -1,14 +1,18 @@
-"""Motion correction and MRI registration: python benchmarks/preparation.py [motion|register]."""
+"""Preparing a scan: python benchmarks/preparation.py motion|turns|register|mask."""
 
 import argparse
 import time
 import warnings
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
-from head_family import load_head, load_moving_head
+from checks import against_the_brain
+from head_family import DATA, load_head, load_moving_head
 from measuring import hardware, show
-from nibabel.affines import apply_affine
+from nibabel.affines import apply_affine, from_matvec
+from scipy.spatial.transform import Rotation
+from twin_family import REPORT, load_twin
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
@@ -57,20 +61,46 @@ def register(seeds):
         for name, t1 in {"whole head": made, "MNI152 T1": anatomy.template("t1")}.items():
             if name == "MNI152 T1" and not seed % 100 // 6 % 2:
                 continue
-            shift, axis = (v / np.linalg.norm(v) for v in rng.standard_normal((2, 3)))
-            pose = rigid_matrix(np.array([*100 * shift, *np.radians(20) * axis]), np.zeros(3))
+            pose = from_matvec(Rotation.random(rng=rng).as_matrix(), rng.normal(0, 60, 3))
             begun = time.perf_counter()
             found = slmm.register(replace(t1, affine=pose @ t1.affine), head.scan)
             points = apply_affine(head.scan.affine, np.argwhere(head.brain)[::50])
             error = np.linalg.norm(apply_affine(found.matrix @ pose, points) - points, axis=1)
             show(
                 f"{seed}, {name}",
-                f"{error.mean():.2f} mm | {time.perf_counter() - begun:.0f} s",
+                f"{error.mean():.2f} mm | {time.perf_counter() - begun:.0f} s | {found.warnings}",
             )
+            strangers = {"mirrored": replace(t1, affine=np.diag([-1, 1, 1, 1]) @ t1.affine)}
+            if name == "whole head" and not seed % 100 // 6 % 2:
+                strangers["MNI152 as another person"] = anatomy.template("t1")
+                for kind, mri in strangers.items():
+                    show(f"{seed}, {kind}", slmm.register(mri, head.scan).warnings)
+
+
+def turns(degrees):
+    """A real static head turns about each axis after the third of five noisy frames."""
+    head, rng = slmm.load_image(DATA / "real-static/head_pet.nii.gz"), np.random.default_rng(1)
+    centre = apply_affine(head.affine, np.array(head.data.shape) / 2)
+    for angle, axis in product(degrees, np.eye(3)):
+        pose = rigid_matrix(np.r_[0, 0, 0, np.radians(angle) * axis], centre)
+        turned = replace(head, affine=pose @ head.affine).values_on(head.grid, order=3)
+        frames = np.stack([head.data] * 3 + [turned] * 2, axis=-1)
+        frames *= 1 + 0.1 * rng.standard_normal(frames.shape, np.float32)
+        motion = slmm.realign(slmm.Scan(frames, head.affine, slmm.Timing.parse("5x300"))).motion
+        error = np.degrees(motion.parameters[:, 3:]) - angle * np.outer([0, 0, 0, 1, 1], axis)
+        show(f"{angle} degrees about {axis}", f"{np.abs(error).max():.2f} degrees off")
+
+
+def mask(numbers):
+    """Without the MRI, on twins whose scalp is brighter than their brain."""
+    for spec in (REPORT[number] for number in numbers):
+        twin = load_twin(spec)
+        show(spec, against_the_brain(slmm.unmix(twin.scan, twin.outline, fwhm=6.5), twin))
 
 
 if __name__ == "__main__":
     parts = {"motion": (motion, [200, 201, 206, 207]), "register": (register, range(200, 212))}
+    parts |= {"turns": (turns, [3, 6, 10]), "mask": (mask, [1, 3, 9, 10, 14])}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("seeds", nargs="*", type=int)

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -109,7 +110,9 @@ def test_bad_scans_are_reported_and_only_changes_are_redone(
 def test_a_killed_worker_and_an_interrupt_lose_nothing(phantom, on_disk, tmp_path, scheduler):
     root, out = make_study(tmp_path / "study", phantom, on_disk, 6), tmp_path / "out"
     remote = command(root, out, "--scheduler", scheduler.scheduler.address)
-    with subprocess.Popen(remote, stderr=subprocess.PIPE, text=True) as run:
+    # A shell makes what it starts in the background deaf to interrupts.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(remote, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as run:
         wait_for(lambda: list(out.glob("sub-*/*/pet/.*.partial")))
         busy = wait_for(lambda: [worker for worker, keys in scheduler.processing().items() if keys])
         os.kill(scheduler.run(os.getpid, workers=busy[:1])[busy[0]], signal.SIGKILL)

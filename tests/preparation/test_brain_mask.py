@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from conftest import HEAD_FWHM
+from scipy import ndimage
 
 import napari_slmm as slmm
 from napari_slmm.core.grid import Grid
 from napari_slmm.preparation.brain.mask import find_brain
+from napari_slmm.preparation.summaries import summarize
 from napari_slmm.simulation.scanner import blurred
 
 
@@ -56,3 +58,20 @@ def test_blood_is_found_outside_the_given_mask(head):
     mask = head.brain & (head.parts["vessel"] < 0.01)
     blood = slmm.initialize(head.scan, mask=mask, fwhm=HEAD_FWHM).factors[:, 3]
     assert blood.max() == pytest.approx(head.blood_curve.max(), rel=0.3)
+
+
+@pytest.mark.parametrize("is_dynamic", [True, False])
+def test_a_scalp_that_outshines_the_brain_is_left_out(head, is_dynamic):
+    scan, depth = (
+        head.scan,
+        ndimage.distance_transform_edt(~ndimage.binary_fill_holes(head.brain), 3.5),
+    )
+    scalp = ndimage.gaussian_filter(np.float32((depth > 8) & (depth < 16)), 0.7)
+    rising = (
+        1.6 * scan.data[head.brain].mean(axis=0)[-3] * np.minimum(scan.timing.frame_mid / 600, 1)
+    )
+    scan = replace(scan, data=scan.data + scalp[..., None] * rising)
+    scan = scan if is_dynamic else scan.without_frames(range(1, 17))
+    found = summarize(scan)
+    mask = scan.grid.from_stack(find_brain(found.uptake, scan.grid, np.full(3, 5.7), found.inflow))
+    assert np.sum(mask & (depth > 4)) * scan.grid.voxel_ml < 60 and mask[head.brain].mean() > 0.95

@@ -1,12 +1,16 @@
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import HEAD, HEAD_FWHM, read_tsv
+from conftest import HEAD, HEAD_FWHM, read_tsv, write_image
 from head_family import draw_motion
 from nibabel.affines import apply_affine
 
 import napari_slmm as slmm
+from napari_slmm.core.motion import rigid_matrix
+from napari_slmm.io.saved.documents import sidecar_json
+from napari_slmm.preparation.motion.realignment import estimate_motion
 from napari_slmm.simulation.head import make_head
 from napari_slmm.simulation.head_scoring import score_head
 
@@ -53,3 +57,33 @@ def test_realigning_can_be_cancelled(moving):
 
     with pytest.raises(slmm.Cancelled):
         slmm.realign(moving.scan, progress=stop)
+
+
+@pytest.mark.parametrize(("axis", "degrees"), [(3, 3), (4, 6), (5, 10)])
+def test_a_sudden_turn_of_a_real_head(shared, axis, degrees):
+    head, rng = slmm.load_image(shared / "real-static/head_pet.nii.gz"), np.random.default_rng(0)
+    centre = apply_affine(head.affine, np.array(head.data.shape) / 2)
+    pose = rigid_matrix(np.radians(degrees) * np.eye(6)[axis], centre)
+    turned = replace(head, affine=pose @ head.affine).values_on(head.grid, order=3)
+    frames = np.stack([head.data] * 3 + [turned] * 2, axis=-1)
+    frames *= 1 + 0.1 * rng.standard_normal(frames.shape, np.float32)
+    motion = estimate_motion(slmm.Scan(frames, head.affine, slmm.Timing.parse("5x300")))
+    expected = degrees * np.outer([0, 0, 0, 1, 1], np.eye(3)[axis - 3])
+    np.testing.assert_allclose(np.degrees(motion.parameters[:, 3:]), expected, atol=0.3)
+
+
+def test_the_sidecar_and_the_displacement_are_as_petprep_has_them(moving, tmp_path):
+    fields = {"TimeZero": "10:00:00", "BodyWeight": 70, "ScatterFraction": list(range(20))}
+    fields |= {"InjectedRadioactivity": 370, "InjectedRadioactivityUnits": "MBq"}
+    pet = write_image(tmp_path / "pet.nii", moving.scan.data, moving.scan.affine)
+    pet.with_suffix(".json").write_text(sidecar_json(moving.scan, PatientName="Doe", **fields))
+    still = slmm.realign(pet, drop_frames=[20]).save(tmp_path / "still.nii")
+    kept = json.loads(still.with_suffix(".json").read_text())
+    assert kept.items() >= (fields | {"ScatterFraction": list(range(19))}).items()
+    assert "PatientName" not in kept
+    first, *_, before, last = read_tsv(tmp_path / "still_motion.tsv")
+    changes = [abs(float(last[name]) - float(before[name])) for name in list(last)[:6]]
+    assert first["framewise_displacement"] == "n/a"
+    assert float(last["framewise_displacement"]) == pytest.approx(
+        np.dot(changes, [1, 1, 1, 50, 50, 50])
+    )

@@ -30,12 +30,12 @@ class Sources:
         given = (self.anatomy, *self.tissue_maps.values(), self.atlas, self.roi, self.mask)
         return [one for one in given if one is not None]
 
-    def with_the_mri(
-        self, matrix: np.ndarray, scan: Grid, *, spares_the_scans_grid: bool = False
-    ) -> "Sources":
+    def is_resliced_to(self, scan: Grid) -> bool:
+        return self.volumes[0].grid.canonical.matches(scan.canonical)
+
+    def with_the_mri(self, matrix: np.ndarray, scan: Grid) -> "Sources":
         """Moved as the MRI is. What lies on the scan's grid stays, unless the MRI does so too."""
-        is_resliced = self.volumes[0].grid.canonical.matches(scan.canonical)
-        stays = spares_the_scans_grid or not is_resliced
+        stays = not self.is_resliced_to(scan)
 
         def moved(one: Volume | None) -> Any:
             if one is None or (stays and one.grid.canonical.matches(scan.canonical)):

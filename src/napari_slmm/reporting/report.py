@@ -29,6 +29,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         "report.html",
         result=result,
         quantities=found,
+        checks=[*result.checks, *(found.checks if found else ())],
         unquantified=None if found else quantities,
         warnings=list(dict.fromkeys([*result.warnings, *(found.warnings if found else ())])),
         binding=embedded(binding_figure(result, anatomy, found)),

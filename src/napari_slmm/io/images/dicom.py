@@ -28,7 +28,7 @@ class Series:
     header: pydicom.Dataset
     planes: list[Plane] = field(default_factory=list)
     instances: set[tuple] = field(default_factory=set)
-    fault: str | None = None
+    faults: dict[Path, str] = field(default_factory=dict)
 
     @property
     def number(self) -> str:
@@ -53,8 +53,8 @@ def read_dicom(
         warnings.filterwarnings("ignore", module="pydicom")
         found, damaged = _scan(paths)
         series = _choose(source, found, wanted, only)
-        if series.fault:
-            raise InputError(series.fault)
+        if series.faults:
+            raise InputError(next(iter(series.faults.values())))
         with blaming(f"{source}, where {damaged[0].name} may be cut off" if damaged else source):
             stacks, affine = _arrange(series)
             stacks, metadata = order_frames(series.header, stacks)
@@ -87,7 +87,7 @@ def _scan(paths: list[Path]) -> tuple[list[Series], list[Path]]:
         try:
             planes = planes_of(header, path)
         except Exception as error:
-            series.fault = f"{path} cannot be placed in space and time: {error}."
+            series.faults[path] = f"{path} cannot be placed in space and time: {error}."
             continue
         # A second copy of a file is harmless.
         instance = (
@@ -108,7 +108,7 @@ def _choose(source: Path, found: list[Series], wanted: str | None, only: Path | 
     if wanted is not None:
         choice = [s for s in found if wanted in (s.number, text(s.header, "SeriesInstanceUID"))]
     elif only is not None:
-        choice = [s for s in found if any(plane.path == only for plane in s.planes)]
+        choice = [s for s in found if only in {*s.faults, *(plane.path for plane in s.planes)}]
         if not choice:
             raise InputError(f"{only} is cut off, or is not an image with a position.")
     else:

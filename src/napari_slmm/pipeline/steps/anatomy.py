@@ -57,26 +57,27 @@ def guiding_anatomy(
         return sources, maps, None
     report("Fitting the anatomy")
     anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline_of(sources, scan))
-    distance, motion = anatomy.displacement, anatomy.motion
-    is_far = distance > _MOST_DISPLACEMENT and anatomy.explained >= _LEAST_EXPLAINED
-    if is_far:
-        sources = sources.with_the_mri(motion, scan.grid)
+    distance, is_far = anatomy.displacement, anatomy.displacement > _MOST_DISPLACEMENT
+    # Maps that were resliced to the scan do not tell which other images lie in their space.
+    takes_masks = distance > _NOTICEABLE and not sources.is_resliced_to(scan.grid)
+    if anatomy.explained >= _LEAST_EXPLAINED and (is_far or (takes_masks and sources.roi)):
+        sources = sources.with_the_mri(anatomy.motion, scan.grid)
         maps = sources.tissue_maps
         if segmentation and sources.anatomy:
             segmentation = replace(segmentation, volume=sources.anatomy)
         anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline_of(sources, scan))
-        messages.warnings.append(
-            f"The tissue maps do not fit the scan where they lie: they are {distance:.1f} mm off. "
-            "They were moved onto it, with the masks and the atlas that lie in their space. Look "
-            "at the result over the scan, or register the MRI first (slmm register)."
-        )
-    if not is_fit_to_guide(anatomy, scan, summaries, messages):
-        return sources, maps, None
-    if anatomy.displacement > _NOTICEABLE:
-        # The maps and the atlas are moved as they are placed.
-        moved = sources.with_the_mri(anatomy.motion, scan.grid, spares_the_scans_grid=True)
-        sources = replace(sources, roi=moved.roi, mask=moved.mask)
-    return sources, maps, anatomy
+        moved = "moved onto it, with the masks and the atlas that lie in their space"
+        if is_far:
+            messages.warnings.append(
+                f"The tissue maps do not fit the scan where they lie: they are {distance:.1f} mm "
+                f"off. They were {moved}. Look at the result over the scan, or register the MRI "
+                "first (slmm register)."
+            )
+        else:
+            messages.notes.append(
+                f"The tissue maps lay {distance:.1f} mm off the scan, and were {moved}."
+            )
+    return sources, maps, anatomy if is_fit_to_guide(anatomy, scan, summaries, messages) else None
 
 
 def _has_both(

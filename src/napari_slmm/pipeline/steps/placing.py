@@ -15,7 +15,7 @@ from napari_slmm.quantification.fitted import model_of
 _SURELY_BETTER = 0.93
 # In mm: how far off an atlas may lie.
 _MOST_OFF = 3.5
-_LEAST_IN_BRAIN = 0.5
+_LEAST_COVERED = 0.85
 
 
 def registration_record(volumes: list[Volume]) -> dict[str, Any] | None:
@@ -79,7 +79,7 @@ def check_atlas(atlas: Volume, fit: AtlasFit, messages: Messages, *, is_whole: b
         f"{distance:.0f} mm away, so its regions take in their neighbours. Register it with its "
         "MRI (--register), or check that it is this subject's."
     ) * is_off
-    if is_whole and not is_off and (covered := fit.covered(atlas)) < 0.85:
+    if is_whole and not is_off and (covered := fit.covered(atlas)) < _LEAST_COVERED:
         doubt = f"The atlas '{atlas.name}' covers only part of the brain: {covered:.0%} of it."
     distance *= is_off or 1 - there < 0.99 * (1 - here)
     messages.check("Atlas", f"It lies {distance:.1f} mm from where it fits best", distance, doubt)
