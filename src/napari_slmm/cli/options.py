@@ -125,6 +125,13 @@ Atlas = Annotated[
 AtlasNames = Annotated[
     str | None, _text("--atlas-names", "TABLE", "A dseg.tsv, or a FreeSurfer colour table.")
 ]
+Sets = Annotated[
+    str | None,
+    _text(
+        "--sets", "NAMES", "Regions to take together, such as caudate+putamen,thalamus, or usual."
+    ),
+]
+WithRaw = Annotated[bool, Option("--with-raw", help="Add a column of uncorrected values.")]
 Pvc = Annotated[
     str | None,
     _text("--pvc", "METHOD", "Correct for partial volume by slmm (default), gtm or none."),
@@ -185,6 +192,8 @@ QUANTIFYING = {
     "blood_column": BloodColumn,
     "delay": Delay,
     "blood_volume": BloodVolume,
+    "sets": Sets,
+    "with_raw": WithRaw,
 }
 
 
@@ -214,7 +223,8 @@ def quantify_choices(given: dict[str, Any]) -> dict[str, Any]:
     choices = {name: given[name] for name in unchanged} | {
         "reference_labels": labels(given["reference_labels"]),
         "window": given["window"] and numbers(given["window"].replace("-", ","), "--window"),
-        "raw": given["raw"] or None,
+        "sets": labels(given["sets"]),
+        **{name: given[name] or None for name in ("raw", "with_raw")},
         "shells": given["shells"] and numbers(given["shells"], "--shells"),
         "active_rim": given["active_rim"],
         "norms": given["norms"],

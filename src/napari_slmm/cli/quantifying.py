@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from napari_slmm.quantification.quantities import Quantities
 
 _FOR_IMAGES = {"atlas", "atlas_names", "pvc", "raw", "shells", "active_rim", "norms", "covariates"}
+_FOR_IMAGES |= {"sets", "with_raw"}
 
 
 @o.taking(o.QUANTIFYING)
@@ -107,5 +108,6 @@ def _print_findings(quantities: "Quantities") -> None:
     elif any(abs(row.get("z_score", 0)) > 2 for row in quantities.regions):
         unusual = tuple(row for row in quantities.regions if abs(row["z_score"]) > 2)
         found.append(tables.region_table(replace(quantities, regions=unusual)))
+    found.append(tables.set_table(quantities))
     for table in (one for one in found if len(one) > 1):
         print_table(table)

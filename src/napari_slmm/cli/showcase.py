@@ -32,7 +32,11 @@ def demo(
     with progress_bar():
         sample = make_sample()
         result = slmm.unmix(
-            sample.scan, sample.roi, tissue_maps=sample.tissue_maps, fwhm=sample.fwhm
+            sample.scan,
+            sample.roi,
+            tissue_maps=sample.tissue_maps,
+            atlas=sample.atlas,
+            fwhm=sample.fwhm,
         )
         figure, picture = maps_figure(result, sample.t1), folder / PICTURE
         save_result(

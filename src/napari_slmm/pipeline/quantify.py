@@ -1,6 +1,7 @@
 """From a result to the numbers that are published: maps, and tables of lesions and regions."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.group.norms import Norms, load_norms
-from napari_slmm.io.tables.label_names import Label
+from napari_slmm.io.tables.label_names import Label, as_labels
 from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.pipeline.steps import inputs
 from napari_slmm.pipeline.steps.arterial import BloodArgument
@@ -20,6 +21,7 @@ from napari_slmm.pipeline.steps.inputs import PathArgument, VolumeArgument
 from napari_slmm.pipeline.steps.measuring import Request, set_up
 from napari_slmm.pipeline.steps.methods import SOFTWARE, sentences_of
 from napari_slmm.pipeline.steps.modelling import UNUSED_REFERENCE, Choice
+from napari_slmm.pipeline.steps.raw_values import with_raw_values
 from napari_slmm.pipeline.steps.scoring import with_z_scores
 from napari_slmm.quantification.corrections import chosen_correction
 from napari_slmm.quantification.quantities import Quantities
@@ -49,6 +51,8 @@ def quantify(
     blood_column: str | None = None,
     delay: float | None = None,
     blood_volume: float | None = None,
+    sets: Sequence[Label] | None = None,
+    with_raw: bool = False,
     progress: Listener | None = None,
 ) -> Quantities:
     """Fit a kinetic model, corrected for partial volume by 'slmm', 'gtm' or 'none'.
@@ -65,7 +69,11 @@ def quantify(
 
     An outline's `shells` end at these mm, and `active_rim` is a rule such as '1.2*mirror'. `norms`
     give z scores, for a person with these `covariates`, and the classes for `reference="svca"`.
+
+    `sets` get rows of their own: names such as 'frontal lobe' or 'caudate+putamen', or 'usual' for
+    all that the atlas has. `with_raw` adds each row's uncorrected value as a last column.
     """
+    asked = {name: value for name, value in locals().items() if name not in ("result", "progress")}
     with reporting_to(progress), quiet_blas:
         report("Quantifying")
         correction = chosen_correction(pvc, raw=raw)
@@ -102,7 +110,8 @@ def quantify(
             fwhm=fwhm,
             shells=checked_shells(shells),
             classes=classes,
-            needs_regions=bool(classes or (controls and controls.has_atlas)),
+            needs_regions=bool(classes or sets or (controls and controls.has_atlas)),
+            sets=as_labels(sets or ()),
             needs_reference=blood is None,
         )
         for image in (request.atlas, request.reference):
@@ -113,8 +122,24 @@ def quantify(
         quantities = estimated(source, found, choice, rule, messages, lists_white=is_study)
         if controls:
             quantities = with_z_scores(quantities, controls, covariates or {})
+        if with_raw and correction != "none":
+            report("Measuring without the correction")
+            bare, unheard = replace(request, correction="none", fwhm=None), Messages()
+            raw_values = estimated(
+                source, set_up(bare, unheard), choice, rule, unheard, lists_white=is_study
+            )
+            quantities = with_raw_values(quantities, raw_values)
+        images = {"atlas": request.atlas, "reference": "svca" if classes else request.reference}
+        paths = {name: _paths(asked[name]) for name in ("blood", "norms", "atlas_names")}
+        quantities = replace(quantities, request=inputs.describe_arguments(asked | images | paths))
     warn_all(quantities.warnings)
     return quantities
+
+
+def _paths(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return list(map(_paths, given))
+    return Path(given) if isinstance(given, str) else given
 
 
 def _norms(norms: Norms | PathArgument | None, covariates: Mapping | None) -> Norms | None:

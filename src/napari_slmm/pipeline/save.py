@@ -14,7 +14,7 @@ from napari_slmm.io import atomic
 from napari_slmm.io.loading import read_pet
 from napari_slmm.io.saved import result_folder
 from napari_slmm.io.saved.documents import curves_tsv, timing_of
-from napari_slmm.pipeline.steps.inputs import VolumeArgument
+from napari_slmm.pipeline.steps.inputs import VolumeArgument, describe
 from napari_slmm.quantification import files
 from napari_slmm.quantification.quantities import Quantities
 
@@ -57,7 +57,9 @@ def save_result(
         return name in _OWN_FILES or bool(is_quantified and files.is_quantity_file(name))
 
     with atomic.new_folder(folder, result_folder.MANIFEST, is_own) as draft:
-        result_folder.write_result(result, draft)
+        # So that the viewer finds the MRI again.
+        inputs = result.inputs | ({"mri": describe(mri)} if mri else {})
+        result_folder.write_result(replace(result, inputs=inputs), draft)
         if quantities:
             files.write_quantities(quantities, draft)
             _write_classes(quantities, draft)

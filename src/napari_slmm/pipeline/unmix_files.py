@@ -127,7 +127,9 @@ class Job:
             settings=self.settings,
         )
         if self.register:
-            result = _with_registration(result, images["mri"])
+            from napari_slmm.pipeline.steps.placing import with_registration
+
+            result = with_registration(result, images["mri"])
         quantities = None
         if self.quantify is not None:
             from napari_slmm.pipeline.quantify import quantify
@@ -161,26 +163,6 @@ def _registered(scan: Scan, images: dict[str, Volume]) -> tuple[Scan, dict[str, 
     notes = [found.note, *(f"'{one.name}' lies on the scan's grid, and stayed." for one in stay)]
     scan = replace(scan, notes=(*scan.notes, *notes), warnings=scan.warnings + found.warnings)
     return scan, images | dict(zip(["mri", *others], found.images, strict=True))
-
-
-def _with_registration(result: Result, mri: Volume) -> Result:
-    """The MRI itself does not enter the run, and may be all that was moved."""
-    from napari_slmm.pipeline.steps.placing import registration_record
-    from napari_slmm.quantification.fitted import share_model
-
-    own, known = registration_record([mri]), result.inputs["registration"]
-    assert own is not None and mri.check is not None
-    record = own if known is None else known | {"affines": known["affines"] + own["affines"]}
-    checks = (
-        result.diagnostics["checks"] if known else [mri.check.record, *result.diagnostics["checks"]]
-    )
-    changed = replace(
-        result,
-        inputs=result.inputs | {"registration": record},
-        diagnostics=result.diagnostics | {"checks": checks},
-    )
-    share_model(result, changed)
-    return changed
 
 
 def _load_solver(finds_brain: bool) -> Callable[..., Result]:

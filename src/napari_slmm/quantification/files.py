@@ -53,6 +53,8 @@ def write_quantities(found: Quantities, folder: Path) -> None:
         texts["lesions.tsv"] = documents.rows_tsv(found.lesions, columns)
     if found.zones:
         texts["zones.tsv"] = documents.rows_tsv(found.zones)
+    if found.sets:
+        texts["sets.tsv"] = documents.rows_tsv(found.sets)
     if found.lesion_curves:
         texts["lesion_tacs.tsv"] = documents.curves_tsv(found.timing, found.lesion_curves)
         texts["lesion_tacs.json"] = sidecar

@@ -73,7 +73,13 @@ class Quantities:
     is_decay_corrected: bool | None = None
     name: str = "curves"
     """Of the scan or the table."""
+    path: str | None = None
+    """Of the scan."""
     atlas_name: str | None = None
+    sets: tuple[Row, ...] = ()
+    """Regions that were taken together, each with its `labels`."""
+    request: dict[str, Any] | None = None
+    """The arguments that it was asked for with, as far as a file can hold them."""
 
     def __repr__(self) -> str:
         counts = f"{len(self.lesions)} lesion(s), {len(self.regions)} region(s)"
@@ -89,6 +95,11 @@ class Quantities:
         return self.model.quantity.key
 
     @property
+    def raw_key(self) -> str:
+        """The column of its uncorrected values, which is there if they were asked for."""
+        return f"raw_{self.key}"
+
+    @property
     def maps(self) -> dict[str, np.ndarray]:
         """The quantity's map and its standard error, if the model gives any."""
         images = {name: getattr(self, name) for name in (self.key, f"{self.key}_se")}
@@ -97,6 +108,11 @@ class Quantities:
     @staticmethod
     def name_of(row: Row) -> str:
         return row.get("name") or f"lesion {row['lesion']}"
+
+    @staticmethod
+    def labels_of(row: Row) -> list[int]:
+        """Those of the atlas that a region or a set is made of."""
+        return list(map(int, row["labels"].split())) if "labels" in row else [row["label"]]
 
     def curve_of(self, row: Row) -> np.ndarray | None:
         """For a row of any of the tables. An empty region has none."""
@@ -146,6 +162,7 @@ class Quantities:
             "blood": self.blood and self.blood.name,
             "methods": self.methods,
             "checks": [check.record for check in self.checks],
+            "request": self.request,
         }
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:

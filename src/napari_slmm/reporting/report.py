@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from napari_slmm.core.naming import subject_names
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import late_weights
 from napari_slmm.core.volume import Volume
@@ -28,6 +29,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
     return render(
         "report.html",
         result=result,
+        subject=subject_names(result.inputs["name"], result.inputs.get("pet"))[0],
         quantities=found,
         checks=[*result.checks, *(found.checks if found else ())],
         unquantified=None if found else quantities,
@@ -40,6 +42,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         scores=_scores_image(result, anatomy, found),
         weights=_weights_image(result, anatomy, found),
         regions=found and tables.region_table(found),
+        sets=found and tables.set_table(found),
         fits=found and _fits(found),
         maps=embedded(maps_figure(result, anatomy)),
         curves=embedded(_curves_figure(result)),
@@ -61,7 +64,15 @@ def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
         panels, voxel = _quantity_panels(found, inside), slices.heart(inside, found.grid)
         image = embedded(slices.slice_figure(panels, found.grid, backdrop, voxel, None, 2.6))
     regions, fits = tables.region_table(found), _fits(found)
-    return render("quantities.html", quantities=found, binding=image, regions=regions, fits=fits)
+    return render(
+        "quantities.html",
+        quantities=found,
+        subject=subject_names(found.name, found.path)[0],
+        binding=image,
+        regions=regions,
+        sets=tables.set_table(found),
+        fits=fits,
+    )
 
 
 def _fits(found: Quantities) -> dict[str, Any]:

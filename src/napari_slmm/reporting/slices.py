@@ -109,12 +109,15 @@ def slice_figure(
             if outline is not None and np.ptp(edge := grid.to_stack(outline)[cut].astype(float)):
                 axes.contour(edge, [0.5], colors=OUTLINE, linewidths=0.7)
             axes.set_axis_off()
+            if axis == 2:
+                # The head faces left, as in the viewer.
+                axes.invert_xaxis()
             if axes in cells[0]:
                 axes.set_title(panel.title, fontsize="medium", parse_math=False)
             if axes in cells[-1]:
                 bar = figure.colorbar(shown, ax=axes, location="bottom", shrink=0.8, pad=0.03)
                 bar.set_label(panel.unit, size="small", parse_math=False)
-        mark_sides(row[0], "PA" if axis == 2 else "LR")
+        mark_sides(row[0], "AP" if axis == 2 else "LR")
     return figure
 
 

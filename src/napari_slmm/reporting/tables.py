@@ -7,6 +7,7 @@ import numpy as np
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import Row
 
+_RAW = "Uncorrected"
 # The columns that a table of regions shows if it has them, each with its heading and its digits.
 _FURTHER = {
     "z_score": ("z", 2),
@@ -20,10 +21,12 @@ _FURTHER = {
 
 def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
     """The headings come first."""
+    has_raw = any(quantities.raw_key in row for row in quantities.lesions)
     headings = (
         "Lesion",
         "Binds",
         quantities.quantity,
+        *[_RAW] * has_raw,
         "Excess (95 % interval)",
         "mL",
         "RAS (mm)",
@@ -37,6 +40,7 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
                 f"{row['lesion']} {'outlined' if row['outlined'] else 'found'}",
                 "yes" if row["binds"] else "no",
                 with_error(quantities, row),
+                *([number(row[quantities.raw_key], _digits(quantities))] if has_raw else []),
                 _excess(row),
                 f"{row['volume_ml']:.1f}",
                 "{x:.0f}, {y:.0f}, {z:.0f}".format(**row),
@@ -72,16 +76,33 @@ def zone_table(quantities: Quantities) -> list[Sequence[str]]:
 
 
 def region_table(quantities: Quantities) -> list[Sequence[str]]:
-    rows = quantities.regions
-    more = [key for key in _FURTHER if any(np.isfinite(row.get(key, np.nan)) for row in rows)]
+    return _table_of(quantities, quantities.regions, "Region")
+
+
+def set_table(quantities: Quantities) -> list[Sequence[str]]:
+    return _table_of(quantities, quantities.sets, "Set")
+
+
+def further_columns(quantities: Quantities, rows: Sequence[Row]) -> dict[str, tuple[str, int]]:
+    """Those after the quantity's own that hold any value, each with its heading and digits."""
+    known = {quantities.raw_key: (_RAW, _digits(quantities))} | _FURTHER
+    return {
+        key: column
+        for key, column in known.items()
+        if any(np.isfinite(row.get(key, np.nan)) for row in rows)
+    }
+
+
+def _table_of(quantities: Quantities, rows: Sequence[Row], title: str) -> list[Sequence[str]]:
+    more = further_columns(quantities, rows)
     caveats = [", ".join(filter(None, map(row.get, ("caveat", "fit_caveat")))) for row in rows]
     table = [
-        ("Region", quantities.quantity, *(_FURTHER[key][0] for key in more), "Caveat"),
+        (title, quantities.quantity, *(heading for heading, _ in more.values()), "Caveat"),
         *(
             (
                 row["name"],
                 with_error(quantities, row),
-                *(number(row.get(key, np.nan), _FURTHER[key][1]) for key in more),
+                *(number(row.get(key, np.nan), digits) for key, (_, digits) in more.items()),
                 caveat,
             )
             for row, caveat in zip(rows, caveats, strict=True)
@@ -96,8 +117,12 @@ def number(value: float, digits: int) -> str:
 
 def with_error(quantities: Quantities, row: Row, digits: int = 3) -> str:
     value, error = row[quantities.key], row[f"{quantities.key}_se"]
-    digits += 2 * (quantities.key == "ki")
+    digits = _digits(quantities, digits)
     return number(value, digits) + (f" \u00b1 {error:.{digits}f}" if error == error else "")
+
+
+def _digits(quantities: Quantities, usual: int = 3) -> int:
+    return usual + 2 if quantities.key == "ki" else usual
 
 
 def _excess(row: Row) -> str:

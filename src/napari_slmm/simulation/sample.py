@@ -17,6 +17,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
 from napari_slmm.simulation import anatomy
 from napari_slmm.simulation.phantom import Recipe, make_phantom
+from napari_slmm.simulation.sample_atlas import coarse_atlas
 
 _RECIPE = Recipe(tissue_contrast=2)
 # The MRI's maps lie this many mm off, as real ones do.
@@ -31,6 +32,7 @@ class Sample:
     t1: Volume
     roi: Volume
     tissue_maps: dict[str, Volume]
+    atlas: Volume
     abundances: np.ndarray
     binding: np.ndarray
     fwhm: float = _RECIPE.fwhm
@@ -60,6 +62,7 @@ def _arrays() -> dict[str, np.ndarray]:
         "t1_affine": t1.affine,
         "roi": phantom.roi.data,
         "maps": (shares / shares.sum(axis=0) * (gray + white > 0.5)).astype(np.float32),
+        "atlas": coarse_atlas(gray, white, grid),
         "abundances": phantom.abundances,
         "binding": phantom.binding,
     }
@@ -82,6 +85,7 @@ def _sample_of(arrays: dict[str, np.ndarray]) -> Sample:
         Volume(arrays["t1"], arrays["t1_affine"], "T1"),
         Volume(arrays["roi"], affine, "lesion mask"),
         {tissue: Volume(share, shifted, f"MRI {tissue} matter") for tissue, share in maps},
+        Volume(arrays["atlas"], shifted, "atlas"),
         arrays["abundances"],
         arrays["binding"],
     )

@@ -33,7 +33,7 @@ DERIVED_FILES = (
 CLASSES_FILE = "classes.tsv"
 QUANTITY_FILES = (
     "quantification.json",
-    *(f"{name}.tsv" for name in ("regions", "lesions", "zones", "tacs", "lesion_tacs")),
+    *(f"{name}.tsv" for name in ("regions", "sets", "lesions", "zones", "tacs", "lesion_tacs")),
     *(f"{name}.nii.gz" for name in ("zones", "z_score", "svca_weights")),
     CLASSES_FILE,
     *(f"{name}.nii.gz" for name in ("dvr", "dvr_se", "r1", "suvr", "suvr_se", "reference")),

@@ -43,7 +43,10 @@ def usual_sets(names: Sequence[str]) -> list[str]:
     """The names that stand for several of these: the usual sets, then left and right together."""
     plain = [_sided(name)[1].removeprefix("ctx ") for name in names if _sided(name)[0]]
     words = dict.fromkeys([*_SETS, *(one for one in plain if plain.count(one) > 1)])
-    return [word for word in words if len(named_set(word, names)) > 1]
+    found: dict[tuple[str, ...], str] = {}
+    for word in words:
+        found.setdefault(tuple(named_set(word, names)), word)
+    return [word for members, word in found.items() if len(members) > 1]
 
 
 def _sided(name: str) -> tuple[str | None, str]:

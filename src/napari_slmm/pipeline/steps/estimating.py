@@ -55,6 +55,8 @@ def estimated(
     assert source.timing is not None
     tracer, fingerprint = _identity(source)
     reference = {"reference": chosen.part.curve} if chosen and chosen.part.curve is not None else {}
+    curves = reference | _named_curves([*found.regions, *listed])
+    of_sets = {_name(one): one.part.curve for one in found.sets if one.part.curve is not None}
     return Quantities(
         model=model,
         timing=source.timing,
@@ -62,7 +64,8 @@ def estimated(
         source=SOURCES[measurer.correction],
         pvc=measurer.correction,
         regions=(*regions, *(rows[entry] for entry in listed)),
-        curves=reference | _named_curves([*found.regions, *listed]),
+        curves=curves | {name: one for name, one in of_sets.items() if name not in curves},
+        sets=tuple(rows[entry] for entry in found.sets),
         lesions=tuple(rows[entry] for entry in found.lesions),
         lesion_curves={
             _name(one): one.part.curve
@@ -91,6 +94,7 @@ def estimated(
         units=source.units,
         is_decay_corrected=is_decay_corrected(source),
         name=source.name if isinstance(source, Scan) else source.inputs["name"],
+        path=source.source if isinstance(source, Scan) else source.inputs.get("pet"),
         atlas_name=found.atlas_name,
     )
 
@@ -127,7 +131,7 @@ def _is_telling(entry: Entry) -> bool:
 
 def _all_rows(estimator: Estimator, found: Measured, rule: RimRule) -> dict[Entry, Row]:
     zoning, model = found.zoning, estimator.binding.model
-    entries = [*found.regions, *found.lesions, *filter(None, [zoning.normal_white])]
+    entries = [*found.regions, *found.sets, *found.lesions, *filter(None, [zoning.normal_white])]
     rows = dict(zip(entries, _rows(estimator, entries), strict=True))
     zones = _rows(estimator.on(zoning.fit), zoning.entries)
     zones = with_doubt_of_edges(zones, model) if zoning.fit else zones

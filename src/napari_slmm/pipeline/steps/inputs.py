@@ -129,3 +129,23 @@ def describe(volume: Volume | None) -> dict[str, Any] | None:
         return None
     record = {"name": volume.name, "path": volume.source, "labels": volume.labels}
     return record if volume.registered is None else record | {"matrix": volume.registered.tolist()}
+
+
+def describe_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that were given, for a JSON file. An object that no file holds is left out."""
+    described = {name: _described(value) for name, value in arguments.items()}
+    return {name: one for name, one in described.items() if one is not None and one is not False}
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Volume):
+        return describe(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): _described(one) for name, one in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_described, value))
+    if isinstance(value, PathLike):
+        return str(Path(value).absolute())
+    return value if isinstance(value, str | int | float) else None

@@ -21,6 +21,7 @@ from napari_slmm.pipeline.steps.correction import Tissues, gtm_of
 from napari_slmm.pipeline.steps.methods import width
 from napari_slmm.pipeline.steps.placing import brain_in, brain_of, check_atlas
 from napari_slmm.pipeline.steps.regions import require_overlap
+from napari_slmm.pipeline.steps.sets import set_entries
 from napari_slmm.pipeline.steps.supervised import supervised_reference
 from napari_slmm.pipeline.steps.tables import Entry, Measurer, Reference, Regions
 from napari_slmm.pipeline.steps.zones import Zoning, measure_zones
@@ -56,6 +57,7 @@ class Request:
     needs_regions: bool
     """Whether the table lists the anatomy's regions, though nobody gave it as an atlas."""
     needs_reference: bool
+    sets: Sequence[naming.Label]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,7 @@ class Measured:
     zoning: Zoning
     labels: np.ndarray | None
     atlas_name: str | None
+    sets: list[Entry]
 
 
 def set_up(request: Request, messages: Messages) -> Measured:
@@ -109,6 +112,7 @@ def set_up(request: Request, messages: Messages) -> Measured:
         _check_size(reference, curves, messages)
     rows = regions.entries(messages) if regions and is_listed else []
     labels = regions.packed if regions and is_listed else None
+    sets = set_entries(request.sets, regions, rows)
     if result:
         rows = rows or measurer.tissues()
         _tell_of_result(result, measurer, messages)
@@ -122,7 +126,9 @@ def set_up(request: Request, messages: Messages) -> Measured:
 
     zoning = measure_zones(measurer, regions, request.shells, zones_fit, messages)
     name = areas.legend.name if areas is not None and is_listed else None
-    return Measured(measurer, reference, rows, measurer.lesions(regions), zoning, labels, name)
+    return Measured(
+        measurer, reference, rows, measurer.lesions(regions), zoning, labels, name, sets
+    )
 
 
 def _check_atlas(

@@ -1,5 +1,7 @@
 """Images that are given to a result: moved as its MRI was, and checked against its brain."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.volume import Volume
 from napari_slmm.pipeline.steps.clean import Messages
 from napari_slmm.preparation.anatomy.atlas_fit import AtlasFit
-from napari_slmm.quantification.fitted import model_of
+from napari_slmm.quantification.fitted import model_of, share_model
 
 # One pose is surely the better if it leaves this share of what the other leaves unexplained.
 _SURELY_BETTER = 0.93
@@ -25,6 +27,24 @@ def registration_record(volumes: list[Volume]) -> dict[str, Any] | None:
         return None
     affines = [(np.linalg.inv(matrix) @ affine).tolist() for matrix, affine in moved]
     return {"matrix": moved[0][0].tolist(), "affines": affines}
+
+
+def with_registration(result: Result, mri: Volume, warnings: Sequence[str] = ()) -> Result:
+    """The MRI itself does not enter the run, and may be all that was moved."""
+    own, known = registration_record([mri]), result.inputs["registration"]
+    if own is None or mri.check is None:
+        return result
+    record = own if known is None else known | {"affines": known["affines"] + own["affines"]}
+    checks = result.diagnostics["checks"]
+    changed = replace(
+        result,
+        inputs=result.inputs | {"registration": record},
+        diagnostics=result.diagnostics
+        | {"checks": checks if known else [mri.check.record, *checks]},
+        warnings=tuple(dict.fromkeys([*warnings, *result.warnings])),
+    )
+    share_model(result, changed)
+    return changed
 
 
 def with_the_mri(volume: Volume, result: Result) -> Volume:
