@@ -1,5 +1,7 @@
 """A small drawn brain with FreeSurfer's labels, from which twins are made without outside data."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import napari_slmm as slmm
@@ -55,3 +57,8 @@ def twin_recipe(k3_sd=0.35, **changes):
         curves |= dict.fromkeys(pair, curve(0.16 * flow, 0.13 * flow, 0.05 * binding))
     usual = {"voxel_size": 2.5, "scanner": Scanner(counts=1e8)}
     return TwinRecipe(segmentation=segmentation(), curves=curves, timing=TIMING, **usual | changes)
+
+
+def t1_of(labels):
+    kinds = [np.isin(labels.data, one) for one in ([2, 41, 174], [0], [24, 257, 4, 43, 165])]
+    return replace(labels, data=np.select(kinds, [1, 0, 0.2], 0.65).astype("f4"), name="t1")

@@ -24,7 +24,8 @@ class User:
 
     def wait(self, dock):
         self.qtbot.waitUntil(lambda: dock.job is None, timeout=120_000)
-        return dock.message.text()
+        notes = [dock.notes.text()] if hasattr(dock, "notes") else []
+        return " ".join([dock.message.text(), *dock.warnings.warnings, *notes])
 
     def will_pick(self, path):
         for dialog in ("getSaveFileName", "getOpenFileName"):
@@ -59,5 +60,5 @@ def user(make_napari_viewer, qtbot, monkeypatch, tmp_path):
 def unmixing(user, on_disk):
     user.open(*(on_disk / f"{name}.nii.gz" for name in ("pet", "brain", "lesion")))
     dock = user.dock("SLMM unmixing")
-    dock.inputs.mask.value, dock.inputs.fwhm.value = user.viewer.layers["brain"], "5"
+    dock.inputs.fwhm.value = "5"
     return dock

@@ -238,15 +238,15 @@ def test_the_docks(root, user):
 
     user.open(root / "out" / PATIENT)
     dock = user.dock("Quantify")
-    dock.reference_labels.value, dock.norms.text.value = "8, 47", str(root / "out/norms.json")
+    dock.kinetics.reference.value, dock.norms.text.value = "8, 47", str(root / "out/norms.json")
     assert "against 4 controls" in user.press(dock, dock.run)
     found = {row["label"]: row["z_score"] for row in dock.quantities.regions}
     assert found == pytest.approx(scores(root, "sub-05_ses-0"), abs=1e-3)
     assert user.viewer.layers["z score (SLMM)"].data.max() > 2
-    dock.reference.value = "svca"
+    dock.kinetics.reference.value = "svca"
     assert "SVCA finds" in user.press(dock, dock.run)
     assert user.viewer.layers["SVCA gray (SLMM)"].data.max() > 0.5
-    assert user.run_script(dock, dock.script)["quantities"].reference_kind == "svca"
+    assert user.run_script(dock, dock.exports.script)["quantities"].reference_kind == "svca"
 
 
 def test_a_batch_with_norms_takes_the_covariates_from_the_table(root, run_cli, tmp_path):

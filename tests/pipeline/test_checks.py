@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from conftest import HEAD_FWHM, write_image
+from drawn_head import t1_of
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
@@ -21,11 +22,6 @@ CEREBELLUM = {"reference_labels": (8, 47)}
 
 def away(volume, pose=POSE):
     return replace(volume, affine=pose @ volume.affine)
-
-
-def t1_of(labels):
-    kinds = [np.isin(labels.data, one) for one in ([2, 41, 174], [0], [24, 257, 4, 43, 165])]
-    return replace(labels, data=np.select(kinds, [1, 0, 0.2], 0.65).astype("f4"), name="t1")
 
 
 def test_what_lies_in_the_mris_space_moves_with_it(twin, unmixed_twin, run_cli, tmp_path):

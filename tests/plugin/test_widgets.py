@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 import writers
+from conftest import write_image
 from magicgui.widgets import Container
 from napari.utils.notifications import notification_manager
 from npe2 import PluginManager
@@ -182,8 +183,7 @@ def test_dropping_every_file_of_a_series_opens_it_once(user, tmp_path):
 
 
 def test_the_first_view_shows_the_mri_and_the_outline(user, unmixing, tmp_path, scan, shared):
-    nibabel.Nifti1Image(scan.data[..., -1], scan.affine).to_filename(tmp_path / "t1.nii")
-    [mri] = user.open(tmp_path / "t1.nii")
+    [mri] = user.open(write_image(tmp_path.parent / "mri/t1.nii", scan.data[..., -1], scan.affine))
     assert user.viewer.layers[0] is mri and user.viewer.layers["pet"].opacity < 1
     user.press(unmixing, unmixing.run)
     layers = user.viewer.layers
@@ -227,7 +227,6 @@ def test_comparing_two_results(user, unmixing, tmp_path):
         unmixing.method.value = method
         user.press(unmixing, unmixing.run)
     dock = user.dock("Compare with MRI")
-    dock.mask.value = user.viewer.layers["lesion"]
     assert "no independent test" in user.press(dock, dock.run)
     assert dock.scores.columnCount() == 2 and float(dock.scores.item(0, 0).text()) > 0.95
     agreement = user.viewer.layers["agreement"]

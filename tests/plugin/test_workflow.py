@@ -11,7 +11,7 @@ from matplotlib import colormaps
 from nibabel.affines import from_matvec
 from npe2 import PluginManager
 from qtpy.QtCore import QPoint, Qt
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QLineEdit
 
 import napari_slmm as slmm
 from napari_slmm.core.blood import InputFunction
@@ -53,6 +53,9 @@ def test_a_look_before_unmixing(user, scan, tmp_path):
     assert planes == [(0, 2, 1, 3), (0, 3, 1, 2), (0, 1, 2, 3)]
 
     look.window.value, look.suv.value = "50 to 60", True
+    look.dose.value, look.weight.value = "175", "70"
+    assert look.scene.subject.suv_factor == pytest.approx(0.4)
+    look.dose.value = ""
     user.press(look, look.sum)
     summed = look.scene.volume(viewer.layers["SUV 50 to 60 min"])
     np.testing.assert_allclose(summed.data, scan.data[..., -2:].mean(axis=3) * 0.2, atol=1e-4)
@@ -65,6 +68,17 @@ def test_a_look_before_unmixing(user, scan, tmp_path):
     )
     x, y, z = ras_of(user)
     assert x < -10 and y > 0 and z == 24
+
+    look.radiological.value = True
+    user.qtbot.wait(60)
+    assert overlay.sides_of(viewer) == ["AP", "RL"]
+    left = axial.rect().center() + QPoint(-30, -30)
+    user.qtbot.mouseClick(axial, Qt.MouseButton.LeftButton, pos=left)
+    assert ras_of(user)[0] > 10
+    user.press(look, look.planes[2])
+    assert overlay.sides_of(viewer) == ["SI", "AP"]
+    user.qtbot.keyClicks(look.place.native, "RAS (34, -5, 22) mm\r")
+    assert ras_of(user) == [34, -5, 22]
 
     inspector = guide.go_to("Inspect")
     user.qtbot.waitUntil(lambda: inspector.curves is not None)
@@ -106,6 +120,9 @@ def test_preparing_and_its_script(user, head, tmp_path):
     assert "frame 16" in user.press(dock, dock.check)
     dock.dropped.value = "16"
     assert "no frame was realigned" in user.press(dock, dock.realign)
+    user.viewer.dims.set_point(0, 15)
+    counter = user.viewer.window._qt_viewer.findChild(QLineEdit, "slmm_frame")
+    assert user.caption.startswith("Frame 17 of 20") and counter.text() == "17 of 20"
     assert dock.scan.read().n_frames == 19 and dock.plot.figure.axes[0].lines
     assert "moved by 16" in user.press(dock, dock.register)
     lesion = dock.scene.volume(user.viewer.layers["lesion"])
@@ -143,21 +160,28 @@ def test_quantifying_and_the_views_of_a_result(user, unmixing, tmp_path):
     unmixing.scene.look_at_ras(np.zeros(3))
     assert "relative to the reference" in user.press(dock, dock.run)
     [row] = dock.quantities.lesions
+    dock.findings.lesions.selectRow(0)
     assert ras_of(user) == pytest.approx([row[axis] for axis in "xyz"], abs=2.01)
-    assert dock.plot.figure.axes[0].lines
+    assert dock.findings.plot.figure.axes[0].lines
     assert legend.legend_of(viewer.layers).bars[0].title == "DVR"
-    assert np.array_equal(user.run_script(dock, dock.script)["quantities"].dvr, dock.quantities.dvr)
+    assert np.array_equal(
+        user.run_script(dock, dock.exports.script)["quantities"].dvr, dock.quantities.dvr
+    )
     user.will_pick(tmp_path / "numbers")
-    user.press(dock, dock.save)
+    user.press(dock, dock.exports.save)
     assert read_tsv(tmp_path / "numbers/lesions.tsv")[0]["binds"] == "true"
 
-    dock.model.value = "ma1"
+    dock.kinetics.model.value = "ma1"
     assert "needs the table of arterial blood" in user.press(dock, dock.run)
     blood = InputFunction.built_in()
     table = write_table(tmp_path / "blood.tsv", time=blood.time, parent_plasma=blood.plasma)
-    dock.blood.text.value, dock.t_star.value = str(table), "auto"
+    dock.kinetics.blood.text.value, dock.model_options["t_star"].value = str(table), "auto"
     user.press(dock, dock.run)
     assert legend.legend_of(viewer.layers).bars[0].title == "VT"
-    assert dock.plot.figure.axes[-1].get_ylabel() == "Residual" and dock.blood_plot.figure.axes
+    assert not viewer.layers["DVR (SLMM), old"].visible
+    assert (
+        dock.findings.plot.figure.axes[-1].get_ylabel() == "Residual"
+        and dock.blood_plot.figure.axes
+    )
     user.press(dock, dock.methods)
     assert "Ichise et al. 2002" in QApplication.clipboard().text()

@@ -74,17 +74,17 @@ def test_the_docks(files, expected, user):
     unmixing = user.dock("SLMM unmixing")
     user.press(unmixing, unmixing.run)
     dock = user.dock("Quantify")
-    dock.reference_labels.value = CEREBELLUM[1]
+    dock.kinetics.reference.value = CEREBELLUM[1]
     user.press(dock, dock.run)
     assert values(dock.quantities.regions) == pytest.approx(expected, rel=1e-3)
     assert user.viewer.layers["zones (SLMM)"].data.max() == len(dock.quantities.zones) >= 5
-    dock.zones.selectRow(0)
-    assert "mm from the outline" in dock.plot.figure.axes[0].get_xlabel()
+    dock.findings.zones.selectRow(0)
+    assert "mm from the outline" in dock.findings.plot.figure.axes[0].get_xlabel()
     dock.pvc.value = "gtm"
     assert "GTM" in user.press(dock, dock.run)
-    assert values(user.run_script(dock, dock.script)["quantities"].regions) == pytest.approx(
-        values(dock.quantities.regions)
-    )
+    assert values(
+        user.run_script(dock, dock.exports.script)["quantities"].regions
+    ) == pytest.approx(values(dock.quantities.regions))
 
 
 def test_the_real_slice_gives_the_same_everywhere(shared, user, run_cli, tmp_path):

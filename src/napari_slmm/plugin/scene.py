@@ -1,11 +1,11 @@
 """What the plugin keeps up in a viewer: one subject on show, with layers that line up."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakSet, WeakValueDictionary
 
 import napari
 import numpy as np
@@ -20,13 +20,13 @@ from napari_slmm.plugin import subjects
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.display import Display
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import KEY, Origin, origin_of, volume_of
+from napari_slmm.plugin.display.origin import KEY, Origin, origin_of, results_in, volume_of
+from napari_slmm.plugin.record import Choices, Record, Role
 from napari_slmm.plugin.subjects import Subject
 from napari_slmm.plugin.waiting import breathe, served
 
 _scenes: WeakValueDictionary[int, "Scene"] = WeakValueDictionary()
-# What was typed for one subject is offered for the next.
-_CARRIED = ("preset", "fwhm")
+_EDITS = ("data", "affine", "translate", "rotate", "scale")
 
 
 def scene_of(viewer: Any) -> "Scene":
@@ -42,14 +42,19 @@ def current_scene() -> "Scene | None":
 
 class Scene:
     layers_changed = Signal()
-    shared_changed = Signal()
+    record_changed = Signal()
+    edited = Signal()
+    """A layer was painted or moved."""
+    reopened = Signal()
+    """A saved result has come back."""
 
     def __init__(self, viewer: Any) -> None:
         self.viewer = viewer
         self.subject = Subject()
         self.subjects = [self.subject]
-        self.display = Display(viewer, lambda: self.tilt)
-        self.has_guide = False
+        self.display = Display(viewer, lambda: self.subject)
+        self.n_docks = 0
+        self.painted: WeakSet[Any] = WeakSet()
         self._is_busy = self._is_adding = False
         self._expected: list[Origin] = []
         self._when_complete: Callable[[], object] | None = None
@@ -65,8 +70,8 @@ class Scene:
         return self.subject.tilt
 
     @property
-    def shared(self) -> dict[str, Any]:
-        return self.subject.shared
+    def record(self) -> Record:
+        return self.subject.record
 
     @property
     def layers(self) -> list[Any]:
@@ -82,9 +87,19 @@ class Scene:
     def subject_of(self, layer: Any) -> Subject:
         return next((one for one in self.subjects if layer in one.layers), self.subject)
 
-    def share(self, **values: Any) -> None:
-        self.shared.update(values)
-        self.shared_changed.emit()
+    def choose(self, **values: Any) -> None:
+        """Change some of the record's choices."""
+        for name, value in values.items():
+            setattr(self.record.choices, name, value)
+        self.record_changed.emit()
+
+    def assign(self, role: Role, layer: Any) -> None:
+        self.record.chosen[role] = layer
+        self.record_changed.emit()
+
+    def warn(self, step: str, warnings: Iterable[str]) -> None:
+        self.record.warnings[step] = tuple(warnings)
+        self.record_changed.emit()
 
     def volume(self, layer: Any) -> Volume:
         return volume_of(layer, self.subject_of(layer).tilt, self.grids)
@@ -160,11 +175,11 @@ class Scene:
             and subjects.kinship(path, source) > subjects.kinship(path, earlier.source)
         ]
         self.adopt(strays)
-        if is_new and self.display.has_window:
+        if is_new and self.display.has_window and (strays or not self.n_docks):
             moved = ", ".join(layer.name for layer in strays)
             show_info(
                 f"'{home.name}' is a subject of its own{f', with {moved}' if moved else ''}. "
-                "Switch subjects, or move layers between them, in Look at the scan."
+                "The plugin's first page switches subjects."
             )
 
     def show_result(self, result: Result) -> None:
@@ -182,11 +197,14 @@ class Scene:
             self.subject.layers.append(layer)
             with self._busy():
                 layer.name, layer.visible = layer.name.removeprefix(f"{former.name}: "), True
+            if not former.layers:
+                self.subjects.remove(former)
         self._tidy()
 
     def _new_subject(self) -> Subject:
-        typed = {k: v for k, v in self.shared.items() if k in _CARRIED and self.subject.source}
-        self.subjects.append(Subject(shared=typed))
+        # The scanner and the preset are likely to be the same for the next subject.
+        last = self.record.choices if self.subject.source else Choices()
+        self.subjects.append(Subject(record=Record(Choices(fwhm=last.fwhm, preset=last.preset))))
         return self.subjects[-1]
 
     @contextmanager
@@ -201,6 +219,15 @@ class Scene:
         if not self._is_busy:
             self.layers_changed.emit()
 
+    def _on_edited(self, event: Any) -> None:
+        self.edited.emit()
+
+    def _on_painted(self, event: Any) -> None:
+        self.painted.add(event.source)
+        # An undo gives no event but this one.
+        event.source.events.set_data.connect(self._on_edited)
+        self.edited.emit()
+
     def _on_visible(self, event: Any) -> None:
         """Showing another subject's layer shows that subject."""
         if not self._is_busy and event.source.visible:
@@ -210,6 +237,9 @@ class Scene:
         subject = self.subject_of(layer := event.value)
         subject.layers = [one for one in subject.layers if one is not layer]
         subject.hidden = [one for one in subject.hidden if one is not layer]
+        record, left = subject.record, results_in(subject.layers)
+        record.runs = {result: run for result, run in record.runs.items() if result in left}
+        record.result = record.result if record.result in left else None
         if not subject.layers:
             others = [one for one in self.subjects if one is not subject and one.layers]
             if subject is self.subject:
@@ -221,6 +251,10 @@ class Scene:
         origin, is_expected = origin_of(layer), origin_of(layer) in self._expected
         layer.events.name.connect(self._on_changed)
         layer.events.visible.connect(self._on_visible)
+        for name in _EDITS:
+            getattr(layer.events, name).connect(self._on_edited)
+        if isinstance(layer, Labels):
+            layer.events.paint.connect(self._on_painted)
         if not (self._is_adding or is_expected):
             self._route(layer, origin)
         self.subject.layers.append(layer)
@@ -255,7 +289,7 @@ class Scene:
             )
             if not self.subject.scans and source:
                 self.subject.source = source
-                self.subject.name = self.subject.label or layer.name
+                self.subject.name = subjects.name_for(self.subject, layer.name, self.subjects)
 
     def _tidy(self, new: Any = None) -> None:
         """Keep each subject's layers together, with its name on them once there are several."""
@@ -296,7 +330,8 @@ class Scene:
         )
         if origin:
             moved = data[1]["metadata"][KEY]
-            kept = {"result": origin.result, "role": origin.role, "unit": origin.unit}
+            names = ("result", "role", "unit", "content", "warnings")
+            kept = {name: getattr(origin, name) for name in names}
             data[1]["metadata"][KEY] = replace(moved, **kept)
         self.put(layer, data)
 

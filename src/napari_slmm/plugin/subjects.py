@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.naming import bids_label, names_a_person, subject_names, telling_words
+from napari_slmm.core.result import Result
+from napari_slmm.io.metadata import Metadata
 from napari_slmm.plugin.display import geometry
-
-_BIDS_LABEL = re.compile(r"(?<![a-zA-Z0-9])sub-[a-zA-Z0-9]+")
-_SAYS_NOTHING = {"pet", "scan", "nii", "gz", "anat", "mri", "mask", "dicom", "dyn", "dynamic", ""}
+from napari_slmm.plugin.display.origin import origin_of, results_in, scan_in
+from napari_slmm.plugin.record import Record, Run, Tables
+from napari_slmm.plugin.roles import Roles, roles_of
 
 
 @dataclass(eq=False)
@@ -22,8 +25,7 @@ class Subject:
     scans: set[str] = field(default_factory=set)
     layers: list[Any] = field(default_factory=list)
     tilt: np.ndarray = field(default_factory=geometry.UPRIGHT.copy)
-    shared: dict[str, Any] = field(default_factory=dict)
-    """The inputs and finished steps that one dock offers to the others."""
+    record: Record = field(default_factory=Record)
     hidden: list[Any] = field(default_factory=list)
     """The layers that were visible when another subject was shown."""
     point: tuple[float, ...] | None = None
@@ -31,28 +33,78 @@ class Subject:
     """Whether its scan is a layer from a script or another reader."""
 
     @property
-    def label(self) -> str | None:
-        return bids_label(self.source)
+    def roles(self) -> Roles:
+        return roles_of(self.record, self.layers)
 
+    @property
+    def result(self) -> Result | None:
+        """A result lasts as long as any of its layers."""
+        results = results_in(self.layers)
+        return (
+            self.record.result if self.record.result in results else next(reversed(results), None)
+        )
 
-def bids_label(path: str | None) -> str | None:
-    return next(reversed(_BIDS_LABEL.findall(path or "")), None)
+    @property
+    def run(self) -> Run | None:
+        return self.record.runs.setdefault(self.result, Run()) if self.result else None
+
+    @property
+    def tables(self) -> Tables | None:
+        return self.run.tables if self.run else None
+
+    @property
+    def suv_factor(self) -> float | None:
+        """By the dose and weight that were typed, or else by those of the scan's file."""
+        layer, choices = self.roles["scan"], self.record.choices
+        if layer is None or (scan := scan_in(layer)) is None:
+            return None
+        try:
+            dose, weight = (float(one.replace(",", ".")) for one in (choices.dose, choices.weight))
+        except ValueError:
+            return scan.suv_factor
+        typed = Metadata(
+            units=scan.units, decay_corrected=scan.decay_corrected, dose=1e6 * dose, weight=weight
+        )
+        return typed.suv_factor if 0 < dose < np.inf and 0 < weight < np.inf else None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the files, of each step, and of the result and its tables."""
+        layer = self.roles["scan"]
+        scan = None if layer is None else scan_in(layer)
+        groups = [
+            scan.cautions if scan else (),
+            *(origin.warnings for origin in map(origin_of, self.layers) if origin),
+            *self.record.warnings.values(),
+            self.result.warnings if self.result else (),
+            self.tables.quantities.warnings if self.tables else (),
+        ]
+        return list(dict.fromkeys(one for group in groups for one in group))
 
 
 def may_be_same(one: str | None, other: str | None) -> bool:
-    labels = {bids_label(one), bids_label(other)} - {None}
-    return len(labels) < 2
+    """Whether nothing in two paths says that they are of different people."""
+    if not (one and other):
+        return True
+    if None not in (labels := {bids_label(one), bids_label(other)}):
+        return len(labels) == 1
+    common = len(set(Path(one).parents) & set(Path(other).parents))
+    first, second = (Path(path).parts[common:] for path in (one, other))
+    own, theirs = (telling_words(" ".join(parts)) for parts in (first, second))
+    people = [telling_words(" ".join(filter(names_a_person, one[:-1]))) for one in (first, second)]
+    if all(people) and not (people[0] & theirs or people[1] & own):
+        return False
+    # Such as p01_pet beside p02_roi.
+    return not _numbered(own - theirs) & _numbered(theirs - own) or bool(people[0] & people[1])
+
+
+def _numbered(words: set[str]) -> set[str]:
+    return {re.sub(r"\d", "#", word) for word in words if re.search(r"\d\d", word)}
 
 
 def kinship(image: str | None, scan: str | None) -> int:
     """How many words and numbers two paths share, such as a subject's folder or initials."""
-    return len(_words(image) & _words(scan)) if may_be_same(image, scan) else -1
-
-
-def _words(path: str | None) -> set[str]:
-    return (
-        set(re.split(r"[\W_]+", re.sub(r"(?i)\bt[12]w?", "", path or "").lower())) - _SAYS_NOTHING
-    )
+    return len(telling_words(image) & telling_words(scan)) if may_be_same(image, scan) else -1
 
 
 def home_of_scan(
@@ -73,9 +125,7 @@ def home_of_image(subjects: list[Subject], shown: Subject, source: str | None) -
 
 
 def name_for(subject: Subject, scan_name: str, others: list[Subject]) -> str:
-    """The BIDS label, the scan's name or its folder's: the first that tells the subject apart."""
-    folders = [folder.name for folder in Path(subject.source or "").parents][:3]
-    names = [subject.label, scan_name, *folders]
+    """The first of its possible names that tells the subject apart."""
     taken = {one.name for one in others}
-    fitting = (n for n in names if n and n.lower() not in _SAYS_NOTHING and n not in taken)
-    return next(fitting, None) or f"{scan_name} {len(others) + 1}"
+    fitting = (name for name in subject_names(scan_name, subject.source) if name not in taken)
+    return next(fitting, f"{scan_name} {len(others) + 1}")

@@ -8,8 +8,9 @@ from napari.layers import Labels
 
 from napari_slmm.core.result import Result
 from napari_slmm.plugin.display.layers import LayerData, is_anatomy
-from napari_slmm.plugin.display.origin import origin_of
+from napari_slmm.plugin.display.origin import is_input, origin_of
 from napari_slmm.plugin.display.result_layers import result_layers
+from napari_slmm.plugin.roles import content_in
 from napari_slmm.plugin.scene import Scene, scene_of
 from napari_slmm.plugin.waiting import breathe
 from napari_slmm.reporting.slices import focus
@@ -41,6 +42,8 @@ def show_result(
     yield from map(scene.add, data)
     yield from raise_outlines(scene)
     scene.look_at(result.grid, voxel)
+    scene.record.result = result
+    scene.record_changed.emit()
 
 
 def raise_outlines(scene: Scene) -> Iterator[None]:
@@ -51,18 +54,22 @@ def raise_outlines(scene: Scene) -> Iterator[None]:
 
 
 def make_room(scene: Scene, keep: Collection[Any] = ()) -> Iterator[None]:
-    """Leave the anatomy, and the outlines of masks, for other maps to lie over."""
+    """Leave the anatomy, and the outlines of lesions, for other maps to lie over."""
     for layer in scene.layers:
         origin = origin_of(layer)
         if layer in keep:
             layer.visible = True
         elif not layer.visible or is_anatomy(layer):
             continue
-        elif isinstance(layer, Labels) and (origin is None or origin.role == "input"):
-            layer.contour = layer.contour or 1
-        elif origin:
+        elif isinstance(layer, Labels) and is_input(layer) and _is_outline(scene, layer):
+            scene.display.outline(layer)
+        elif origin or isinstance(layer, Labels):
             layer.visible = False
         yield
+
+
+def _is_outline(scene: Scene, layer: Any) -> bool:
+    return content_in(layer).kind == "outline" or layer is scene.subject.roles["roi"]
 
 
 def show_only(scene: Scene, chosen: Collection[Any]) -> None:

@@ -16,6 +16,10 @@ def file_to_open(parent: QWidget, title: str, kinds: str) -> Path | None:
     return _path(QFileDialog.getOpenFileName(parent, title, "", kinds)[0])
 
 
+def files_to_open(parent: QWidget, title: str) -> list[Path]:
+    return list(map(Path, QFileDialog.getOpenFileNames(parent, title)[0]))
+
+
 def folder(parent: QWidget, title: str) -> Path | None:
     return _path(QFileDialog.getExistingDirectory(parent, title))
 

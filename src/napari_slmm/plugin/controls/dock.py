@@ -12,13 +12,13 @@ from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.progress import Progress
 from napari_slmm.plugin.controls import docking
 from napari_slmm.plugin.controls.canvas import Plot
-from napari_slmm.plugin.controls.fields import is_input
-from napari_slmm.plugin.controls.messages import Messages
-from napari_slmm.plugin.controls.runner import Finish, Runner
+from napari_slmm.plugin.controls.messages import Messages, WarningList
+from napari_slmm.plugin.controls.runner import Finish, Next, Runner
+from napari_slmm.plugin.display.origin import is_input
 from napari_slmm.plugin.jobs import Job
 from napari_slmm.plugin.scene import scene_of
 
-_LAYOUT_MS = 40
+_LAYOUT_MS, _EDIT_MS = 40, 200
 
 
 class Dock(Container):
@@ -42,6 +42,8 @@ class Dock(Container):
         self.append(self._runner.row)
         self._runner.row.hide()
         self.native.layout().insertWidget(0, self._scroll, 1)
+        self.warnings = WarningList()
+        self.native.layout().insertWidget(1, self.warnings)
         self.native.layout().setContentsMargins(6, 2, 2, 6)
         docking.settle(self.native)
 
@@ -50,7 +52,11 @@ class Dock(Container):
         self._runner.failed.connect(self._fail)
         self._runner.cancelled.connect(lambda: self.say("Cancelled."))
         self.listen(self.scene.layers_changed, self._on_scene)
-        self.listen(self.scene.shared_changed, self._on_scene)
+        self.listen(self.scene.record_changed, self._on_scene)
+        self._after_edits = QTimer(self.native, singleShot=True, timeout=self._on_scene)
+        self.listen(self.scene.edited, self._on_edited)
+        self.scene.n_docks += 1
+        self.list_warnings()
         self.listen(self.viewer.layers.events.inserted, self._drop_error)
         self.native.destroyed.connect(lambda: self._close())
 
@@ -68,7 +74,10 @@ class Dock(Container):
             plot.paint(None)
 
     def on_progress(self, reports: list[Progress]) -> None:
-        self.say(f"{reports[-1].stage}\u2026")
+        """For more than the stage and its bar, which are below every form."""
+
+    def list_warnings(self) -> None:
+        self.warnings.show_all(self.scene.subject.warnings)
 
     def listen(self, signal: Any, slot: Callable) -> None:
         signal.connect(slot)
@@ -102,8 +111,8 @@ class Dock(Container):
         scroll = partial(self._scroll.ensureWidgetVisible, part, 0, 0)
         QTimer(self.native, singleShot=True, timeout=scroll).start(_LAYOUT_MS)
 
-    def start(self, work: Callable[[], Any], finish: Finish) -> None:
-        """The work's value is shown with the subject that it was started for."""
+    def start(self, work: Callable[[], Any], finish: Finish, then: Next = None) -> None:
+        """The work's value is shown, and `then` run, with the subject that it was started for."""
         scene, subject = self.scene, self.scene.subject
 
         def finish_at_home(value: Any) -> Iterator[Any]:
@@ -112,13 +121,18 @@ class Dock(Container):
                 yield
                 scene.revive(subject)
 
-        self._runner.start(work, finish_at_home)
+        self.say()
+        self._runner.start(work, finish_at_home, then and partial(self.guarded, then))
 
     def _on_scene(self) -> None:
         if self._subject is not self.scene.subject:
             self._subject = self.scene.subject
             self.forget()
+        self.list_warnings()
         self.refresh()
+
+    def _on_edited(self) -> None:
+        self._after_edits.start(_EDIT_MS)
 
     def _on_busy(self, is_busy: bool) -> None:
         for button in self._actions:
@@ -136,6 +150,7 @@ class Dock(Container):
         self.reveal(self.message)
 
     def _close(self) -> None:
+        self.scene.n_docks -= 1
         if self.job:
             self.job.cancel()
         for signal, slot in self._links:

@@ -5,7 +5,7 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 from napari_slmm.plugin.controls.fields import align_labels
 
-_LEAST_WIDTH, _SHARE_OF_WINDOW = 350, 0.27
+_LEAST_WIDTH, _SHARE_OF_WINDOW = 400, 0.27
 _MARK = "slmm_dock"
 
 

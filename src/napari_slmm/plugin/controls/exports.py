@@ -1,6 +1,7 @@
-"""The buttons that take a result onward."""
+"""The buttons that take the subject's result and tables onward, the same in every dock."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from napari_slmm.io.saved.result_folder import is_result_folder
 from napari_slmm.pipeline.derive import derive
 from napari_slmm.pipeline.save import save_result
 from napari_slmm.pipeline.write_report import write_report
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import actions, choices, dialogs, stamps
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.scripts import copy_script
 from napari_slmm.plugin.display.layers import LayerData
@@ -21,101 +22,119 @@ from napari_slmm.plugin.viewer import make_room, raise_outlines
 
 
 class Exports:
-    def __init__(self, dock: Dock, choice: fields.Choice) -> None:
-        self._dock, self._choice = dock, choice
+    def __init__(self, dock: Dock) -> None:
+        self._dock, self._scene = dock, dock.scene
         self.save = dock.button(
-            "Save result\u2026",
-            "Write the result folder, with the derived images if they are shown",
+            "Save\u2026",
+            "Write the result, its tables and its report, and the derived images if they are shown",
             self._save,
         )
-        self.report = dock.button(
-            "Report\u2026", "Write one HTML page about this result", self._report
-        )
+        self.report = dock.button("Report\u2026", "Write one HTML page", self._report)
         self.derive = dock.button(
             "Derived images",
             "Add the corrected and specific scans, labels and reference region",
             self._derive,
         )
-        self.script = dock.button(
-            "Copy as script", "Copy the Python that repeats this run", self._copy
-        )
-        self.form = fields.form(
-            fields.row(self.save, self.report), fields.row(self.derive, self.script)
-        )
-        self.form.labels = False
+        self.script = dock.button("Copy as script", "Copy the Python that repeats this", self._copy)
 
     def refresh(self) -> None:
-        self.form.visible = self._choice.value is not None
+        for button in (self.save, self.report, self.derive, self.script):
+            button.enabled = self._scene.subject.result is not None and self._dock.job is None
 
-    def _has_derived_layers(self, result: Result) -> bool:
-        origins = map(origin_of, self._dock.viewer.layers)
-        return any(one and one.result is result and one.role == "corrected scan" for one in origins)
+    @property
+    def _result(self) -> Result:
+        assert self._scene.subject.result is not None
+        return self._scene.subject.result
+
+    @property
+    def _has_derived_layers(self) -> bool:
+        origins = filter(None, map(origin_of, self._scene.layers))
+        return any(one.result is self._result and one.role == "corrected scan" for one in origins)
+
+    @property
+    def _file_name(self) -> str:
+        name = f"{self._scene.subject.name} {self._result.settings.method.upper()}".strip()
+        return "".join(c if c.isalnum() or c in "-_" else "_" for c in name)
 
     def _save(self) -> None:
-        dock, result = self._dock, self._choice.value
-        if (folder := dialogs.folder(dock.native, "Save the result in")) is None:
+        dock, result = self._dock, self._result
+        if not self._may_write() or (folder := dialogs.folder(dock.native, "Save in")) is None:
             return
-        if not is_result_folder(folder) and any(folder.iterdir()):
-            folder /= file_name(result)
+        if not is_result_folder(folder) and folder.is_dir() and any(folder.iterdir()):
+            folder /= self._file_name
         overwrite = is_result_folder(folder)
         if overwrite and not dialogs.agrees(
-            dock.native, "Save result", f"Replace the result in {folder}?"
+            dock.native, "Save", f"Replace the result in {folder}?"
         ):
             return
         options: dict[str, Any] = {
-            "derived": self._has_derived_layers(result),
-            "mri": fields.shown_anatomy(self._dock.scene),
+            "overwrite": overwrite,
+            "derived": self._has_derived_layers,
+            "with_report": True,
         }
-        dock.start(
-            lambda: save_result(result, folder, overwrite=overwrite, with_report=True, **options),
-            self._tell_saved,
-        )
+        self._write(lambda shown: save_result(result, folder, **options | shown))
 
     def _report(self) -> None:
-        result, mri = self._choice.value, fields.shown_anatomy(self._dock.scene)
+        result, name = self._result, f"{self._file_name}.html"
+        if not self._may_write():
+            return
         if path := dialogs.file_to_save(
-            self._dock.native, "Save the report", f"{file_name(result)}.html", "HTML (*.html)"
+            self._dock.native, "Save the report", name, "HTML (*.html)"
         ):
-            self._dock.start(
-                lambda: write_report(result, path, mri=mri, overwrite=True), self._tell_saved
-            )
+            self._write(lambda shown: write_report(result, path, overwrite=True, **shown))
+
+    def _may_write(self) -> bool:
+        scene = self._scene
+        changed = stamps.changed_since_tables(scene) or stamps.changed_since_unmixing(scene)
+        question = f"{stamps.out_of_date(changed)} Write the numbers as they stand?"
+        return not changed or dialogs.agrees(self._dock.native, "Out of date", question)
+
+    def _write(self, write: Callable[[dict[str, Any]], Path]) -> None:
+        """With the tables on show, which are made first if there are none."""
+
+        def start() -> None:
+            tables = self._scene.subject.tables
+            shown = {
+                "mri": choices.read_mri(self._scene),
+                "quantities": tables and tables.quantities,
+            }
+            self._dock.start(lambda: write(shown), lambda path: self._tell(f"Saved {path}"))
+
+        # A result is saved whatever is amiss in the choices for its tables.
+        with suppress(InputError):
+            if self._scene.subject.tables is None:
+                actions.quantify(self._dock, start, may_fail=True)
+                return
+        start()
 
     def _derive(self) -> None:
-        result = self._choice.value
-        if self._has_derived_layers(result):
+        result = self._result
+        if self._has_derived_layers:
             raise InputError("The derived images of this result are already among the layers.")
-        name = fields.short_name(results_in(self._dock.viewer.layers)[result])
+        name = choices.short_name(results_in(self._scene.layers)[result])
 
         def work() -> tuple[float, list[LayerData]]:
             derived = derive(result)
-            return derived.reference_mask.sum() * result.grid.voxel_ml, derived_layers(
-                derived, name
-            )
+            millilitres = derived.reference_mask.sum() * result.grid.voxel_ml
+            return millilitres, derived_layers(derived, name)
 
         self._dock.start(work, lambda done: self._add_derived(*done))
 
     def _add_derived(self, volume: float, data: list[LayerData]) -> Iterator[Any]:
-        yield from make_room(self._dock.scene)
-        yield from map(self._dock.scene.add, data)
-        yield from raise_outlines(self._dock.scene)
-        self._tell(f"The reference region holds {volume:.0f} mL. Save result writes them all.")
+        yield from make_room(self._scene)
+        yield from map(self._scene.add, data)
+        yield from raise_outlines(self._scene)
+        self._tell(f"The reference region holds {volume:.0f} mL. Save writes them all.")
 
     def _copy(self) -> None:
-        if (step := step_of(self._choice.value)) is None:
+        if (step := step_of(self._result)) is None:
             raise InputError(
                 "This result has no scan at hand, or was made by a script. Its result.json has its "
                 "settings."
             )
-        copy_script(self._dock, [step], self._tell)
-
-    def _tell_saved(self, path: Path) -> None:
-        self._tell(f"Saved {path}")
+        tables = self._scene.subject.tables
+        copy_script(self._dock, [tables.step if tables else step], self._tell)
 
     def _tell(self, text: str) -> None:
-        result = self._choice.value
-        self._dock.say(text, result.warnings if result else ())
+        self._dock.say(text)
         self._dock.reveal(self._dock.message)
-
-
-def file_name(result: Result) -> str:
-    return "".join(c if c.isalnum() or c in "-_" else "_" for c in result.name)

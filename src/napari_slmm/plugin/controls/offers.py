@@ -14,11 +14,12 @@ class Offer(Choice):
             f"The {step} from {_MADE_BY[step]}, which is redone if its inputs have changed since",
         )
         self._scene, self._step = scene, step
-        self.changed.connect(lambda value: scene.share(**{f"use_{step}": value}))
+        self.changed.connect(lambda value: scene.choose(**{f"use_{step}": value}))
 
     def refresh(self) -> None:
-        made = [(f"from {_MADE_BY[self._step]}", True)] * (self._step in self._scene.shared)
-        self.offer([("automatic", False), *made], self._scene.shared.get(f"use_{self._step}"))
+        record = self._scene.record
+        made = [(f"from {_MADE_BY[self._step]}", True)] if getattr(record, self._step) else []
+        self.offer([("automatic", False), *made], getattr(record.choices, f"use_{self._step}"))
 
     def taken(self) -> Step | None:
-        return self._scene.shared[self._step] if self.value else None
+        return getattr(self._scene.record, self._step) if self.value else None

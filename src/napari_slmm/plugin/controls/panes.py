@@ -23,24 +23,30 @@ class Pane(QWidget):
         super().__init__()
         self.axis, self.title, self._move = axis, title, move
         self.image: QImage | None = None
+        self._across = 1
         self._box, self._point, self._step = np.eye(2), np.zeros(3), 1.0
         self.setMinimumSize(120, 120)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         self.setCursor(Qt.CursorShape.CrossCursor)
 
-    def display(self, layers: Sequence[Any], point: Sequence[float]) -> None:
-        self.image = None
+    def display(
+        self, layers: Sequence[Any], point: Sequence[float], *, is_mirrored: bool = False
+    ) -> None:
+        self.image, self._across = None, -1 if is_mirrored else 1
         if layers:
             pixels = min(max(self.width(), self.height()), _MOST_PIXELS)
             picture = picture_of(layers, point, self.axis, bounds_of(layers), pixels)
-            self.image, self._box = painting.image_of(picture.with_outlines()), picture.box
+            self.image, self._box = (
+                painting.image_of(picture.with_outlines()[:, :: self._across]),
+                picture.box,
+            )
             self._point = np.array(point[-3:], float)
             self._step = max(layer.extent.step[self.axis - 3] for layer in layers)
         self.update()
 
     def pixel_of(self, point: np.ndarray) -> QPointF:
         down, across = (np.delete(point, self.axis) - self._box.mean(axis=1)) * self._zoom
-        return QRectF(self.rect()).center() + QPointF(across, down)
+        return QRectF(self.rect()).center() + QPointF(self._across * across, down)
 
     @property
     def _zoom(self) -> float:
@@ -53,16 +59,20 @@ class Pane(QWidget):
             if self.image is None:
                 return
             corners = (self.pixel_of(np.insert(corner, self.axis, 0)) for corner in self._box.T)
-            painter.drawImage(QRectF(*corners), self.image)
+            painter.drawImage(QRectF(*corners).normalized(), self.image)
             painting.use_small_font(painter)
             painting.draw_crosshair(painter, self.pixel_of(self._point), 5, 2000)
-            painting.draw_sides(painter, area, *np.delete(SIDES, self.axis))
+            down, across = np.delete(SIDES, self.axis)
+            painting.draw_sides(painter, area, down, across[:: self._across])
             painting.draw_label(painter, area, Qt.AlignmentFlag.AlignTop, self.title)
 
     def mousePressEvent(self, event: Any) -> None:
         if self.image is not None and event.buttons() & Qt.MouseButton.LeftButton:
             offset = QPointF(event.pos()) - QRectF(self.rect()).center()
-            inside = self._box.mean(axis=1) + np.array([offset.y(), offset.x()]) / self._zoom
+            inside = (
+                self._box.mean(axis=1)
+                + np.array([offset.y(), self._across * offset.x()]) / self._zoom
+            )
             self._move(np.insert(np.clip(inside, *self._box.T), self.axis, self._point[self.axis]))
 
     def mouseMoveEvent(self, event: Any) -> None:
@@ -95,8 +105,12 @@ class ThreePanes(QWidget):
 
     def redraw(self) -> None:
         if self.isVisible():
+            scene = self._scene
             for pane in self.panes:
-                pane.display(shown_layers(self._scene.layers), self._scene.viewer.dims.point)
+                is_mirrored = scene.display.is_mirrored(pane.axis)
+                pane.display(
+                    shown_layers(scene.layers), scene.viewer.dims.point, is_mirrored=is_mirrored
+                )
 
     def showEvent(self, event: Any) -> None:
         self._soon.start()

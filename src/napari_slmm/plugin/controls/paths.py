@@ -4,7 +4,7 @@ from pathlib import Path
 
 from magicgui.widgets import Container, PushButton
 
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import dialogs, fields, typed
 
 
 class PathField(Container):
@@ -27,8 +27,7 @@ class PathField(Container):
 
     @property
     def path(self) -> Path | None:
-        typed = self.text.value.strip().strip('"')
-        return Path(typed).expanduser().absolute() if typed else None
+        return typed.path_in(self.text.value)
 
     def _ask(self) -> None:
         if self._kinds:

@@ -12,30 +12,41 @@ from napari_slmm.plugin.display.origin import origin_of
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.viewer import raise_outlines
 
+OUTDATED = ", old"
+
 
 def preview(volume: Volume, style: Style | None = None) -> LayerData:
     return volume_layer(volume, style, tilt=geometry.tilt_of(volume.grid), role="preview")
 
 
-def show_layers(scene: Scene, data: Iterable[LayerData], *, contour: int = 1) -> Iterator[Any]:
+def show_layers(
+    scene: Scene, data: Iterable[LayerData], *, is_outline: bool = True
+) -> Iterator[Any]:
     for one in data:
         layer = _earlier(scene, one[1]["name"])
         if layer is None:
             layer = scene.add(one)
         else:
             scene.put(layer, one)
+            layer.name = layer.name.removesuffix(OUTDATED)
             layer.visible = one[1].get("visible", True)
             if "contrast_limits" in one[1]:
                 layer.contrast_limits = one[1]["contrast_limits"]
-        if one[2] == "labels":
-            layer.contour = contour
+            if "colormap" in one[1]:
+                layer.colormap = one[1]["colormap"]
+        if one[2] == "labels" and is_outline:
+            scene.display.outline(layer)
         yield layer
 
 
 def _earlier(scene: Scene, name: str) -> Any:
     for layer in scene.layers:
         origin = origin_of(layer)
-        is_old = origin and origin.role != "input" and layer.name.rpartition(": ")[2] == name
+        is_old = (
+            origin
+            and origin.role != "input"
+            and layer.name.rpartition(": ")[2] in (name, name + OUTDATED)
+        )
         # One that the user has painted on is theirs.
         if origin and is_old and scene.volume(layer) is origin.volume:
             return layer
@@ -58,7 +69,7 @@ def add_scan(
 
     def finish(done: tuple[Scan, LayerData]) -> Iterator[None]:
         earlier.visible = False
-        dock.scene.share(scan=dock.scene.add(done[1]))
+        dock.scene.assign("scan", dock.scene.add(done[1]))
         yield from raise_outlines(dock.scene)
         if then:
             then(done[0])

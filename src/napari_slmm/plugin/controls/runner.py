@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from magicgui.widgets import ProgressBar, PushButton
+from magicgui.widgets import Label, ProgressBar, PushButton
 from psygnal import Signal
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import Qt, QTimer
 
 from napari_slmm.core.errors import muted
-from napari_slmm.plugin.controls.fields import row
+from napari_slmm.plugin.controls.fields import form, row
 from napari_slmm.plugin.jobs import Job
 from napari_slmm.plugin.waiting import is_nested
 
 Finish = Callable[[Any], Iterator[Any] | None]
 """Shows the work's value. If it is a generator, the window is served wherever it yields."""
+Next = Callable[[], object] | None
 _POLL_MS, _STEP_MS = 40, 5
 
 
@@ -28,15 +29,20 @@ class Runner:
         self.bar = ProgressBar(max=100, tooltip="How far the present stage has come")
         self.cancel = PushButton(text="Cancel", tooltip="Stop, and keep everything as it was")
         self.cancel.clicked.connect(self._on_cancel)
-        self.row = row(self.bar, self.cancel)
+        self.stage = Label(value="", tooltip="What is being done")
+        self.stage.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.row = form(self.stage, row(self.bar, self.cancel))
+        self.row.labels = False
+        self._then: Next = None
         self._steps: Iterator[Any] = iter(())
         self._timer = QTimer(self.row.native, timeout=self._take_a_step)
 
-    def start(self, work: Callable[[], Any], finish: Finish) -> None:
+    def start(self, work: Callable[[], Any], finish: Finish, then: Next = None) -> None:
         if self.job is None:
-            self.job = Job(work)
+            self.job, self._then = Job(work), then
             self._steps = self._follow(self.job, finish)
             self.bar.native.setRange(0, 0)
+            self.stage.value = "Working\u2026"
             self.row.visible = self.cancel.enabled = True
             self._timer.start(_POLL_MS)
             self.busy_changed.emit(True)
@@ -48,6 +54,7 @@ class Runner:
             if reports := job.new_reports():
                 self.bar.native.setRange(0, 0 if reports[-1].fraction is None else 100)
                 self.bar.native.setValue(round(100 * (reports[-1].fraction or 0)))
+                self.stage.value = f"{reports[-1].stage}\u2026"
                 self.progressed.emit(reports)
             yield
         if job.error:
@@ -64,6 +71,8 @@ class Runner:
                 next(self._steps)
         except StopIteration:
             self._stop()
+            if self._then:
+                self._then()
         except Exception as error:
             self._stop()
             self.failed.emit(error)

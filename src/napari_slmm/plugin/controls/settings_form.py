@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from napari_slmm.core.errors import InputError
 from napari_slmm.core.settings import NOMINAL_RULES, STARTS, Settings
 from napari_slmm.core.wording import SETTING_NAMES
-from napari_slmm.plugin.controls import fields
+from napari_slmm.plugin.controls import fields, typed
 
 _NUMBERS = {
     "n_tissues": "How many factors, K (a count, from 2)",
@@ -56,15 +55,19 @@ class SettingsForm:
         self.fields = {name: _field(name) for name in names}
         self.form = fields.form(*self.fields.values())
 
-    def read(self) -> dict[str, Any]:
-        values = {name: _value(name, field) for name, field in self.fields.items()}
-        return {name: value for name, value in values.items() if value is not None}
+    @property
+    def entries(self) -> dict[str, Any]:
+        """As they stand in the fields."""
+        return {name: one.value for name, one in self.fields.items() if one.value not in (None, "")}
 
-    def fill(self, values: Mapping[str, Any]) -> None:
+    def read(self) -> dict[str, Any]:
+        return settings_in(self.entries)
+
+    def fill(self, entries: Mapping[str, Any]) -> None:
         for name, field in self.fields.items():
-            value = values.get(name)
-            value = None if value == getattr(Settings, name) else value
-            field.value = value if name in _CHOICES else as_text(value)
+            if field.value != (value := entries.get(name, None if name in _CHOICES else "")):
+                with field.changed.blocked():
+                    field.value = value
 
     def hint(self, resolved: Settings) -> None:
         for name in set(self.fields) & set(_NUMBERS):
@@ -72,6 +75,23 @@ class SettingsForm:
             self.fields[name].native.setPlaceholderText(
                 f"last run: {used}" if used else "automatic"
             )
+
+
+def settings_in(entries: Mapping[str, Any]) -> dict[str, Any]:
+    values = {name: _value(name, entry) for name, entry in entries.items()}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def as_choices(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as a record's choices have them."""
+    settings = Settings().updated(**values)
+    own = {n: values[n] for n in ALL if values.get(n) not in (None, getattr(Settings, n), [], ())}
+    return {
+        "settings": {name: one if name in _CHOICES else as_text(one) for name, one in own.items()},
+        "method": settings.method,
+        "preset": settings.preset,
+        "fwhm": as_text(settings.fwhm),
+    }
 
 
 def as_text(value: Any, form: str = "") -> str:
@@ -88,12 +108,10 @@ def _field(name: str) -> Any:
     )
 
 
-def _value(name: str, field: Any) -> Any:
+def _value(name: str, entry: Any) -> Any:
     if name in _CHOICES:
-        return field.value
-    numbers = fields.numbers_in(field, int if name in _COUNTS else float)
-    if name in ("frame_noise", "drop_frames") or not numbers:
-        return numbers or None
-    if len(numbers) > 1:
-        raise InputError(f"'{field.label}' takes one number, with a decimal point.")
-    return numbers[0]
+        return entry
+    kind = int if name in _COUNTS else float
+    if name in ("frame_noise", "drop_frames"):
+        return typed.numbers_in(entry, SETTING_NAMES[name], kind) or None
+    return typed.one_number(entry, SETTING_NAMES[name], kind)

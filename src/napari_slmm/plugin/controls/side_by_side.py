@@ -14,7 +14,8 @@ from napari_slmm.pipeline.compare import Comparison
 from napari_slmm.plugin.controls.panes import Pane
 from napari_slmm.plugin.display import geometry, layers, legend
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.reporting import slices
+from napari_slmm.plugin.scene import Scene
+from napari_slmm.reporting import slices, tables
 
 _COLUMNS, _PANE_PIXELS = 3, 400
 Cells = dict[str, list[LayerData]]
@@ -27,7 +28,7 @@ def cells_of(comparisons: Mapping[str, Comparison], mri: Volume | None, tilt: np
     under, cells = layers.volume_layer(anatomy, layers.anatomy_style(anatomy), tilt=tilt), {}
     for name, one in comparisons.items():
         found = one.result.volume(one.result.abundance(one.tissue), one.tissue)
-        cells[f"{name}, Dice {one.dice:.2f}"] = [
+        cells[f"{name}, Dice {tables.number(one.dice, 2)}"] = [
             under,
             layers.volume_layer(found, layers.tissue_style(one.tissue), tilt=tilt),
             layers.volume_layer(replace(found, data=one.mask), tilt=tilt),
@@ -36,12 +37,13 @@ def cells_of(comparisons: Mapping[str, Comparison], mri: Volume | None, tilt: np
 
 
 class SideBySide(QWidget):
-    def __init__(self, parent: QWidget, point: np.ndarray, tilt: np.ndarray) -> None:
+    def __init__(self, parent: QWidget, scene: Scene) -> None:
         super().__init__(parent, Qt.WindowType.Window)
         self.setWindowTitle("SLMM: side by side")
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         self.panes: dict[Pane, list[Any]] = {}
-        self._point, self._tilt = point, tilt
+        self._point, self._tilt = np.array(scene.viewer.dims.point[-3:]), scene.tilt
+        self._display = scene.display
         self.plane, self._place = QComboBox(), QLabel()
         self.plane.addItems(geometry.PLANES)
         self.plane.currentIndexChanged.connect(lambda: self.move_to(self._point))
@@ -61,7 +63,7 @@ class SideBySide(QWidget):
         self._point = point
         for pane, shown in self.panes.items():
             pane.axis = self.plane.currentIndex()
-            pane.display(shown, list(point))
+            pane.display(shown, list(point), is_mirrored=self._display.is_mirrored(pane.axis))
         key = "Orange: specific binding. Outline: the mask. Click or scroll to move."
         self._place.setText(f"{legend.place_text(list(point), self._tilt)}.   {key}")
 

@@ -2,21 +2,33 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image, Labels
 from psygnal import Signal
 
-from napari_slmm.plugin.display import caption, legend
+from napari_slmm.plugin.display import caption, legend, outlines
+from napari_slmm.plugin.display.geometry import PLANES
 from napari_slmm.plugin.display.layers import RAMP_PREFIX, is_anatomy, telling_frame
 from napari_slmm.plugin.display.origin import Origin, origin_of
 from napari_slmm.plugin.display.overlay import Overlay, canvas_of, true_depth
 from napari_slmm.plugin.display.sampling import bounds_of, shown_layers
 
 _LOOKS = ("visible", "contrast_limits", "colormap", "gamma", "opacity", "contour", "data", "paint")
+_PLACES = ("affine", "translate", "scale")
 _CLICK_PIXELS = 3
+
+
+class Shown(Protocol):
+    """The subject on show."""
+
+    tilt: np.ndarray
+    layers: list[Any]
+
+    @property
+    def suv_factor(self) -> float | None: ...
 
 
 class Display:
@@ -25,9 +37,9 @@ class Display:
     held = Signal()
     """The user has clicked on a voxel."""
 
-    def __init__(self, viewer: Any, tilt: Callable[[], np.ndarray]) -> None:
-        self.viewer, self._tilt = viewer, tilt
-        self.marks_voxel = False
+    def __init__(self, viewer: Any, subject: Callable[[], Shown]) -> None:
+        self.viewer, self._subject = viewer, subject
+        self.marks_voxel = self.is_radiological = False
         self._order: tuple[int, ...] = ()
         self._flat_looks: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
         self._is_writing = False
@@ -71,7 +83,24 @@ class Display:
         spatial = [axis, *(other for other in range(3) if other != axis)]
         self._order = (*range(time), *(time + one for one in spatial))
         dims.ndisplay, dims.order = 2, self._order
+        if self.is_radiological:
+            self.face(is_radiological=True)
         self.fit()
+
+    def face(self, *, is_radiological: bool) -> None:
+        self.is_radiological = is_radiological
+        across = "left" if self.is_mirrored(self.plane) else "right"
+        self.viewer.scene.camera.orientation2d = ("down", across)
+        self.refresh()
+
+    def is_mirrored(self, axis: int) -> bool:
+        """Radiologists have the subject's right on the left. Their sagittal view is the same."""
+        return self.is_radiological and axis != PLANES.index("sagittal")
+
+    def outline(self, layer: Any) -> None:
+        layer.mode, layer.contour = "pan_zoom", layer.contour or 1
+        if self.has_window and outlines.can_be_hairline(layer):
+            layer.opacity = 0
 
     def hold(self, point: Sequence[float] | np.ndarray) -> None:
         """Move the slices and the crosshair to a point of the world."""
@@ -107,6 +136,11 @@ class Display:
 
     def refresh(self, event: Any = None) -> None:
         caption.refresh(self.viewer)
+        if self._overlay is not None:
+            self._overlay.forget_outlines()
+            caption.count_frames(
+                self.viewer, [one for one in self._subject().layers if one in self.viewer.layers]
+            )
         self._redraw()
         self.changed.emit()
 
@@ -123,9 +157,16 @@ class Display:
 
     def _watch(self, event: Any = None, layer: Any = None) -> None:
         layer = event.value if layer is None else layer
-        for name in _LOOKS:
+        for name in (*_LOOKS, *_PLACES):
             if emitter := getattr(layer.events, name, None):
                 emitter.connect(self.refresh)
+        if isinstance(layer, Labels):
+            layer.events.mode.connect(self._on_tool)
+            layer.events.contour.connect(self._on_tool)
+
+    def _on_tool(self, event: Any) -> None:
+        if event.source.mode != "pan_zoom" or not event.source.contour:
+            outlines.reveal(event.source)
 
     def _redraw(self, event: Any = None) -> None:
         if self._overlay is not None:
@@ -136,7 +177,11 @@ class Display:
             self.fit()
 
     def _held_place(self) -> str | None:
-        return legend.place_text(self.viewer.dims.point, self._tilt()) if self.marks_voxel else None
+        return (
+            legend.place_text(self.viewer.dims.point, self._subject().tilt)
+            if self.marks_voxel
+            else None
+        )
 
     def _is_ours(self) -> bool:
         return self.viewer.dims.ndim >= 3 and any(map(origin_of, self.viewer.layers))
@@ -164,7 +209,12 @@ class Display:
         try:
             is_flat = viewer.dims.ndisplay == 2 and len(viewer.cursor.position) == viewer.dims.ndim
             point = viewer.cursor.position
-            viewer.status = legend.readout(viewer.layers, point, self._tilt()) if is_flat else ""
+            shown = self._subject()
+            viewer.status = (
+                legend.readout(viewer.layers, point, shown.tilt, shown.suv_factor)
+                if is_flat
+                else ""
+            )
         finally:
             self._is_writing = False
 
@@ -183,6 +233,8 @@ class Display:
     def _label_tiles(self, event: Any = None) -> None:
         is_tiled = self.viewer.canvas.grid.enabled
         for layer in self.viewer.layers if self._is_ours() else ():
+            if is_tiled:
+                outlines.reveal(layer)
             if is_tiled or layer.name_overlay.visible:
                 looks = {"gridded": True, "position": "top_center", "font_size": 7}
                 layer.name_overlay.update(looks | {"visible": is_tiled})

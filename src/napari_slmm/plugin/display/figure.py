@@ -22,20 +22,20 @@ def view_figure(
     views: Sequence[Picture | np.ndarray],
     legend: Legend,
     caption: str,
-    ways: Sequence[int],
+    ways: Sequence[Sequence[int]],
     sides: Sequence[str],
 ) -> Figure:
-    """A view is a plane, or a screenshot in 3D with its `sides`. `ways` are -1 where flipped."""
+    """A view is a plane, or a screenshot in 3D with its `sides`. Its `ways` are -1 if flipped."""
     shapes = [(view.rgb if isinstance(view, Picture) else view).shape for view in views]
     widths = [shape[1] / shape[0] for shape in shapes]
     figure = new_figure(
         _INCHES_HIGH * sum(widths) + 0.9 * len(legend.bars) + 0.2, _INCHES_HIGH + 0.7
     )
     cells = figure.subplots(1, len(views), squeeze=False, width_ratios=widths)[0]
-    for axes, view in zip(cells, views, strict=True):
+    for axes, view, way in zip(cells, views, ways, strict=True):
         axes.set_axis_off()
         if isinstance(view, Picture):
-            _draw_plane(axes, view, ways)
+            _draw_plane(axes, view, way)
         else:
             axes.imshow(view)
             _draw_sides(axes, sides)

@@ -13,6 +13,7 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import frame_weights
 from napari_slmm.core.volume import Volume
 from napari_slmm.plugin.display import geometry
+from napari_slmm.plugin.display.contents import Content, content_of, tissue_named
 from napari_slmm.plugin.display.origin import KEY, Origin, origin_of
 from napari_slmm.reporting.colours import COLOUR_MAPS, OUTLINE, tissue_colour
 
@@ -21,11 +22,6 @@ RAMP_PREFIX = "slmm "
 # Label colours are lists from 0 on. For a dict, napari would stop the window to compile.
 MASK_COLOURS = ["transparent", OUTLINE, "#f0e442", "#cc79a7", "#ffffff"]
 _MASK_NAME = re.compile(r"mask|seg|label|parc|lesion|atlas|(?<![a-z])[rv]oi", re.IGNORECASE)
-# As BIDS, FSL and SPM name their probability maps.
-TISSUE_NAMES = {
-    "gray": re.compile(r"gr[ae]y|(?<![a-z])gm(?![a-z])|pve_1|(^|: )c1", re.IGNORECASE),
-    "white": re.compile(r"white|(?<![a-z])wm(?![a-z])|pve_2|(^|: )c2", re.IGNORECASE),
-}
 
 
 @dataclass(frozen=True)
@@ -135,18 +131,23 @@ def volume_layer(
     return np.array(shown, order="C"), arguments, "labels"
 
 
-def opened_layer(volume: Volume, tilt: np.ndarray = geometry.UPRIGHT) -> LayerData:
-    if looks_like_labels(volume):
-        return volume_layer(volume, tilt=tilt)
-    style = anatomy_style(volume)
-    tissues = [tissue for tissue, name in TISSUE_NAMES.items() if name.search(volume.name)]
-    if len(tissues) == 1 and bright_end(volume.data) <= 1.01:
-        style = tissue_style(tissues[0])
-    elif _MASK_NAME.search(volume.name) and volume.cut_level:
-        style = Style(
-            colour_ramp("mask", [f"{OUTLINE}00", OUTLINE]), (0, 2 * volume.cut_level), 0.5
-        )
-    return volume_layer(volume, style, tilt=tilt)
+def opened_layer(
+    volume: Volume, tilt: np.ndarray = geometry.UPRIGHT, warnings: tuple[str, ...] = ()
+) -> LayerData:
+    is_labels = looks_like_labels(volume)
+    content = content_of(volume, is_labels=is_labels)
+    data = volume_layer(volume, None if is_labels else _style_of(volume, content), tilt=tilt)
+    data[1]["metadata"][KEY] = replace(data[1]["metadata"][KEY], content=content, warnings=warnings)
+    return data
+
+
+def _style_of(volume: Volume, content: Content) -> Style:
+    if content.kind == "image":
+        return anatomy_style(volume)
+    limits = (0, max(float(np.nanmax(volume.data)), 1e-6))
+    if content.kind == "tissue" and (tissue := tissue_named(volume.name)):
+        return replace(tissue_style(tissue), contrast_limits=limits)
+    return Style(colour_ramp("mask", [f"{OUTLINE}00", OUTLINE]), limits, 0.5)
 
 
 def image_layer(origin: Origin, name: str, style: Style) -> LayerData:

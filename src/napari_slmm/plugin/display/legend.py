@@ -61,17 +61,19 @@ def place_text(point: Sequence[float], tilt: np.ndarray) -> str:
     return f"RAS ({x:.1f}, {y:.1f}, {z:.1f}) mm"
 
 
-def readout(layers: Sequence[Any], point: Sequence[float], tilt: np.ndarray) -> str:
+def readout(
+    layers: Sequence[Any], point: Sequence[float], tilt: np.ndarray, suv_factor: float | None
+) -> str:
     """The place, and the values of the layers on show, from the top down."""
     values = [(layer, value_at(layer, point)) for layer in reversed(shown_layers(layers))]
-    parts = [_value_text(layer, value) for layer, value in values if value is not None]
+    parts = [_value_text(layer, value, suv_factor) for layer, value in values if value is not None]
     return "   |   ".join([place_text(point, tilt), *filter(None, parts)][: _MOST_VALUES + 1])
 
 
-def _value_text(layer: Any, value: float) -> str:
+def _value_text(layer: Any, value: float, suv_factor: float | None) -> str:
     if isinstance(layer, Labels):
         return f"{title_of(layer)}: {value}" if value else ""
     if (scan := scan_in(layer)) is None:
         return f"{title_of(layer)}: {round(value, 3) + 0:.4g}"
-    suv = f", SUV {value * scan.suv_factor:.2f}" if scan.suv_factor and scan.units != "SUV" else ""
+    suv = f", SUV {value * suv_factor:.2f}" if suv_factor and scan.units != "SUV" else ""
     return f"PET: {value:.5g} {scan.units or ''}".strip() + suv

@@ -12,6 +12,7 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
 from napari_slmm.plugin.display import geometry
+from napari_slmm.plugin.display.contents import Content
 
 KEY = "slmm"
 
@@ -27,11 +28,14 @@ class Origin:
     volume: Volume | None = None
     result: Result | None = None
     role: str = "input"
-    """'input', 'preview', or the part of `result` that the layer shows."""
+    """'input', 'preview', the sample's 'truth', or the part of `result` that the layer shows."""
     unit: str | None = None
     """What its colour bar says. Anatomy, masks and tissues have none."""
     span: tuple[float, float] | None = None
     """The lowest and highest value, for the contrast slider."""
+    content: Content | None = None
+    warnings: tuple[str, ...] = ()
+    """Those that reading its file gave."""
 
     @property
     def tilt(self) -> np.ndarray:
@@ -48,6 +52,11 @@ class Origin:
 def origin_of(layer: Any) -> Origin | None:
     origin = layer.metadata.get(KEY)
     return origin if isinstance(origin, Origin) else None
+
+
+def is_input(layer: Any) -> bool:
+    origin = origin_of(layer)
+    return origin is None or origin.role == "input"
 
 
 def scan_in(layer: Any) -> Scan | None:

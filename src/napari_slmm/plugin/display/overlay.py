@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QEvent, QPointF, QRectF, Qt
-from qtpy.QtGui import QPainter
+from qtpy.QtCore import QEvent, QLineF, QPointF, QRectF, Qt
+from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
-from napari_slmm.plugin.display import geometry, painting
+from napari_slmm.plugin.display import geometry, outlines, painting
 from napari_slmm.plugin.display.legend import legend_of
 from napari_slmm.plugin.display.origin import origin_of
 
@@ -52,11 +52,15 @@ class Overlay(QWidget):
         """`held` gives the place of the held voxel in words, if one is held."""
         super().__init__(canvas)
         self._viewer, self._held = viewer, held
+        self._outlines: list[tuple[QColor, list[QLineF]]] | None = None
         self.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
         self.setStyleSheet("background: transparent")
         self.resize(canvas.size())
         canvas.installEventFilter(self)
         self.show()
+
+    def forget_outlines(self) -> None:
+        self._outlines = None
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         if event.type() == QEvent.Type.Resize:
@@ -69,11 +73,14 @@ class Overlay(QWidget):
             return
         with QPainter(self) as painter:
             painting.use_small_font(painter)
+            sides = sides_of(viewer)
+            is_flat = viewer.dims.ndisplay == 2 and not viewer.canvas.grid.enabled
+            if sides and is_flat:
+                self._draw_outlines(painter, area)
             painting.draw_legend(painter, area, legend_of(viewer.layers))
-            if (sides := sides_of(viewer)) is None:
+            if sides is None:
                 return
             painting.draw_sides(painter, area, *sides)
-            is_flat = viewer.dims.ndisplay == 2 and not viewer.canvas.grid.enabled
             if is_flat and (place := self._held()):
                 camera, point = (
                     viewer.scene.camera,
@@ -83,3 +90,27 @@ class Overlay(QWidget):
                 painting.draw_crosshair(painter, area.center() + QPointF(across, down), 6, 12)
                 corner = Qt.AlignmentFlag.AlignTop | Qt.AlignmentFlag.AlignRight
                 painting.draw_label(painter, area, corner, place)
+
+    def _draw_outlines(self, painter: QPainter, area: QRectF) -> None:
+        viewer, camera = self._viewer, self._viewer.scene.camera
+        if self._outlines is None:
+            shown = [one for one in viewer.layers if one.visible and outlines.is_hairline(one)]
+            self._outlines = list(map(self._lines_of, shown))
+        down, across = camera.zoom * directions(viewer)
+        painter.translate(area.center())
+        painter.scale(across, down)
+        painter.translate(-camera.center[-1], -camera.center[-2])
+        for colour, lines in self._outlines:
+            # A pen of no width is one pixel wide at any zoom.
+            painter.setPen(QPen(colour, 0))
+            if lines:
+                painter.drawLines(lines)
+        painter.resetTransform()
+
+    def _lines_of(self, layer: Any) -> tuple[QColor, list[QLineF]]:
+        dims = self._viewer.dims
+        normal, down, across = (axis - dims.ndim + 3 for axis in dims.order[-3:])
+        edges, label = outlines.edges_of(layer, dims.point, normal)
+        ends = edges[..., [across, down]].reshape(-1, 4).tolist()
+        red, green, blue, _ = map(float, layer.colormap.map(np.array([label]))[0])
+        return QColor.fromRgbF(red, green, blue), [QLineF(*one) for one in ends]

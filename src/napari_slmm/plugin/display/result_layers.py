@@ -19,7 +19,9 @@ from napari_slmm.plugin.display.layers import (
     volume_layer,
 )
 from napari_slmm.plugin.display.origin import Origin
+from napari_slmm.preparation.anatomy.segmentations import outside_the_brain
 from napari_slmm.quantification.fitted import Series, model_of
+from napari_slmm.quantification.rows import painted
 from napari_slmm.quantification.svca import CLASSES
 from napari_slmm.reporting.colours import (
     LEAST_EXCESS_SHOWN,
@@ -122,6 +124,27 @@ def quantity_layers(quantities: "Quantities", name: str) -> list[LayerData]:
         layers.append(map_layer(result, quantities.zone_labels, name, "zones", None))
         layers[-1][1].update(colormap=["transparent", *_zone_colours(quantities)], visible=False)
     return layers
+
+
+def column_layer(quantities: "Quantities", key: str, title: str) -> LayerData:
+    """Each region of the brain in the colour of its value."""
+    result, atlas = quantities.result, quantities.atlas
+    assert result is not None and atlas is not None
+    outside = outside_the_brain(row["label"] for row in quantities.regions)
+    rows = [row for row in quantities.regions if row["label"] not in outside] or quantities.regions
+    # Corrected and uncorrected values share a scale.
+    pair = (quantities.key, quantities.raw_key)
+    values = np.nan_to_num(
+        [row.get(one, 0) for row in rows for one in (pair if key in pair else [key])]
+    )
+    top = float(np.abs(values).max()) or 1.0
+    style = quantity_style("dvr", top, title)
+    if key == "z_score" or values.min() < 0:
+        style = Style(_DIVERGING, (-top, top), unit=title)
+    volume = result.volume(np.nan_to_num(painted(rows, key, atlas)), "by region")
+    return volume_layer(
+        volume, style, tilt=geometry.tilt_of(result.grid), result=result, role="by region"
+    )
 
 
 def _zone_colours(quantities: "Quantities") -> list[str]:

@@ -9,7 +9,7 @@ from magicgui.widgets import FileEdit
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import dialogs, fields, typed
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.inputs import Inputs
 from napari_slmm.plugin.controls.previews import preview, show_layers
@@ -68,6 +68,7 @@ class BasisLearning(Dock):
         advanced = fields.folded("Advanced", self.settings.form)
         self.stack(self.inputs.form, advanced, self.message, self.plot)
         self.append(fields.row(self.run, self.save))
+        self._shown: Step | None = None
         self.source.changed.connect(self.refresh)
         self.refresh()
 
@@ -76,14 +77,19 @@ class BasisLearning(Dock):
         for field in (*self.rates.values(), self.blood, self.blood_column):
             field.visible = self.source.value == "simulate_basis"
         self.file.visible = self.source.value in ("basis_from_curves", "load_basis")
-        self.save.enabled = self.job is None and "basis" in self.scene.shared
+        self.save.enabled = self.job is None and self.scene.record.basis is not None
+        if self.scene.record.basis is not self._shown:
+            self._describe(self.scene.record.basis)
 
     def _arguments(self) -> dict[str, Any]:
         source, options = self.source.value, self.settings.read()
         if source == "learn_basis":
             return self.inputs.read() | options
         if source == "simulate_basis":
-            rates = {name: fields.numbers_in(field) for name, field in self.rates.items()}
+            rates = {
+                name: typed.numbers_in(field.value, field.label)
+                for name, field in self.rates.items()
+            }
             if [len(rates[name]) for name in ("k1", "k2")] != [1, 1] or len(rates["k4"]) not in (
                 1,
                 2,
@@ -106,23 +112,31 @@ class BasisLearning(Dock):
         self.start(step.run, lambda basis: self._show(step, basis))
 
     def _show(self, step: Step, basis: Basis) -> Iterator[Any]:
-        scan = step.arguments.get("scan")
-        share = basis.explained_variance[: basis.components.shape[1]].sum()
-        summary = f"The basis explains {share:.0%} of the variance. The next steps will use it."
-        self.say("" if basis.is_empty else summary, basis.warnings, basis.notes)
-        units = scan.units if scan else None
-        self.plot.paint(None if basis.is_empty else lambda figure: plot_basis(figure, basis, units))
         if basis.origin == "search" and basis.region and not basis.is_empty:
             yield from show_layers(self.scene, [preview(basis.region)])
-        self.scene.shared.pop("start", None)
-        self.scene.share(basis=step, use_basis=True)
+        self.scene.record.basis, self.scene.record.start = step, None
+        self.scene.warn("basis", basis.warnings)
+        self.scene.choose(use_basis=True)
         self.reveal(self.message if basis.is_empty else self.plot)
 
+    def _describe(self, step: Step | None) -> None:
+        self._shown = step
+        if step is None or step.value.is_empty:
+            self.plot.paint(None)
+            self.say(notes=step.value.notes if step else ())
+            return
+        basis, scan = step.value, step.arguments.get("scan")
+        share = basis.explained_variance[: basis.components.shape[1]].sum()
+        summary = f"The basis explains {share:.0%} of the variance. The next steps will use it."
+        self.say(summary, notes=basis.notes)
+        self.plot.paint(lambda figure: plot_basis(figure, basis, scan.units if scan else None))
+
     def _save(self) -> None:
+        assert self.scene.record.basis is not None
         if path := dialogs.file_to_save(
             self.native, "Save the basis", "basis.json", "Basis (*.json)"
         ):
-            self.say(f"Saved {self.scene.shared['basis'].value.save(path, overwrite=True)}")
+            self.say(f"Saved {self.scene.record.basis.value.save(path, overwrite=True)}")
 
 
 def _path(field: FileEdit) -> Path | None:

@@ -12,15 +12,16 @@ from napari_slmm.core.result import Result
 from napari_slmm.io.tables.label_names import as_labels
 from napari_slmm.pipeline import compare as overlap
 from napari_slmm.pipeline.compare import Comparison
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import choices, dialogs, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.previews import show_layers
 from napari_slmm.plugin.controls.side_by_side import Cells, SideBySide, cells_of
+from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import results_in
+from napari_slmm.plugin.display.origin import origin_of, results_in
 from napari_slmm.plugin.viewer import make_room
-from napari_slmm.reporting import slices
+from napari_slmm.reporting import slices, tables
 
 _COLOURS = {
     overlap.AGREED: "#009e73",
@@ -34,11 +35,9 @@ _HEADINGS = ("Dice", "Sensitivity", "Precision", "Found (mL)", "Mask (mL)")
 class Compare(Dock):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
-        self.comparisons: list[Comparison] = []
+        self._shown: dict[str, Comparison] = {}
         self.side_window: SideBySide | None = None
-        self._names: list[str] = []
         self._entries: list[tuple[str, Result]] = []
-        self._agreement: Any = None
         self.results = Select(
             label="Results",
             choices=lambda _: self._entries,
@@ -57,8 +56,8 @@ class Compare(Dock):
             step=0.01,
             tooltip="The share of specific binding (0 to 1) from which a voxel counts as found",
         )
-        self.scores = fields.TextTable("Overlap with the mask (0 to 1), and volumes in mL")
-        self.regions = fields.TextTable("Each label's volume in mL, and its mean A and B")
+        self.scores = TextTable("Overlap with the mask (0 to 1), and volumes in mL")
+        self.regions = TextTable("Each label's volume in mL, and its mean A and B")
         self.run = self.button("Compare", "Score the results, and draw their agreement", self._run)
         self.side_by_side = self.button(
             "Side by side", "Open a window with each over the MRI", self._open_grid
@@ -67,24 +66,31 @@ class Compare(Dock):
         self._form = fields.form(self.results, self.mask, self.mask_labels, self.threshold)
         self.stack(self._form, self.message, self.scores, self.regions)
         self.append(fields.row(self.run, self.side_by_side, self.save))
+        self.mask.changed.connect(lambda layer: setattr(self.scene.record, "compared_with", layer))
         self.threshold.changed.connect(self._apply_threshold)
         self.refresh()
 
-    def forget(self) -> None:
-        super().forget()
-        self.comparisons = []
-        self.scores.hide()
-        self.regions.hide()
+    @property
+    def comparisons(self) -> list[Comparison]:
+        return list(self.scene.record.comparisons.values())
 
     def refresh(self) -> None:
-        if (entries := fields.result_entries(self.scene)) != self._entries:
+        if (entries := choices.result_entries(self.scene)) != self._entries:
             chosen = [
                 r for _, r in entries if r in self.results.value or r not in self.results.choices
             ]
             for self._entries in ([], entries):
                 self.results.reset_choices()
             self.results.value = chosen
-        self.mask.offer(fields.named(fields.volume_layers(self.scene)))
+        masks, record = choices.volume_layers(self.scene), self.scene.record
+        mask = (
+            record.compared_with
+            if record.compared_with in masks
+            else self.scene.subject.roles["roi"]
+        )
+        self.mask.offer(choices.named(masks), mask)
+        if record.comparisons != self._shown:
+            self._fill(record.comparisons)
         self.side_by_side.enabled = self.save.enabled = bool(self.comparisons) and self.job is None
 
     def _run(self) -> None:
@@ -93,7 +99,7 @@ class Compare(Dock):
             raise InputError("Choose at least one result, and a mask. Unmix or open them first.")
         volume = self.scene.volume(self.mask.value)
         labels = as_labels(self.mask_labels.value) or None
-        names = [fields.short_name(results_in(self.viewer.layers)[result]) for result in chosen]
+        names = [choices.short_name(results_in(self.viewer.layers)[result]) for result in chosen]
 
         tilt, threshold = self.scene.tilt, round(self.threshold.value, 2)
 
@@ -118,42 +124,49 @@ class Compare(Dock):
     ) -> Iterator[Any]:
         first = comparisons[0]
         yield from make_room(self.scene, [results_in(self.scene.layers).get(first.result)])
-        self._agreement = next(show_layers(self.scene, data[:1], contour=0))
+        yield from show_layers(self.scene, data[:1], is_outline=False)
         yield from show_layers(self.scene, data[1:])
-        self.comparisons, self._names = comparisons, names
+        self.scene.record.comparisons = dict(zip(names, comparisons, strict=True))
         self.scene.look_at(first.result.grid, voxel)
-        self.say(_KEY, [one.caution for one in comparisons if one.caution][:1])
+        self.scene.warn("compare", [one.caution for one in comparisons if one.caution][:1])
+        self.say(_KEY)
+
+    def _fill(self, named: dict[str, Comparison]) -> None:
+        self._shown = named
+        scores = [
+            (heading, *(tables.number(getattr(one, score), 2) for one in named.values()))
+            for heading, score in zip(_HEADINGS, overlap.SCORES, strict=True)
+        ]
+        self.scores.show_rows([("Score", *named), *(scores if named else ())])
         rows = [
-            (f"{n}: {row['name']}", row)
-            for n, one in zip(names, comparisons, strict=True)
-            for row in one.regions
+            (f"{name}: {row['name']}", row) for name, one in named.items() for row in one.regions
         ]
-        columns = [
-            key
-            for key in dict.fromkeys(key for _, row in rows for key in row)
-            if key not in ("label", "name")
+        keys = dict.fromkeys(key for _, row in rows for key in row)
+        columns = [key for key in keys if key not in ("label", "name")]
+        cells = [
+            (name, *(tables.number(row.get(key, np.nan), 2) for key in columns))
+            for name, row in rows
         ]
-        cells = [[f"{row[key]:.2f}" if key in row else "" for key in columns] for _, row in rows]
-        self.regions.fill([name for name, _ in rows], columns, cells)
-        self._apply_threshold()
-        self.refresh()
+        self.regions.show_rows([("Region", *columns), *cells])
+        if named:
+            with self.threshold.changed.blocked():
+                self.threshold.value = self.comparisons[0].threshold
 
     def _apply_threshold(self) -> None:
-        if not self.comparisons:
-            return
-        self.comparisons = [one.at(round(self.threshold.value, 2)) for one in self.comparisons]
-        cells = [[f"{getattr(one, n):.2f}" for one in self.comparisons] for n in overlap.SCORES]
-        self.scores.fill(_HEADINGS, self._names, cells)
-        if self._agreement in self.viewer.layers and self.job is None:
-            self.scene.put(self._agreement, _agreement_layer(self.comparisons[0], self.scene.tilt))
+        record, threshold = self.scene.record, round(self.threshold.value, 2)
+        record.comparisons = {name: one.at(threshold) for name, one in record.comparisons.items()}
+        for layer in self.scene.layers if record.comparisons else ():
+            if (origin := origin_of(layer)) and origin.role == "agreement":
+                self.scene.put(layer, _agreement_layer(self.comparisons[0], self.scene.tilt))
+        self.refresh()
 
     def _open_grid(self) -> None:
-        named = dict(zip(self._names, self.comparisons, strict=True))
-        mri, tilt = fields.shown_anatomy(self.scene), self.scene.tilt
+        named = self.scene.record.comparisons
+        mri, tilt = choices.read_mri(self.scene), self.scene.tilt
         self.start(lambda: cells_of(named, mri, tilt), self._show_side_by_side)
 
     def _show_side_by_side(self, cells: Cells) -> Iterator[None]:
-        window = SideBySide(self.native, np.array(self.viewer.dims.point[-3:]), self.scene.tilt)
+        window = SideBySide(self.native, self.scene)
         for title, data in cells.items():
             window.add_cell(title, data)
             yield
@@ -165,7 +178,7 @@ class Compare(Dock):
             self.native, "Save the table", "regions.tsv", "TSV (*.tsv)"
         ):
             saved = overlap.save_regions(self.comparisons, path, overwrite=True)
-            self.say(f"Saved {saved}", [one.caution for one in self.comparisons if one.caution][:1])
+            self.say(f"Saved {saved}")
 
 
 def _agreement_layer(one: Comparison, tilt: np.ndarray) -> LayerData:

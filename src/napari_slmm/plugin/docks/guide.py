@@ -1,9 +1,12 @@
 """One dock that leads through the others, in the order of the work."""
 
+from functools import partial
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import napari
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import (
     QComboBox,
     QHBoxLayout,
@@ -15,17 +18,19 @@ from qtpy.QtWidgets import (
 )
 
 from napari_slmm.plugin.controls import docking
+from napari_slmm.plugin.files.reader import open_in
 from napari_slmm.plugin.scene import scene_of
 from napari_slmm.plugin.waiting import served
 
 # By title: the dock's module and class, and what the step is for.
 STEPS = {
-    "Look": ("look", "Look", "Open the scan and its MRI, look them over, and outline any lesion."),
+    "Start": ("start", "Start", "From files to tables, in one go."),
+    "Look": ("look", "Look", "Look the scan over, and outline any lesion."),
     "Timing": ("timing", "FrameTiming", "Check the frame times, and the decay correction."),
     "Prepare": ("prepare", "Prepare", "Check the frames, correct motion, and register the MRI."),
     "Unmix": ("unmixing", "Unmixing", "Split each voxel into binding, gray, white and blood."),
     "Inspect": ("inspector", "Inspector", "See how well the model fits a voxel or a region."),
-    "Quantify": ("quantify", "Quantify", "Get DVR maps, and tables of lesions and regions."),
+    "Quantify": ("quantify", "Quantify", "Maps, and tables of regions and lesions."),
     "Compare": ("compare", "Compare", "Score the binding against a mask from the MRI."),
 }
 
@@ -51,14 +56,26 @@ class Guide(QWidget):
         self.back.clicked.connect(lambda: self.step.setCurrentIndex(self.step.currentIndex() - 1))
         self.next.clicked.connect(lambda: self.step.setCurrentIndex(self.step.currentIndex() + 1))
         self.step.currentIndexChanged.connect(self._turn)
-        self._reopened = scene.shared.get("reopened")
-        scene.has_guide = True
-        scene.shared_changed.connect(self._on_shared)
-        self.destroyed.connect(lambda: setattr(scene, "has_guide", False))
-        self._turn(0)
+        self.setAcceptDrops(True)
+        scene.reopened.connect(self._show_latest)
+        self._show_latest()
+
+    def dragEnterEvent(self, event: Any) -> None:
+        if event.mimeData().hasUrls():
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: Any) -> None:
+        """Here napari need not ask which reader to use."""
+        paths = [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
+        start = self.go_to("Start")
+        # The file manager waits until this has returned.
+        opening = partial(start.guarded, lambda: open_in(self._scene.viewer, paths))
+        QTimer(self, singleShot=True, timeout=opening).start(0)
 
     def go_to(self, title: str) -> Any:
         self.step.setCurrentIndex(list(STEPS).index(title))
+        if title not in self.pages:
+            self._turn(self.step.currentIndex())
         return self.pages[title]
 
     def _turn(self, index: int) -> None:
@@ -69,12 +86,13 @@ class Guide(QWidget):
             loaded = served("Loading", lambda: import_module(name), can_cancel=False)
             self.pages[title] = getattr(loaded, kind)(self._scene.viewer)
             self._stack.addWidget(self.pages[title].native)
+            if title == "Start":
+                self.pages[title].finished.connect(self._show_latest)
         self._stack.setCurrentWidget(self.pages[title].native)
         self._hint.setText(hint)
         self.back.setEnabled(index > 0)
         self.next.setEnabled(index < len(STEPS) - 1)
 
-    def _on_shared(self) -> None:
-        if (found := self._scene.shared.get("reopened")) not in (None, self._reopened):
-            self._reopened = found
-            self.go_to("Unmix")
+    def _show_latest(self) -> None:
+        subject = self._scene.subject
+        self.go_to("Quantify" if subject.tables else "Unmix" if subject.result else "Start")

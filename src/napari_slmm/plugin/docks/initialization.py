@@ -38,6 +38,7 @@ class Initialization(Dock):
             "Initialize", "Find the brain and a curve for each tissue", self._run
         )
         self.append(self.run)
+        self._shown: Step | None = None
         self.method.fields["start_method"].changed.connect(self.refresh)
         self.refresh()
 
@@ -45,7 +46,9 @@ class Initialization(Dock):
         is_from_masks = self.method.read().get("start_method") == "masks"
         self.inputs.refresh(all_maps=is_from_masks, with_atlas=True)
         self.basis.refresh()
-        self._renaming.visible = "start" in self.scene.shared
+        self._renaming.visible = self.scene.record.start is not None
+        if self.scene.record.start is not self._shown:
+            self._describe(self.scene.record.start)
 
     def _run(self) -> None:
         shared, basis = self.inputs.read(), self.basis.taken()
@@ -53,7 +56,8 @@ class Initialization(Dock):
         self._launch(Step("initialize", arguments | {"basis": basis and basis.on(shared)}))
 
     def _swap(self) -> None:
-        step = self.scene.shared["start"]
+        step = self.scene.record.start
+        assert step is not None
         other = {self.first.value: self.second.value, self.second.value: self.first.value}
         names = [other.get(tissue, tissue) for tissue in step.value.tissues]
         self._launch(Step("reassign", {"start": step, "names": names}))
@@ -70,13 +74,22 @@ class Initialization(Dock):
     def _show(self, step: Step, start: Start, data: list[LayerData]) -> Iterator[Any]:
         yield from make_room(self.scene)
         yield from show_layers(self.scene, data)
+        self.scene.record.start = step
+        self.scene.warn("start", [*(start.basis.warnings if start.basis else ()), *start.warnings])
+        self.scene.choose(use_start=True)
+        self.reveal(self._renaming.native)
+
+    def _describe(self, step: Step | None) -> None:
+        self._shown = step
+        if step is None:
+            self.plot.paint(None)
+            return
+        start: Start = step.value
         volume_ml = start.mask.sum() * start.grid.voxel_ml
         summary = (
             f"Started by {start.method}, in {volume_ml:.0f} mL of brain. Unmixing will use it."
         )
-        self.say(
-            summary, [*(start.basis.warnings if start.basis else ()), *start.warnings], start.notes
-        )
+        self.say(summary, notes=start.notes)
         self.plot.paint(
             lambda f: plot_factors(
                 f.subplots(), start.tissues, start.factors, start.timing, start.units
@@ -85,5 +98,3 @@ class Initialization(Dock):
         names = [(tissue, tissue) for tissue in start.tissues]
         self.first.offer(names)
         self.second.offer(names[::-1])
-        self.scene.share(start=step, use_start=True)
-        self.reveal(self._renaming.native)

@@ -13,11 +13,10 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.pipeline.inspect_curves import Curves, inspect_curves
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import choices, dialogs, fields
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.inputs import read_mask
 from napari_slmm.plugin.display import geometry, legend
-from napari_slmm.plugin.display.origin import scan_in, scan_of
+from napari_slmm.plugin.display.origin import scan_of
 from napari_slmm.reporting import plots
 
 _HINT = "Point at the image, and click to hold a voxel."
@@ -69,21 +68,22 @@ class Inspector(Dock):
         self.curves = self._drawn_for = self._position = None
 
     def refresh(self) -> None:
-        scans = [one for one in fields.series_layers(self.viewer) if one in self.scene.layers]
-        entries: list[tuple[str, Any]] = [*fields.result_entries(self.scene), *fields.named(scans)]
+        scans = [one for one in choices.series_layers(self.viewer) if one in self.scene.layers]
+        entries: list[tuple[str, Any]] = [
+            *choices.result_entries(self.scene),
+            *choices.named(scans),
+        ]
         is_new = bool(entries) and entries[0][1] not in self.result.choices
         self.result.offer(entries, entries[0][1] if is_new else ...)
-        self.region.offer(fields.named(fields.volume_layers(self.scene), "one voxel"))
+        self.region.offer(choices.named(choices.volume_layers(self.scene), "one voxel"))
         self.region_labels.visible = self.region.value is not None
-        self.follow.visible, self.suv.visible = self.region.value is None, bool(self._suv_factor())
+        self.follow.visible, self.suv.visible = (
+            self.region.value is None,
+            bool(self.scene.subject.suv_factor),
+        )
         if is_new or (self.curves and self.result.value is not self._drawn_for):
             self._soon.start()
         self.save_curves.enabled = self.save_plot.enabled = self.curves is not None
-
-    def _suv_factor(self) -> float | None:
-        chosen = self.result.value
-        scan = chosen.scan if isinstance(chosen, Result) else chosen and scan_in(chosen)
-        return scan.suv_factor if scan else None
 
     def _on_choice(self) -> None:
         self._drawn_for = None
@@ -110,7 +110,9 @@ class Inspector(Dock):
                 raise InputError(
                     f"The scan of '{source.name}' was not found, and the curves need it."
                 )
-            if region := read_mask(self.scene, self.region, self.region_labels):
+            if region := choices.read_volume(
+                self.scene, self.region.value, self.region_labels.value
+            ):
                 self._clear("")
                 self.start(lambda: inspect_curves(source, region), lambda c: self._show(chosen, c))
             elif self._position and len(self._position) >= 3:
@@ -137,7 +139,7 @@ class Inspector(Dock):
         self.save_curves.enabled = self.save_plot.enabled = False
 
     def _show(self, chosen: Any, curves: Curves) -> None:
-        factor = self._suv_factor() if self.suv.value else None
+        factor = self.scene.subject.suv_factor if self.suv.value else None
         self.curves = curves = curves.scaled(factor, "SUV") if factor else curves
         self.say(", ".join(f"{tissue} {share:.0%}" for tissue, share in curves.abundances.items()))
         if chosen is self._drawn_for and self._lines:

@@ -1,5 +1,6 @@
 """The dock for looking: subjects, planes, a summed image to draw on, and figures."""
 
+import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -11,13 +12,13 @@ from qtpy.QtCore import Qt, QTimer
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import choices, dialogs, fields, typed
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.panes import ThreePanes
 from napari_slmm.plugin.controls.previews import preview, show_layers
 from napari_slmm.plugin.display import caption, geometry, layers, legend, overlay, sampling
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import origin_of, results_in, scan_in
+from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_in
 from napari_slmm.plugin.viewer import make_room, raise_outlines, show_only
 from napari_slmm.preparation.frames.summed import summed_image
 
@@ -28,13 +29,13 @@ _FIGURE_PIXELS = 900
 class Look(Dock):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
-        self.subject = fields.Choice("Subject", "One is shown at a time, with its own layers")
+        self.subject = choices.SubjectChoice(self.scene)
         self.adopt = self.button(
             "Move the selected layers here",
             "Give layers of another subject to this one",
             self._adopt,
         )
-        self.scan = fields.ScanChoice(self.scene)
+        self.scan = choices.ScanChoice(self.scene)
         self.shown = fields.Choice("Show", "One quantity at a time, over the anatomy")
         self.planes = [
             self.button(
@@ -61,8 +62,16 @@ class Look(Dock):
         self.draw = self.button(
             "Draw a lesion", "Add an empty mask, and take the brush", self._draw
         )
-        self._view_form = fields.form(self.subject, self.adopt, self.scan, self.shown)
-        self._sum_form = fields.form(self.window, self.suv)
+        self.place = fields.text_field("Go to", "RAS millimetres, then Enter", "x, y, z")
+        self.radiological = CheckBox(text="Radiological view", tooltip="Right is on the left")
+        self.dose = fields.text_field(
+            "Dose (MBq)", "For SUV: as at the time to which the scan is corrected for decay"
+        )
+        self.weight = fields.text_field("Weight (kg)", "For SUV")
+        self._view_form = fields.form(
+            self.subject, self.adopt, self.scan, self.shown, self.place, self.radiological
+        )
+        self._sum_form = fields.form(self.window, self.dose, self.weight, self.suv)
         self.stack(
             self._view_form,
             fields.row(*self.planes, self.solid),
@@ -72,35 +81,37 @@ class Look(Dock):
             self.message,
         )
         self._described: Any = ...
-        self.subject.changed.connect(self.scene.show)
+        self._bound = choices.Bound(self.scene, dose=self.dose, weight=self.weight)
+        self.place.native.returnPressed.connect(lambda: self.guarded(self._go_to_place))
+        self.radiological.changed.connect(
+            lambda value: self.scene.display.face(is_radiological=value)
+        )
         self.shown.native.activated.connect(lambda: show_only(self.scene, self.shown.value))
         self.refresh()
 
     def refresh(self) -> None:
         scene = self.scene
-        self.subject.offer([(one.name or "none yet", one) for one in scene.subjects], scene.subject)
-        self.subject.visible = self.adopt.visible = len(scene.subjects) > 1
-        self.scan.refresh()
+        for part in (self.subject, self.scan, self._bound):
+            part.refresh()
+        self.adopt.visible = len(scene.subjects) > 1
+        with self.radiological.changed.blocked():
+            self.radiological.value = scene.display.is_radiological
         views = self._views()
         shown = (
             group for _, group in reversed(views) if group and all(one.visible for one in group)
         )
         self.shown.offer(views, next(shown, ()))
         scan = None if self.scan.value is None else scan_in(self.scan.value)
-        self.suv.visible = bool(scan and scan.suv_factor)
+        for field in (self.dose, self.weight):
+            field.native.setPlaceholderText("as in the file" if scan and scan.suv_factor else "")
         if scan is not self._described and self.job is None:
             self._described = scan
             if scan is None:
                 self.say("" if self.scan.value else "Drop a PET scan here, with its MRI and masks.")
             else:
-                unknown = (
-                    ""
-                    if scan.suv_factor
-                    else " SUV needs the dose and weight, which its file lacks."
-                )
                 units = scan.units or "unknown units"
                 about = f"{scan.tracer or 'PET'}: {scan.n_frames} frames in {units}."
-                self.say(about + unknown, scan.cautions, scan.notes)
+                self.say(about, notes=scan.notes)
 
     def _views(self) -> list[tuple[str, tuple[Any, ...]]]:
         """The scan, and each quantity of the latest result."""
@@ -116,9 +127,24 @@ class Look(Dock):
 
     def _adopt(self) -> None:
         chosen = [one for one in self.viewer.layers.selection if one not in self.scene.layers]
-        if not chosen or any(one.ndim > 3 or not fields.is_input(one) for one in chosen):
+        if not chosen or any(one.ndim > 3 or not is_input(one) for one in chosen):
             raise InputError("Select another subject's MRI or masks in the layer list first.")
         self.scene.adopt(chosen)
+
+    def _go_to_place(self) -> None:
+        text = re.sub(r"RAS|mm|[();]", " ", self.place.value.replace("\u2212", "-"))
+        point = np.array(typed.numbers_in(text, self.place.label))
+        if len(point) != 3 or not np.isfinite(point).all():
+            raise InputError("'Go to' takes x, y and z in RAS millimetres, such as 32, -14, 22.")
+        world, shown = (
+            geometry.to_world(point, self.scene.tilt),
+            sampling.shown_layers(self.scene.layers),
+        )
+        if not shown or not np.array_equal(world, world.clip(*sampling.bounds_of(shown))):
+            raise InputError("That place lies outside the images on show.")
+        self.scene.look_at_ras(point)
+        self.scene.display.held.emit()
+        self.say()
 
     def _show_3d(self) -> None:
         self.viewer.dims.ndisplay = 3
@@ -149,11 +175,16 @@ class Look(Dock):
         scan = self.scan.read()
         end = scan.since_injection.frame_end[-1] / 60 if scan.since_injection else scan.n_frames
         begin = scan.since_injection.frame_start[0] / 60 if scan.since_injection else 0
-        first, last = fields.two_numbers(self.window) or (
+        first, last = typed.two_numbers(self.window.value, self.window.label) or (
             round((begin + end) / 2, 1),
             round(end, 1),
         )
-        factor = scan.suv_factor if self.suv.value else None
+        factor = self.scene.subject.suv_factor if self.suv.value else None
+        if self.suv.value and not factor:
+            raise InputError(
+                "SUV needs the dose and the weight, and a scan in Bq/mL or kBq/mL that is "
+                "corrected for decay."
+            )
         name = f"{'SUV' if factor else 'mean'} {first:g} to {last:g}{' min' * bool(scan.timing)}"
 
         def work() -> LayerData:
@@ -184,7 +215,8 @@ class Look(Dock):
             max(round(10 / scan.grid.voxel_size.mean()), 1),
         )
         layer.mode = "paint"
-        self.scene.share(roi=layer, roi_labels="")
+        self.scene.assign("roi", layer)
+        self.scene.choose(roi_labels="")
         self.say("Paint with a 10 mm ball. Hold the space bar to move the view.")
 
     def _save_figure(self) -> None:
@@ -197,7 +229,7 @@ class Look(Dock):
         ):
             return
         viewer, point, bounds = self.viewer, self.viewer.dims.point, sampling.bounds_of(shown)
-        key, ways = legend.legend_of(shown), overlay.directions(viewer).tolist()
+        key, ways = legend.legend_of(shown), [overlay.directions(viewer).tolist()]
         sides = overlay.sides_of(viewer) or []
         title = [caption.frame_line(viewer, shown), legend.place_text(point, self.scene.tilt)]
         screenshot = viewer.screenshot(flash=False) if viewer.dims.ndisplay == 3 else None
@@ -206,6 +238,8 @@ class Look(Dock):
             if (dock := self._panes_dock()) and dock.isVisible()
             else [self.scene.display.plane]
         )
+        if len(axes) == 3 and screenshot is None:
+            ways = [[1, -1 if self.scene.display.is_mirrored(axis) else 1] for axis in axes]
         if len(axes) == 1 and screenshot is None:
             camera, seen = (
                 viewer.scene.camera,

@@ -1,6 +1,7 @@
 """The dock that makes a scan fit to unmix: frames, motion, the MRI's place and the brain mask."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import napari
@@ -12,14 +13,13 @@ from napari_slmm.core.settings import Settings
 from napari_slmm.core.start import Sources
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import frames_named
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import actions, choices, dialogs, fields, typed
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.previews import add_scan, preview, show_layers
 from napari_slmm.plugin.controls.scripts import copy_script
-from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import origin_of
-from napari_slmm.plugin.steps import Step, remember
+from napari_slmm.plugin.display.origin import is_input
+from napari_slmm.plugin.steps import Step
 from napari_slmm.plugin.viewer import make_room
 from napari_slmm.reporting import plots
 
@@ -27,14 +27,16 @@ from napari_slmm.reporting import plots
 class Prepare(Dock):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
-        self.scan = fields.ScanChoice(self.scene)
+        self.scan = choices.ScanChoice(self.scene)
         self.dropped = fields.text_field(
             "Drop frames", "Frames to leave out, from 1", "such as 3, 17"
         )
         self.check = self.button("Check frames", "Look for faulty frames", self._check)
         self.drop = self.button("Drop", "Add a copy without these frames", self._drop)
         self.realign = self.button("Realign", "Add a copy without the head's motion", self._realign)
-        self.mri = fields.Choice("MRI", "The T1, or other anatomical image, to register")
+        self.mri = choices.RoleChoice(
+            self.scene, "mri", "MRI", "The T1, or other anatomical image, to register"
+        )
         self._entries: list[tuple[str, Any]] = []
         self.along = Select(
             label="Moves with it",
@@ -60,42 +62,44 @@ class Prepare(Dock):
             self.plot,
         )
         self.append(fields.row(self.save, self.script))
-        self.mri.changed.connect(self.refresh)
+        self._plotted: Step | None = None
         self.refresh()
 
     @property
     def _done(self) -> dict[str, Step]:
-        return self.scene.shared.setdefault("prepared", {})
+        return self.scene.record.prepared
 
     def refresh(self) -> None:
         self.scan.refresh()
-        self.mri.offer(fields.named(fields.anatomy_layers(self.scene)))
+        self.mri.refresh(self.scene.subject.roles)
         others = [
             layer
-            for layer in fields.volume_layers(self.scene)
-            if fields.is_input(layer) and layer is not self.mri.value and layer.ndim == 3
+            for layer in choices.volume_layers(self.scene)
+            if is_input(layer) and layer is not self.mri.value and layer.ndim == 3
         ]
-        if (entries := fields.named(others)) != self._entries:
+        if (entries := choices.named(others)) != self._entries:
             known, ticked = self.along.choices, self.along.value
             for self._entries in ([], entries):
                 self.along.reset_choices()
             self.along.value = [
-                one for one in others if (one in ticked if one in known else self._is_on_mri(one))
+                one
+                for one in others
+                if (one in ticked if one in known else not actions.lies_on_scan(self.scene, one))
             ]
         self.along.visible = bool(others)
         self.script.enabled = bool(self._done) and self.job is None
         self.save.enabled = self.script.enabled and bool({"realign", "register"} & set(self._done))
-
-    def _is_on_mri(self, layer: Any) -> bool:
-        """What lies on the scan's own grid was drawn on the scan."""
-        own, scan = origin_of(layer), self.scan.value and origin_of(self.scan.value)
-        return not (own and scan and own.grid.canonical.matches(scan.grid.canonical))
+        if (step := self._done.get("realign")) is not self._plotted:
+            self._plotted, done = step, step.value if step else None
+            self.plot.paint(
+                done and partial(plots.plot_motion, motion=done.motion, timing=done.scan.timing)
+            )
 
     def _check(self) -> None:
         def finish(findings: list[Any]) -> None:
             self._done[step.function] = step
-            faults = [finding.message for finding in findings]
-            self.say("" if faults else "Nothing is wrong with the frames.", faults)
+            self.scene.warn("frames", [finding.message for finding in findings])
+            self.say("" if findings else "Nothing is wrong with the frames.")
 
         step = Step("check_frames", {"scan": self.scan.read()})
         self.start(step.run, finish)
@@ -103,13 +107,16 @@ class Prepare(Dock):
     def _drop(self) -> None:
         scan, numbers = (
             self.scan.read(),
-            Settings(drop_frames=fields.numbers_in(self.dropped, int)).drop_frames,
+            Settings(
+                drop_frames=typed.numbers_in(self.dropped.value, self.dropped.label, int)
+            ).drop_frames,
         )
         if not numbers:
             raise InputError("Type the numbers of the frames to drop.")
 
         def tell(kept: Scan) -> None:
             self._done["check_frames"] = Step("check_frames", {"scan": kept})
+            self.scene.warn("frames", ())
             self.say(
                 f"Left out {frames_named(kept.past.dropped)}. The next steps will use the copy."
             )
@@ -119,49 +126,37 @@ class Prepare(Dock):
     def _realign(self) -> None:
         def tell(scan: Scan) -> None:
             self._done[step.function], done = step, step.value
-            self.say(f"{done.note} The next steps will use the copy.", done.warnings)
-            self.plot.paint(lambda figure: plots.plot_motion(figure, done.motion, scan.timing))
+            self.scene.record.warnings.pop("frames", None)
+            self.scene.warn("motion", done.warnings)
+            self.say(f"{done.note} The next steps will use the copy.")
             self.reveal(self.plot)
 
-        numbers = list(fields.numbers_in(self.dropped, int)) or None
+        numbers = list(typed.numbers_in(self.dropped.value, self.dropped.label, int)) or None
         step = Step("realign", {"scan": self.scan.read(), "drop_frames": numbers})
         add_scan(self, self.scan.value, "realigned", lambda: step.run().scan, tell)
 
     def _register(self) -> None:
-        scan, tilt = self.scan.read(), self.scene.tilt
+        self.scan.read()
         if self.mri.value is None:
             raise InputError("Open the subject's MRI first.")
-        moving = [self.mri.value, *self.along.value]
-        mri, *also = map(self.scene.volume, moving)
-        step = Step("register", {"mri": mri, "to": scan, "also": also or None})
-        styles = [
-            None if hasattr(one, "contour") else layers.Style("gray", (0, 1)) for one in moving
-        ]
+        actions.register(self, [self.mri.value, *self.along.value], self._outline_mri)
 
-        def work() -> tuple[list[LayerData], LayerData]:
+    def _outline_mri(self) -> None:
+        found, grid = self._done[actions.REGISTRATION].value, self.scan.read().grid
+
+        def work() -> LayerData:
             from napari_slmm.preparation.anatomy.outlines import bright_parts
 
-            images = step.run().images
-            for index, image in enumerate(images):
-                remember(image, step, f".images[{index}]")
-            outline = Volume(bright_parts(images[0], scan.grid), scan.affine, "MRI outlines")
-            moved = zip(images, styles, strict=True)
-            return [layers.volume_layer(i, style, tilt=tilt) for i, style in moved], _outline(
-                outline
+            return _outline(
+                Volume(bright_parts(found.images[0], grid), grid.affine, "MRI outlines")
             )
 
-        self.start(work, lambda done: self._show_registered(step, moving, *done))
+        def finish(outline: LayerData) -> Iterator[Any]:
+            yield from self._show_outline(outline)
+            advice = "Check that the white outlines follow the PET. The files are unchanged."
+            self.say(f"{found.note} {advice}")
 
-    def _show_registered(
-        self, step: Step, moving: list[Any], moved: list[LayerData], outline: LayerData
-    ) -> Iterator[Any]:
-        for layer, data in zip(moving, moved, strict=True):
-            self.scene.put(layer, data)
-            yield
-        yield from self._show_outline(outline)
-        self._done[step.function] = step
-        advice = "Check that the white outlines follow the PET. The files are unchanged."
-        self.say(f"{step.value.note} {advice}", step.value.warnings)
+        self.start(work, finish)
 
     def _show_outline(self, outline: LayerData) -> Iterator[Any]:
         yield from make_room(self.scene, [self.scan.value])
@@ -181,9 +176,9 @@ class Prepare(Dock):
 
         def finish(done: tuple[LayerData, float, list[str]]) -> Iterator[Any]:
             yield from self._show_outline(done[0])
+            self.scene.warn("brain", done[2])
             self.say(
-                f"The brain holds {done[1]:.0f} mL. To mend it, paint, and choose it as Brain.",
-                done[2],
+                f"The brain holds {done[1]:.0f} mL. To mend it, paint, and choose it as Brain."
             )
 
         self.start(work, finish)

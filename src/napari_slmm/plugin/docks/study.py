@@ -12,22 +12,24 @@ from napari_slmm.plugin.controls import fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.paths import PathField
 from napari_slmm.plugin.controls.scripts import copy_script
+from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.plugin.steps import Step
 from napari_slmm.reporting import study_page
 
 
 class Study(Dock):
+    _step: Step | None = None
+
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
-        self._step: Step | None = None
         self.bids_dir = PathField("Data set", "The BIDS folder, with its participants.tsv")
         self.out_dir = PathField("Results", "The folder that slmm batch --quantify wrote")
         self.controls = fields.text_field(
             "Controls", "A column of participants.tsv, and its value", value="group=control"
         )
         self.covariates = fields.text_field("Covariates", "Columns, such as age, sex", "none")
-        self.regions = fields.TextTable("Click a row to see each person's value")
-        self.outliers = fields.TextTable("The values that lie farthest from the controls'")
+        self.regions = TextTable("Click a row to see each person's value")
+        self.outliers = TextTable("The values that lie farthest from the controls'")
         self.plot = self.new_plot(150)
         self.run = self.button("Compare with controls", "Write the norms and z scores", self._run)
         self.page = self.button("Open the page", "Show the study in a browser", self._open)
@@ -46,6 +48,9 @@ class Study(Dock):
     def forget(self) -> None:
         """A study is not the subject's who is on show."""
 
+    def list_warnings(self) -> None:
+        self.warnings.show_all(list(self._step.value.warnings) if self._step else [])
+
     def refresh(self) -> None:
         self.page.enabled = self.script.enabled = self._step is not None and self.job is None
 
@@ -63,9 +68,10 @@ class Study(Dock):
 
     def _show(self, step: Step) -> None:
         self._step = step
+        self.list_warnings()
         self.regions.show_rows(study_page.group_table(self.group))
         self.outliers.show_rows(study_page.outlier_table(self.group))
-        self._tell(f"The norms of {len(self.group.norms.scans)} controls are in norms.json.")
+        self.say(f"The norms of {len(self.group.norms.scans)} controls are in norms.json.")
         self.regions.selectRow(0)
 
     def _on_region(self) -> None:
@@ -83,7 +89,4 @@ class Study(Dock):
 
     def _copy(self) -> None:
         assert self._step is not None
-        copy_script(self, [self._step], self._tell)
-
-    def _tell(self, text: str) -> None:
-        self.say(text, self.group.warnings)
+        copy_script(self, [self._step], self.say)

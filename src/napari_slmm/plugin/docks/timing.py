@@ -10,7 +10,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.io.loading import read_timing, retimed
-from napari_slmm.plugin.controls import dialogs, fields
+from napari_slmm.plugin.controls import choices, dialogs, fields, typed
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.previews import add_scan
 from napari_slmm.plugin.display import geometry
@@ -29,7 +29,7 @@ _FLIPS = {
 class FrameTiming(Dock):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
-        self.scan = fields.ScanChoice(self.scene)
+        self.scan = choices.ScanChoice(self.scene)
         self.schedule = fields.text_field(
             "Frames (s)",
             "Counts times durations, in seconds unless you write min",
@@ -74,7 +74,7 @@ class FrameTiming(Dock):
         self.half_life.value = f"{scan.half_life:g}" if scan and scan.half_life else ""
         self._decay_form.visible = bool(scan and timing and not scan.decay_corrected)
         if scan and timing:
-            self.say(_summary(scan, timing), scan.cautions)
+            self.say(_summary(scan, timing))
         else:
             self.say(
                 "Open a dynamic PET scan."
@@ -83,10 +83,8 @@ class FrameTiming(Dock):
             )
 
     def _apply(self) -> None:
-        start = fields.numbers_in(self.first_start) or (0.0,)
-        if len(start) > 1:
-            raise InputError("The first start takes one number, with a decimal point.")
-        self._keep(self.scan.read().with_timing(Timing.parse(self.schedule.value, start[0])))
+        start = typed.one_number(self.first_start.value, self.first_start.label) or 0.0
+        self._keep(self.scan.read().with_timing(Timing.parse(self.schedule.value, start)))
 
     def _pick(self) -> None:
         scan = self.scan.read()
@@ -110,10 +108,10 @@ class FrameTiming(Dock):
             )
         layer.metadata[KEY] = replace(origin, scan=scan)
         self.scene.display.refresh()
-        self.scene.share(scan=layer)
+        self.scene.assign("scan", layer)
 
     def _correct(self) -> None:
-        scan, half_life = self.scan.read(), fields.numbers_in(self.half_life)
+        scan, half_life = self.scan.read(), typed.numbers_in(self.half_life.value, "Half-life (s)")
         if len(half_life) != 1:
             raise InputError("Give the half-life in seconds, as one number.")
         add_scan(self, self.scan.value, "decay-corrected", lambda: scan.correct_decay(half_life[0]))

@@ -1,8 +1,7 @@
 """Turning files into layers. The reading is done on another thread, while the window is served."""
 
-from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,14 +10,15 @@ from qtpy.QtCore import QTimer
 
 from napari_slmm.core.errors import Cancelled, InputError, warn_all
 from napari_slmm.core.grid import Grid
-from napari_slmm.core.volume import Volume
 from napari_slmm.io import loading
 from napari_slmm.io.images import frames
 from napari_slmm.io.saved.result_folder import MANIFEST, is_result_folder
 from napari_slmm.plugin import subjects
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import KEY, origin_of, scan_in
+from napari_slmm.plugin.display.origin import KEY
+from napari_slmm.plugin.files.bids_subject import scans_in, subject_files
+from napari_slmm.plugin.files.samples import GUIDE
 from napari_slmm.plugin.scene import Scene, current_scene
 from napari_slmm.plugin.waiting import breathe, served
 
@@ -32,7 +32,10 @@ def open_paths(paths: list[Path]) -> list[LayerData]:
         if len(paths) == 1 and (paths[0].name == MANIFEST or is_result_folder(paths[0])):
             return _open_result(paths[0], scene)
         doubts: list[str] = []
-        data = served(f"Opening {paths[0].name}", lambda: _read(paths, scene, doubts))
+        if len(paths) == 1 and scans_in(paths[0]):
+            data = _open_subject(paths[0], scene, doubts)
+        else:
+            data = served(f"Opening {paths[0].name}", lambda: _read(paths, scene, doubts))
     except Cancelled:
         return []
     except InputError as error:
@@ -45,7 +48,39 @@ def open_paths(paths: list[Path]) -> list[LayerData]:
     return data
 
 
-def _read(paths: list[Path], scene: Scene | None, doubts: list[str]) -> list[LayerData]:
+def _open_subject(folder: Path, scene: Scene | None, doubts: list[str]) -> list[LayerData]:
+    found = subject_files(folder)
+    doubts += found.warnings
+
+    def read_all() -> list[LayerData]:
+        data = _read(found.images[:1], None, doubts)
+        tilt = geometry.tilt_of(data[0][1]["metadata"][KEY].grid)
+        return data + [
+            one for path in found.images[1:] for one in _read([path], None, doubts, tilt)
+        ]
+
+    def finish() -> None:
+        assert scene is not None
+        scene.choose(blood="; ".join(found.blood))
+        scene.warn("opening", found.warnings)
+        _open_guide(scene)
+
+    data = served(f"Opening {folder.name}", read_all)
+    if scene and (scan := data[0][1]["metadata"][KEY].scan):
+        scene.show_scan(scan.fingerprint, scan.name, scan.source)
+        scene.expect(data, finish)
+    return data
+
+
+def _open_guide(scene: Scene | None) -> None:
+    if scene and scene.display.has_window and not scene.n_docks:
+        breathe()
+        scene.viewer.window.add_plugin_dock_widget("napari-slmm", GUIDE)
+
+
+def _read(
+    paths: list[Path], scene: Scene | None, doubts: list[str], tilt: np.ndarray = geometry.UPRIGHT
+) -> list[LayerData]:
     images = frames.image_files(paths)
     if len({frames.name_pattern(image) for image in images}) > 1:
         return [layer for image in images for layer in _read([image], scene, doubts)]
@@ -57,7 +92,7 @@ def _read(paths: list[Path], scene: Scene | None, doubts: list[str]) -> list[Lay
         doubts += stored.metadata.warnings
         volume = loading.volume_from(stored, paths)
         home = scene and subjects.home_of_image(scene.subjects, scene.subject, volume.source)
-        layer = layers.opened_layer(volume, home.tilt if home else geometry.UPRIGHT)
+        layer = layers.opened_layer(volume, home.tilt if home else tilt, stored.metadata.warnings)
     else:
         scan = loading.scan_from(stored, paths)
         doubts += scan.cautions
@@ -67,75 +102,9 @@ def _read(paths: list[Path], scene: Scene | None, doubts: list[str]) -> list[Lay
 
 
 def _open_result(path: Path, scene: Scene | None) -> list[LayerData]:
-    def load() -> Any:
-        from napari_slmm.plugin.files.reopening import reopen
-
-        return reopen(path)
-
-    found = served(f"Opening {path.name}", load)
-    from napari_slmm.plugin.display.result_layers import result_layers
-    from napari_slmm.plugin.viewer import show_only, unused_name
-
+    # Loading the pipeline takes a while, so that too is done while the window is served.
+    title, name = f"Opening {path.name}", f"{__package__}.restoring"
+    restoring = served(title, lambda: import_module(name))
+    found = served(title, lambda: restoring.reopen(path))
     warn_all(found.warnings)
-    result, tilt = found.result, geometry.tilt_of(found.result.grid)
-    if scene:
-        scene.show_result(result)
-        show_only(scene, ())
-    name = unused_name(scene, result.settings.method)
-
-    def make_layers() -> list[LayerData]:
-        known = result.scan is None or _layer_of_scan(scene, result.scan)
-        given = [] if known else [layers.scan_layer(result.scan)]
-        given += [
-            layers.opened_layer(image, tilt)
-            for image in found.images.values()
-            if _layer_of(scene, image) is None
-        ]
-        for _, arguments, _ in given:
-            arguments["visible"] = arguments["metadata"][KEY].volume is found.images.get("roi", ...)
-        return given + result_layers(result, name)
-
-    data = served(f"Opening {path.name}", make_layers)
-    if scene:
-        scene.expect(data, _finisher(scene, found))
-    return data
-
-
-def _finisher(scene: Scene, found: Any) -> Callable[[], None]:
-    from napari_slmm.plugin.viewer import raise_outlines
-
-    def finish() -> None:
-        chosen = dict.fromkeys(("roi", "mask", "anatomy", "gray map", "white map"))
-        chosen |= {name: _layer_of(scene, image) for name, image in found.images.items()}
-        if (lesion := chosen["roi"]) is not None and hasattr(lesion, "contour"):
-            lesion.contour = 1
-        for _ in raise_outlines(scene):
-            breathe()
-        scene.look_at(found.result.grid, found.voxel)
-        scene.shared.update(chosen, roi_labels="", mask_labels="", use_start=False)
-        scene.shared.update(
-            {"basis": found.basis} if found.basis else {}, use_basis=bool(found.basis)
-        )
-        scene.share(scan=_layer_of_scan(scene, found.result.scan), reopened=found)
-        if scene.display.has_window and not scene.has_guide:
-            breathe()
-            scene.viewer.window.add_plugin_dock_widget("napari-slmm", "SLMM unmixing")
-
-    return finish
-
-
-def _layer_of_scan(scene: Scene | None, scan: Any) -> Any:
-    from napari_slmm.plugin.steps import is_same
-
-    own = scene.layers if scene and scan else ()
-    return next((layer for layer in own if is_same(scan_in(layer), scan)), None)
-
-
-def _layer_of(scene: Scene | None, image: Volume) -> Any:
-    for layer in scene.layers if scene else ():
-        origin = origin_of(layer)
-        if scene and origin and origin.volume and origin.role == "input":
-            is_alike = origin.volume.grid.matches(image.grid)
-            if is_alike and np.array_equal(scene.volume(layer).data, image.data):
-                return layer
-    return None
+    return restoring.layers_of(found, scene, lambda: _open_guide(scene))

@@ -11,23 +11,24 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.loading import load_image
 from napari_slmm.io.saved.result_folder import load_result
+from napari_slmm.plugin.controls.settings_form import as_choices
+from napari_slmm.plugin.files import saved_tables
+from napari_slmm.plugin.record import Choices, Role
 from napari_slmm.plugin.steps import Step, remember
 from napari_slmm.reporting.slices import focus
+
+_GUIDES: tuple[Role, ...] = ("roi", "mask", "anatomy", "atlas")
 
 
 @dataclass(eq=False)
 class Reopened:
-    """`images` are by the names of the fields that choose them: 'roi', 'gray map' and so on."""
-
     result: Result
     voxel: tuple[int, ...]
+    choices: Choices
     basis: Step | None = None
-    images: dict[str, Volume] = field(default_factory=dict)
+    tables: Step | None = None
+    images: dict[Role, Volume] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return dict(self.result.inputs.get("requested_settings") or self.result.settings.to_dict())
 
 
 def reopen(path: Path) -> Reopened:
@@ -36,24 +37,53 @@ def reopen(path: Path) -> Reopened:
         result = result.with_scan()
     except InputError as error:
         doubts.append(f"Unmixing again, the residual series and the curves need the scan. {error}")
-    found = Reopened(result, focus(result), warnings=doubts)
-    records = {name: result.inputs.get(name) for name in ("roi", "mask", "anatomy", "atlas")}
+    settings = dict(result.inputs.get("requested_settings") or result.settings.to_dict())
+    choices = Choices(**as_choices(settings), realigns=result.motion is not None, registers=False)
+    found = Reopened(result, focus(result), choices, warnings=doubts)
     maps = result.inputs.get("tissue_maps") or {}
-    for name, record in (records | {f"{tissue} map": one for tissue, one in maps.items()}).items():
-        if record and (image := _image(result, name, record)):
-            found.images[name] = image
-        elif record:
-            doubts.append(f"'{record['name']}' guided this run, and is no longer to be found.")
+    _find_images(found, {role: result.inputs.get(role) for role in ("mri", *_GUIDES)} | maps)
     # A basis that was learnt from this scan is learnt again, as it was in the run.
     learnt_from = (result.inputs.get("basis") or {}).get("source")
     if result.basis and (learnt_from is None or learnt_from != result.inputs.get("pet")):
         found.basis = Step("load_basis", {"path": path.absolute()}, result.basis)
+        choices.use_basis = True
     if result.scan:
-        given = {name: found.images.get(name) for name in records}
-        own = {t: found.images[f"{t} map"] for t in maps if f"{t} map" in found.images}
+        given = {str(role): found.images.get(role) for role in _GUIDES}
+        own = {tissue: found.images[tissue] for tissue in maps if tissue in found.images}
         more = {"tissue_maps": own or None, "basis": found.basis}
-        remember(result, Step("unmix", {"scan": result.scan, **given, **more, **found.settings}))
+        remember(result, Step("unmix", {"scan": result.scan, **given, **more, **settings}))
+    try:
+        _find_tables(found, path if path.is_dir() else path.parent)
+    except InputError as error:
+        doubts.append(f"The saved tables are unchanged, but cannot be shown. {error}")
     return found
+
+
+def _find_images(found: Reopened, records: dict[Any, Any]) -> None:
+    known: dict[str, Volume | None] = {}
+    for role, record in ((role, one) for role, one in records.items() if one):
+        # One file may have had two roles.
+        image = known[repr(record)] = known.get(repr(record)) or _image(found.result, role, record)
+        if image:
+            found.images[role] = image
+        elif role != "mri" or record["path"]:
+            found.warnings.append(f"'{record['name']}' went with this result, and cannot be found.")
+
+
+def _find_tables(found: Reopened, folder: Path) -> None:
+    if (request := saved_tables.read_request(folder)) is None:
+        return
+    arguments = dict(request)
+    for role in ("atlas", "reference"):
+        if isinstance(record := request.get(role), dict):
+            # The run's own atlas may have moved since, with the maps that lay off the scan.
+            own = found.result.inputs.get(role) or {}
+            if any(record.get(key) != own.get(key) for key in ("name", "path")):
+                found.images.pop(role, None)
+                _find_images(found, {role: saved_tables.findable(role, record, folder)})
+            arguments[role] = found.images.get(role)
+    found.choices = replace(found.choices, **saved_tables.as_choices(request))
+    found.tables = saved_tables.made_again(found.result, arguments, folder)
 
 
 def _image(result: Result, name: str, record: dict[str, Any]) -> Volume | None:

@@ -34,7 +34,7 @@ def open_phantom() -> list[LayerData]:
 
 def _turn_to(scene: Scene, sample: "Sample") -> None:
     scene.show_scan(sample.scan.fingerprint, sample.scan.name, None)
-    scene.share(fwhm=f"{sample.fwhm:g}")
+    scene.choose(fwhm=f"{sample.fwhm:g}", registers=False, realigns=False)
 
 
 def sample_layers(sample: "Sample") -> list[LayerData]:
@@ -44,14 +44,18 @@ def sample_layers(sample: "Sample") -> list[LayerData]:
     ]
     level = layers.quantity_style("variability", 1, "from lowest to highest", visible=False)
     truth.append(("true binding level", sample.binding, level))
-    affine = sample.scan.affine
+    affine, atlas = sample.scan.affine, layers.opened_layer(sample.atlas)
     return [
         layers.opened_layer(sample.t1),
-        *(layers.volume_layer(Volume(image, affine, name), style) for name, image, style in truth),
+        *(
+            layers.volume_layer(Volume(image, affine, name), style, role="truth")
+            for name, image, style in truth
+        ),
         *(
             layers.volume_layer(image, layers.tissue_style(tissue, visible=False))
             for tissue, image in sample.tissue_maps.items()
         ),
+        (atlas[0], atlas[1] | {"visible": False}, atlas[2]),
         layers.scan_layer(sample.scan),
         layers.volume_layer(sample.roi),
     ]
@@ -65,7 +69,7 @@ def demo_viewer(sample: "Sample", result: Result) -> Any:
     for data in sample_layers(sample):
         scene.add(data)
     add_result(viewer, result)
-    viewer.window.add_plugin_dock_widget("napari-slmm", GUIDE)[1].go_to("Unmix")
+    viewer.window.add_plugin_dock_widget("napari-slmm", GUIDE)
     viewer.reset_view()
     return viewer
 
