@@ -68,13 +68,14 @@ def register(seeds):
             error = np.linalg.norm(apply_affine(found.matrix @ pose, points) - points, axis=1)
             show(
                 f"{seed}, {name}",
-                f"{error.mean():.2f} mm | {time.perf_counter() - begun:.0f} s | {found.warnings}",
+                f"{error.mean():.2f} mm | {time.perf_counter() - begun:.0f} s | {found.check.value:.0%} | {found.warnings}",
             )
             strangers = {"mirrored": replace(t1, affine=np.diag([-1, 1, 1, 1]) @ t1.affine)}
             if name == "whole head" and not seed % 100 // 6 % 2:
                 strangers["MNI152 as another person"] = anatomy.template("t1")
                 for kind, mri in strangers.items():
-                    show(f"{seed}, {kind}", slmm.register(mri, head.scan).warnings)
+                    found = slmm.register(mri, head.scan)
+                    show(f"{seed}, {kind}", f"{found.check.value:.0%} | {found.warnings}")
 
 
 def turns(degrees):
@@ -99,7 +100,7 @@ def mask(numbers):
 
 
 if __name__ == "__main__":
-    parts = {"motion": (motion, [200, 201, 206, 207]), "register": (register, range(200, 212))}
+    parts = {"motion": (motion, [200, 201, 206, 207]), "register": (register, range(212, 224))}
     parts |= {"turns": (turns, [3, 6, 10]), "mask": (mask, [1, 3, 9, 10, 14])}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)

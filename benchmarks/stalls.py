@@ -9,13 +9,14 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import napari
 import numpy as np
 from driving import open_dock, press, settle
 from measuring import hardware, show
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_slmm as slmm
 from napari_slmm.core.grid import Grid
@@ -73,6 +74,7 @@ def write_subject(folder, sample, degrees, shape=None):
     write_nifti(folder / "pet.nii.gz", scan.data, scan.grid)
     (folder / "pet.json").write_text(sidecar_json(scan))
     write_nifti(folder / "t1.nii.gz", sample.t1.data, sample.t1.grid)
+    write_nifti(folder / "atlas.nii.gz", sample.atlas.data, sample.atlas.grid)
     lesion = Grid(sample.roi.grid.shape, turn @ sample.roi.affine)
     write_nifti(folder / "lesion.nii.gz", sample.roi.data, lesion)
     return folder
@@ -92,17 +94,24 @@ def work_through(watch, viewer, guide, folder):
     watch("Open a scan, as another subject", lambda: open_file("pet.nii.gz"))
     watch("Open an MRI over the tilted scan", lambda: open_file("t1.nii.gz"))
     watch("Open a mask", lambda: open_file("lesion.nii.gz"))
+    watch("Open an atlas", lambda: open_file("atlas.nii.gz"))
     look = step("Look", "sum", "panes")
     watch("Coronal", lambda: press(look, look.planes[1]))
     press(look, look.panes)
     step("Prepare", "check", "register")
-    look.scene.share(fwhm="4.4")
+    look.scene.choose(fwhm="4.4", realigns=False)
     unmixing = step("Unmix", "run")
     watch("Derived images", lambda: press(unmixing, unmixing.exports.derive))
     step("Inspect")
-    step("Quantify", "run")
+    tables = step("Quantify", "run")
+    watch("Choose a row", lambda: tables.findings.regions.selectRow(1))
+    watch("Sort", lambda: tables.findings.regions.sort_by(0))
+    watch(
+        "Paint a column", lambda: (setattr(tables.findings.paint, "value", "dvr"), settle(tables))
+    )
     step("Compare", "run", "side_by_side").side_window.close()
-    unmixing.result.value.save(folder / "result")
+    with patch.object(QFileDialog, "getExistingDirectory", lambda *_: str(folder / "result")):
+        watch("Save", lambda: press(tables, tables.exports.save))
     start = watch("Open Initialization", lambda: open_dock(viewer, "Initialization"))
     watch("Initialize", lambda: press(start, start.run))
     watch("Show the first subject", lambda: look.scene.show(look.scene.subjects[0]))
@@ -129,6 +138,8 @@ def main():
         viewer.layers.clear()
         guide = watch("Open the guide", lambda: open_dock(viewer, GUIDE))
         watch("Open the sample", lambda: viewer.open_sample("napari-slmm", "phantom"))
+        start = guide.pages["Start"]
+        watch("Analyse", lambda: press(start, start.run))
         work_through(watch, viewer, guide, folder)
         viewer.close()
 

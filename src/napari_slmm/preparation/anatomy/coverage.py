@@ -12,6 +12,7 @@ from napari_slmm.preparation.summaries import Summaries
 _BLOCK, _BLUR = 4.0, 7.0
 # Of the brain's usual activity. Anything dimmer than this is not taken for brain.
 _ACTIVE = 0.72
+_WHOLE_ML = 800.0
 # Of two readings, the later must leave this much less of the scan unexplained.
 _BETTER = 0.97
 
@@ -40,7 +41,8 @@ def best_reading(readings: list[Segmentation], grid: Grid, summaries: Summaries)
 def lacking_brain(tissue: np.ndarray, grid: Grid, summaries: Summaries) -> tuple[float, np.ndarray]:
     """The mL that look like brain and adjoin the (z, y, x) `tissue`, and their middle in RAS mm.
 
-    Vessels are bright only early, scalp and glands mostly late, and all of them are thin.
+    Vessels are bright only early, scalp and glands mostly late, and all of them are thin. What
+    wraps a brain of full size is the head, however bright and thick.
     """
     coarse, share = coarsened(tissue.T, grid.canonical, _BLOCK)[::-1]
     if min(share.shape) < 6 or not (is_brain := share > 0.8).any():
@@ -52,6 +54,12 @@ def lacking_brain(tissue: np.ndarray, grid: Grid, summaries: Summaries) -> tuple
     parts = ndimage.label(ndimage.binary_opening(is_active, np.ones((3, 3, 3))))[0]
     adjoining = parts[ndimage.binary_dilation(share > 0.5, iterations=2)]
     if not (found := np.argwhere(np.isin(parts, adjoining[adjoining > 0]))).size:
+        return 0.0, np.zeros(3)
+    rim = ndimage.binary_dilation(share > 0.5, iterations=3) & ~ndimage.binary_dilation(
+        share > 0.5, iterations=2
+    )
+    is_whole = share.sum() * coarse.voxel_ml > _WHOLE_ML
+    if is_whole and np.mean(np.isin(parts[rim], adjoining[adjoining > 0])) > 0.4:
         return 0.0, np.zeros(3)
     return len(found) * coarse.voxel_ml, apply_affine(coarse.affine, found.mean(axis=0))
 

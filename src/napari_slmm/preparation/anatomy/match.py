@@ -21,6 +21,7 @@ from napari_slmm.preparation.displacement import slopes
 _OWN, _SURELY_OWN = 0.62, 0.78
 # The right way round, an MRI leaves less than this share of what its mirror image leaves.
 _BETTER = 0.85
+_HOT = 1.4
 _N_LEVELS, _WIDTHS, _DEPTH_MM = 6, (4.0, 6.0, 9.0), 12.0
 
 
@@ -52,7 +53,14 @@ def judge(mri: Volume, pet: Volume, half: np.ndarray | None, head: np.ndarray) -
     usable = domain.blur(domain.pack(filled), _DEPTH_MM) > 0.97
     if usable.sum() < 500:
         return None
-    detail, signal = Detail(domain, domain.pack(np.nan_to_num(image.T)), usable), 1.0
+    # A nucleus that the tracer singles out shows in no MRI.
+    packed = domain.pack(np.nan_to_num(image.T))
+    smooth = domain.blur(packed, 8.0)
+    is_hot = smooth > _HOT * np.median(smooth[usable])
+    usable &= domain.blur(is_hot.astype(np.float32), _DEPTH_MM) < 0.1
+    if usable.sum() < 250:
+        return None
+    detail, signal = Detail(domain, packed, usable), 1.0
     if half is not None:
         part = coarsened(pet.grid.to_stack(half).T, pet.grid.canonical, 2.5 * size)[0]
         signal = detail.signal_share(domain.pack(part.T))

@@ -1,5 +1,7 @@
 """Poses from which to register an MRI whose header says nothing true of how the head lies."""
 
+from functools import partial
+
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
@@ -9,7 +11,8 @@ from napari_slmm.core.grid import Grid
 from napari_slmm.core.progress import checkpoint
 
 # No rotation is more than about 18 degrees from one of this many.
-_N_TURNS, _N_POINTS, _N_LEVELS = 1500, 700, 8
+_N_TURNS, _N_POINTS, _N_LEVELS = 1500, 1000, 8
+_N_CLIMBING, _N_STEPS = 200, 80
 # In mm for an adult, and in radians: how far the middle is moved, and poses that count as one.
 _SHIFT, _SAME_TURN = 14.0, 0.6
 Image = tuple[np.ndarray, Grid]
@@ -17,33 +20,59 @@ Image = tuple[np.ndarray, Grid]
 
 
 def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.ndarray]:
-    """Matrices from the PET's millimetres to the MRI's, by how well the MRI's levels explain it."""
+    """Matrices from the PET's millimetres to the MRI's, by how well the MRI's levels explain it.
+
+    All turns are tried. The best few hundred then climb by chance steps, since a pose that is a
+    little off may score no better than one that is upside down.
+    """
     (middle, radius), own_middle = _ball(pet), _ball(mri)[0]
+    rng = np.random.default_rng(0)
     places = apply_affine(pet[1].affine, np.argwhere(np.ones(pet[1].shape, bool))) - middle
     near = np.flatnonzero(np.linalg.norm(places, axis=1) < max(1.5 * radius, 100 * size))
-    chosen = np.random.default_rng(0).permutation(near)[:_N_POINTS]
-    places, values = places[chosen], pet[0].ravel()[chosen] - pet[0].ravel()[chosen].mean()
-    levels = np.pad(np.minimum(mri[0] * _N_LEVELS, _N_LEVELS - 1).astype(np.intp), 1)
-    to_index, turns = np.linalg.inv(mri[1].affine), _even_turns()
-    turned = (places @ (to_index[:3, :3] @ turns.as_matrix()).mT).astype(np.float32)
-    shifts, scores = _SHIFT * size * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]), []
-    for shift in shifts:
-        checkpoint()
-        at = (turned + np.float32(apply_affine(to_index, own_middle + shift) + 1.5)).astype(np.intp)
-        found = levels.ravel()[np.ravel_multi_index(tuple(at.T), levels.shape, mode="clip").T]
-        bins = (found + _N_LEVELS * np.arange(_N_TURNS)[:, None]).ravel()
-        sums, counts = (
-            np.bincount(bins, weights, _N_TURNS * _N_LEVELS)
-            for weights in (np.tile(values, _N_TURNS), None)
-        )
-        scores.append((sums**2 / np.maximum(counts, 1)).reshape(_N_TURNS, -1).sum(axis=1))
-    best, poses = np.max(scores, axis=0), []
+    chosen = rng.permutation(near)[:_N_POINTS]
+    explained = partial(_explained, places[chosen], pet[0].ravel()[chosen], mri)
+
+    turns = _even_turns()
+    shifts = own_middle + _SHIFT * size * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    tried = np.array([explained(turns, shift) for shift in shifts])
+    kept = np.argsort(-tried.max(axis=0))[:_N_CLIMBING]
+    turns, shifts, scores = turns[kept], shifts[tried.argmax(axis=0)[kept]], tried.max(axis=0)[kept]
+    for step in np.geomspace(1, 0.2, _N_STEPS):
+        turn, shift = rng.normal(0, step, (2, len(kept), 3))
+        turned, moved = Rotation.from_rotvec(0.2 * turn) * turns, shifts + _SHIFT / 2 * size * shift
+        is_better = ((found := explained(turned, moved)) > scores)[:, None]
+        turns = Rotation.from_quat(np.where(is_better, turned.as_quat(), turns.as_quat()))
+        shifts, scores = np.where(is_better, moved, shifts), np.maximum(found, scores)
+    poses = []
     for _ in range(count):
-        turn = int(best.argmax())
-        matrix, shift = turns[turn].as_matrix(), shifts[np.array(scores)[:, turn].argmax()]
-        poses.append(from_matvec(matrix, own_middle + shift - matrix @ middle))
-        best[(turns * turns[turn].inv()).magnitude() < _SAME_TURN] = -1
+        matrix = turns[best := int(scores.argmax())].as_matrix()
+        poses.append(from_matvec(matrix, shifts[best] - matrix @ middle))
+        scores[(turns * turns[best].inv()).magnitude() < _SAME_TURN] = -1
     return poses
+
+
+def _explained(
+    places: np.ndarray, values: np.ndarray, mri: Image, turns: Rotation, shifts: np.ndarray
+) -> np.ndarray:
+    """For each pose, the sum of squares of the PET's `values` between the MRI's levels."""
+    checkpoint()
+    levels = np.pad(np.minimum(mri[0] * _N_LEVELS, _N_LEVELS - 1).astype(np.intp), 1)
+    to_index, count = np.linalg.inv(mri[1].affine), len(turns)
+    turned = places.astype(np.float32) @ (to_index[:3, :3] @ turns.as_matrix()).mT.astype(
+        np.float32
+    )
+    at = (turned + (apply_affine(to_index, shifts)[..., None, :] + 1.5).astype(np.float32)).astype(
+        np.intp
+    )
+    found = levels.ravel()[
+        np.ravel_multi_index(tuple(np.moveaxis(at, 2, 0)), levels.shape, mode="clip")
+    ]
+    bins = (found + _N_LEVELS * np.arange(count)[:, None]).ravel()
+    sums, counts = (
+        np.bincount(bins, weights, count * _N_LEVELS)
+        for weights in (np.tile(values - values.mean(), count), None)
+    )
+    return (sums**2 / np.maximum(counts, 1)).reshape(count, -1).sum(axis=1)
 
 
 def _ball(image: Image) -> tuple[np.ndarray, float]:
