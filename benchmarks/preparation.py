@@ -68,7 +68,8 @@ def register(seeds):
             error = np.linalg.norm(apply_affine(found.matrix @ pose, points) - points, axis=1)
             show(
                 f"{seed}, {name}",
-                f"{error.mean():.2f} mm | {time.perf_counter() - begun:.0f} s | {found.check.value:.0%} | {found.warnings}",
+                f"{error.mean():.2f} mm | {time.perf_counter() - begun:.0f} s "
+                f"| {found.check.value:.0%} | {found.warnings}",
             )
             strangers = {"mirrored": replace(t1, affine=np.diag([-1, 1, 1, 1]) @ t1.affine)}
             if name == "whole head" and not seed % 100 // 6 % 2:
@@ -100,7 +101,7 @@ def mask(numbers):
 
 
 if __name__ == "__main__":
-    parts = {"motion": (motion, [200, 201, 206, 207]), "register": (register, range(212, 224))}
+    parts = {"motion": (motion, [200, 201, 206, 207]), "register": (register, range(224, 236))}
     parts |= {"turns": (turns, [3, 6, 10]), "mask": (mask, [1, 3, 9, 10, 14])}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)

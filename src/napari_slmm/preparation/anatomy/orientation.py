@@ -11,7 +11,7 @@ from napari_slmm.core.grid import Grid
 from napari_slmm.core.progress import checkpoint
 
 # No rotation is more than about 18 degrees from one of this many.
-_N_TURNS, _N_POINTS, _N_LEVELS = 1500, 1000, 8
+_N_TURNS, _N_POINTS, _N_KINDS = 1500, 1000, 20
 _N_CLIMBING, _N_STEPS = 200, 80
 # In mm for an adult, and in radians: how far the middle is moved, and poses that count as one.
 _SHIFT, _SAME_TURN = 14.0, 0.6
@@ -20,7 +20,7 @@ Image = tuple[np.ndarray, Grid]
 
 
 def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.ndarray]:
-    """Matrices from the PET's millimetres to the MRI's, by how well the MRI's levels explain it.
+    """Matrices from the PET's millimetres to the MRI's, by how well the MRI explains it.
 
     All turns are tried. The best few hundred then climb by chance steps, since a pose that is a
     little off may score no better than one that is upside down.
@@ -30,7 +30,7 @@ def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.nda
     places = apply_affine(pet[1].affine, np.argwhere(np.ones(pet[1].shape, bool))) - middle
     near = np.flatnonzero(np.linalg.norm(places, axis=1) < max(1.5 * radius, 100 * size))
     chosen = rng.permutation(near)[:_N_POINTS]
-    explained = partial(_explained, places[chosen], pet[0].ravel()[chosen], mri)
+    explained = partial(_explained, places[chosen], pet[0].ravel()[chosen], _kinds(mri, size))
 
     turns = _even_turns()
     shifts = own_middle + _SHIFT * size * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
@@ -51,12 +51,19 @@ def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.nda
     return poses
 
 
+def _kinds(mri: Image, size: float) -> Image:
+    """By brightness and by depth, since the scalp is as bright as the brain. It has a margin."""
+    brightness = np.minimum(mri[0] * 5, 4).astype(np.intp)
+    depth = np.digitize(_depth(mri)[3:-3, 3:-3, 3:-3], size * np.array([10, 18, 28]))
+    return np.pad(4 * brightness + depth, 1), mri[1]
+
+
 def _explained(
     places: np.ndarray, values: np.ndarray, mri: Image, turns: Rotation, shifts: np.ndarray
 ) -> np.ndarray:
-    """For each pose, the sum of squares of the PET's `values` between the MRI's levels."""
+    """For each pose, the sum of squares of the PET's `values` between the MRI's kinds of voxel."""
     checkpoint()
-    levels = np.pad(np.minimum(mri[0] * _N_LEVELS, _N_LEVELS - 1).astype(np.intp), 1)
+    levels = mri[0]
     to_index, count = np.linalg.inv(mri[1].affine), len(turns)
     turned = places.astype(np.float32) @ (to_index[:3, :3] @ turns.as_matrix()).mT.astype(
         np.float32
@@ -67,9 +74,9 @@ def _explained(
     found = levels.ravel()[
         np.ravel_multi_index(tuple(np.moveaxis(at, 2, 0)), levels.shape, mode="clip")
     ]
-    bins = (found + _N_LEVELS * np.arange(count)[:, None]).ravel()
+    bins = (found + _N_KINDS * np.arange(count)[:, None]).ravel()
     sums, counts = (
-        np.bincount(bins, weights, count * _N_LEVELS)
+        np.bincount(bins, weights, count * _N_KINDS)
         for weights in (np.tile(values - values.mean(), count), None)
     )
     return (sums**2 / np.maximum(counts, 1)).reshape(count, -1).sum(axis=1)
@@ -77,11 +84,15 @@ def _explained(
 
 def _ball(image: Image) -> tuple[np.ndarray, float]:
     """The middle and radius of the largest ball within the head, which no neck or pose sways."""
-    values, grid = image
-    head = ndimage.binary_closing(np.pad(values > 0.2, 3), iterations=2)
-    depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(head), grid.voxel_size)
+    grid, depth = image[1], _depth(image)
     deepest = np.argwhere(depth >= 0.8 * depth.max()).mean(axis=0) - 3
     return apply_affine(grid.affine, deepest), float(depth.max())
+
+
+def _depth(image: Image) -> np.ndarray:
+    """In mm below the head's surface, with a margin of three voxels."""
+    head = ndimage.binary_closing(np.pad(image[0] > 0.2, 3), iterations=2)
+    return ndimage.distance_transform_edt(ndimage.binary_fill_holes(head), image[1].voxel_size)
 
 
 def _even_turns() -> Rotation:

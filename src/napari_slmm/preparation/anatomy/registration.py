@@ -42,8 +42,8 @@ def find_pose(mri: Volume, pet: Volume, head: np.ndarray) -> tuple[np.ndarray, f
         for nod in _NODS
         for height in _HEIGHTS
     ]
-    coarse = [_simplified(one, 6 * size, 10 * size) for one in (pet, mri)]
-    poses += likely_poses(coarse[0], coarse[1], size, _N_SEARCHED)
+    coarse = _simplified(pet, 6 * size, 10 * size), _simplified(mri, 4 * size, 4 * size)
+    poses += likely_poses(*coarse, size, _N_SEARCHED)
     rough = np.linalg.inv(_refined(mri, pet, head, poses, _LEVELS[:-1])[0])
     matrix, information = _refined(mri, pet, head, [rough], _LEVELS[-1:])
     # A descent that has come far has often run out of step on the way.
