@@ -41,32 +41,33 @@ def main():
     window = guide.window()
     viewer.open_sample("napari-slmm", "phantom")
 
+    shoot(window, "start")
+
     look = guide.go_to("Look")
     look.scene.look_at_ras(np.array([32, -14, 22]))
-    viewer.layers["lesion mask"].contour = 1
     press(look, look.sum)
     press(look, look.panes)
     shoot(window, "look")
     press(look, look.panes)
 
-    prepare = guide.go_to("Prepare")
-    press(prepare, prepare.realign)
-    press(prepare, prepare.brain)
-    shoot(window, "prepare")
+    start = guide.go_to("Start")
+    press(start, start.run)
+    tables = guide.go_to("Quantify").findings
+    tables.regions.choose_row(15)
+    shoot(window, "quantify")
+    tables.tabs.setCurrentWidget(tables.zones)
+    tables.zones.selectRow(0)
+    viewer.layers["chosen region"].visible = False
+    shoot(window, "zones")
 
+    look.shown.native.setCurrentText("tissues")
+    look.shown.native.activated.emit(0)
     unmixing = guide.go_to("Unmix")
-    press(unmixing, unmixing.run)
     shoot(window, "unmixing")
 
     inspector = guide.go_to("Inspect")
     settle(inspector)
     shoot(window, "inspector")
-
-    quantify = guide.go_to("Quantify")
-    press(quantify, quantify.run)
-    shoot(window, "quantify")
-    quantify.zones.selectRow(0)
-    shoot(window, "zones")
 
     guide.go_to("Unmix")
     for method in ("kmeans", "nmf"):
@@ -84,8 +85,8 @@ def main():
 def shoot_study(root):
     viewer = new_viewer()
     viewer.open(next(root.glob("out/sub-05/*/pet/*_slmm")).absolute(), plugin="napari-slmm")
-    quantify = open_dock(viewer, "Quantify")
-    quantify.reference_labels.value, quantify.norms.text.value = "8, 47", str(root / "out")
+    quantify = open_dock(viewer, GUIDE).go_to("Quantify")
+    quantify.norms.text.value = str(root / "out")
     press(quantify, quantify.run)
     study = open_dock(viewer, "Study and controls")
     study.bids_dir.text.value, study.out_dir.text.value = str(root), str(root / "out")

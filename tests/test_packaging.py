@@ -2,12 +2,14 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from conftest import read_tsv
 
 import napari_slmm as slmm
 
@@ -88,3 +90,22 @@ def test_the_docs_name_every_setting_and_public_name_and_their_links_hold():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_tutorial(user, run_cli, tmp_path, monkeypatch):
+    text = (ROOT / "docs/tutorial.md").read_text()
+    table = re.findall(r"^\| (Left\S+) \| (\S+) \| (\S+) \|", text, re.MULTILINE)
+    guide = user.dock(re.search(r"Plugins > SLMM > (.*?)\*\*", text)[1])
+    user.viewer.open_sample("napari-slmm", "phantom")
+    start = guide.pages["Start"]
+    assert not user.press(start, start.run).strip()
+    shown = {row["name"]: row for row in guide.pages["Quantify"].quantities.regions}
+
+    monkeypatch.chdir(tmp_path)
+    for line in re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].splitlines():
+        assert run_cli(*shlex.split(line)[1:])[0] == 0
+    saved = {row["name"]: float(row["dvr"]) for row in read_tsv(tmp_path / "numbers/regions.tsv")}
+    assert len(table) == 3
+    for name, dvr, raw in table:
+        found = (shown[name]["dvr"], saved[name], shown[name]["raw_dvr"])
+        assert found == pytest.approx((float(dvr), float(dvr), float(raw)), abs=0.006)

@@ -9,6 +9,7 @@ from weakref import WeakSet
 
 from napari_slmm.core.errors import Cancelled, muted
 from napari_slmm.core.progress import Progress, reporting_to
+from napari_slmm.plugin import collector
 
 _running: WeakSet["Job"] = WeakSet()
 
@@ -23,6 +24,7 @@ class Job:
         self._cancelled = Event()
         self.thread = Thread(target=self._run, args=(work,), name="slmm-job", daemon=True)
         _running.add(self)
+        collector.set_aside()
         self.thread.start()
 
     def cancel(self) -> None:

@@ -16,7 +16,7 @@ from psygnal import Signal
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.result import Result
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin import subjects
+from napari_slmm.plugin import collector, subjects
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.display import Display
 from napari_slmm.plugin.display.layers import LayerData
@@ -61,6 +61,7 @@ class Scene:
         events = viewer.layers.events
         # napari holds methods weakly. This closure makes the scene live as long as the viewer.
         events.inserted.connect(lambda event: self._on_inserted(event.value), position="last")
+        events.removing.connect(collector.release)
         events.removed.connect(self._on_removed)
         for layer in list(viewer.layers):
             self._on_inserted(layer)
@@ -144,6 +145,7 @@ class Scene:
                 breathe()
         if subject.point and len(subject.point) == self.viewer.dims.ndim:
             self.viewer.dims.point = subject.point
+            breathe()
             self.viewer.layers.selection.active = next(reversed(self.layers), None)
             self.display.fit()
         self._on_changed()

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QScrollArea, QVBoxLayout, QWidget
 
 from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.progress import Progress
+from napari_slmm.plugin import collector
 from napari_slmm.plugin.controls import docking
 from napari_slmm.plugin.controls.canvas import Plot
 from napari_slmm.plugin.controls.messages import Messages, WarningList
@@ -17,6 +18,7 @@ from napari_slmm.plugin.controls.runner import Finish, Next, Runner
 from napari_slmm.plugin.display.origin import is_input
 from napari_slmm.plugin.jobs import Job
 from napari_slmm.plugin.scene import scene_of
+from napari_slmm.plugin.waiting import breathe
 
 _LAYOUT_MS, _EDIT_MS = 40, 200
 
@@ -128,6 +130,7 @@ class Dock(Container):
         if self._subject is not self.scene.subject:
             self._subject = self.scene.subject
             self.forget()
+            breathe()
         self.list_warnings()
         self.refresh()
 
@@ -151,6 +154,7 @@ class Dock(Container):
 
     def _close(self) -> None:
         self.scene.n_docks -= 1
+        collector.release()
         if self.job:
             self.job.cancel()
         for signal, slot in self._links:

@@ -20,6 +20,7 @@ from napari_slmm.plugin.display.origin import origin_of
 from napari_slmm.plugin.display.result_layers import column_layer
 from napari_slmm.plugin.record import Tables
 from napari_slmm.plugin.viewer import make_room, raise_outlines
+from napari_slmm.plugin.waiting import breathe, served
 from napari_slmm.quantification import places
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import Row
@@ -121,14 +122,21 @@ class Findings:
         if self._shown is None or (at := getattr(self, kind).chosen_row) is None:
             return
         found, row = self._found, getattr(self._found, kind)[at]
-        assert found.result is not None
-        inside = places.voxels_of(found, row)
+        result, shown = found.result, self._shown
+        assert result is not None
+
+        def locate() -> tuple[LayerData, tuple[int, ...] | None]:
+            inside = places.voxels_of(found, row)
+            data = preview(result.volume(inside, _MARK))
+            data[1]["colormap"] = ["transparent", "white"]
+            return data, places.middle_of(inside) if inside.any() else None
+
         self._plot(row)
-        data = preview(found.result.volume(inside, _MARK))
-        data[1]["colormap"] = ["transparent", "white"]
-        self._shown.layers += show_layers(self._scene, [data])
-        if inside.any() and not self._follows_click:
-            self._scene.look_at(found.result.grid, places.middle_of(inside))
+        data, middle = served("Finding the region", locate, can_cancel=False)
+        shown.layers += show_layers(self._scene, [data])
+        breathe()
+        if middle and not self._follows_click:
+            self._scene.look_at(result.grid, middle)
 
     def _on_lesion(self) -> None:
         if self._shown and (at := self.lesions.chosen_row) is not None:
