@@ -7,8 +7,9 @@ from dataclasses import astuple, replace
 from itertools import repeat
 
 import numpy as np
-from family import CASES, PBR28, draw_recipe, make_case
+from family import CASES, draw_recipe, make_case
 from measuring import hardware, seconds, show
+from public_data import needed
 
 import napari_slmm as slmm
 from napari_slmm.kernels.threads import set_thread_count
@@ -147,7 +148,7 @@ def derived():
 
 
 def real():
-    folder = PBR28.parents[1] / "real-slice"
+    folder = needed("real-slice")
     scan, roi = (
         slmm.load_pet(folder / "slice_pet.nii.gz"),
         slmm.load_mask(folder / "slice_roi.nii.gz"),

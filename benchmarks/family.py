@@ -3,16 +3,15 @@
 import csv
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
+from public_data import needed
 from scipy import ndimage
 
 from napari_slmm import Volume
 from napari_slmm.core.blood import InputFunction
 from napari_slmm.simulation.phantom import Lesion, Phantom, Recipe, make_phantom
 
-PBR28 = Path(__file__).parents[2] / "shared/data/pbr28/pbr28_blooddata.csv"
 SCHEDULES = (
     "5x60, 5x120, 3x180, 1x360, 6x300",
     "4x30, 3x60, 5x120, 9x300, 3x600",
@@ -49,10 +48,8 @@ class Case:
 
 @cache
 def measured_inputs():
-    if not PBR28.exists():
-        raise SystemExit(f"The measured input functions are missing: {PBR28}")
     samples = {}
-    with PBR28.open() as file:
+    with needed("pbr28/pbr28_blooddata.csv").open() as file:
         for row in csv.DictReader(file):
             values = [float(row[key]) for key in ("Time", "Cpl_metabcorr", "Cbl_dispcorr")]
             samples.setdefault(row["PET"], []).append(values)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from family import PBR28, SCHEDULES, measured_inputs
+from family import SCHEDULES, measured_inputs
 from platformdirs import user_cache_path
+from public_data import needed
 from scipy import optimize
 
 import napari_slmm as slmm
@@ -14,7 +15,6 @@ from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.simulation.head import HeadRecipe, make_head
 from napari_slmm.simulation.scanner import Scanner, blurred
 
-DATA = PBR28.parents[1]
 CACHE = user_cache_path("napari-slmm") / "benchmark-heads"
 CASES = (
     ("stroke", "tspo"),
@@ -30,11 +30,11 @@ def draw_recipe(seed):
     """The lesion cycles with the seed. The cycles are on BrainWeb and MNI152 in turn."""
     rng, second_half = np.random.default_rng([seed, 7]), seed >= 100
     cycle, case = divmod(seed % 100, len(CASES))
-    strokes = sorted((DATA / "stroke-masks").glob("*.nii.gz"))[second_half::2]
+    strokes = sorted(needed("stroke-masks").glob("*.nii.gz"))[second_half::2]
     inputs = measured_inputs()[10:] if second_half else measured_inputs()[:10]
     shift = rng.uniform(0, 1)
     recipe = HeadRecipe(
-        labels=None if cycle % 2 else slmm.load_image(DATA / "head/brainweb04_labels.nii.gz"),
+        labels=None if cycle % 2 else slmm.load_image(needed("head/brainweb04_labels.nii.gz")),
         lesion=CASES[case][0],
         tracer=CASES[case][1],
         stroke_outline=slmm.load_mask(strokes[rng.integers(len(strokes))]),

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import arterial_cases as cases
 import numpy as np
-from twin_family import DATA, DEVELOPMENT, load_twin
+from public_data import DATA, needed
+from twin_family import DEVELOPMENT, load_twin
 
 import napari_slmm as slmm
 from napari_slmm.core.errors import muted
@@ -26,25 +27,27 @@ KINFITR = {
 
 
 def real(folder):
-    scans = cases.pbr28_scans(DATA, folder)
+    scans = cases.pbr28_scans(needed("pbr28").parent, folder)
+    has_theirs = (DATA / "pbr28/kinfitr_fits.tsv").exists()
     for model, (column, n_late) in KINFITR.items():
-        theirs, apart, values = cases.kinfitr_values(DATA, column), {}, []
+        theirs, apart, values = cases.kinfitr_values(DATA, column) if has_theirs else {}, {}, []
         for name, (curves, timing, blood) in scans.items():
             t_star = n_late and timing.frame_start[-n_late] / 60
             found = slmm.quantify_curves(
                 curves, None, timing, blood=blood, model=model, t_star=t_star
             )
             values.append([row[found.key] for row in found.regions])
-            for row in found.regions:
+            for row in found.regions if has_theirs else ():
                 key = name, row["name"]
                 apart[key] = row[found.key] / theirs[key] - 1, row
         pairs = np.reshape(values, (-1, 2, len(cases.REGIONS)))
         within, between = pairs.var(1, ddof=1).mean(0), 2 * pairs.mean(1).var(0, ddof=1)
         icc, sizes = (between - within) / (between + within), np.abs([d for d, _ in apart.values()])
-        print(
-            f"{model}: median difference {np.median(sizes):.1%}, {np.sum(sizes > 0.1)} of "
-            f"{len(sizes)} over 10 %; ICC {icc.min():.2f} to {icc.max():.2f}"
-        )
+        print(f"{model}: ICC {icc.min():.2f} to {icc.max():.2f}")
+        if has_theirs:
+            print(
+                f"    from kinfitr: median {np.median(sizes):.1%}, {np.sum(sizes > 0.1)} over 10 %"
+            )
         for key, (difference, row) in apart.items():
             if abs(difference) > 0.1 and "vt" in row:
                 more = ", ".join(f"{k} {row[k]:.3f}" for k in ("k3", "k4") if k in row)
@@ -96,7 +99,7 @@ def speed(folder):
         return work(), time.perf_counter() - begun
 
     twin = load_twin(DEVELOPMENT[1])
-    blood = DATA / "tacs/ds005619_blood.tsv"
+    blood = next(iter(cases.pbr28_scans(needed("pbr28").parent, folder).values()))[2]
 
     def unmix():
         return slmm.unmix(twin.scan, anatomy=twin.labels)

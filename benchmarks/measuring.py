@@ -53,10 +53,11 @@ def show(name, figure):
 
 
 def chosen_part(description, *parts):
-    """The one that the command line names, and whether it asks for the seeds of development."""
+    """The one that the command line names, or all; and whether it asks for the development's."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("part", choices=by_name)
+    parser.add_argument("part", choices=by_name, nargs="?", help="By default, all.")
     parser.add_argument("--development", action="store_true", help="Use its seeds and person.")
     arguments = parser.parse_args()
-    return by_name[arguments.part], arguments.development
+    chosen = [by_name[arguments.part]] if arguments.part else parts
+    return lambda argument: [part(argument) for part in chosen], arguments.development

@@ -8,9 +8,10 @@ from itertools import product
 
 import numpy as np
 from checks import against_the_brain
-from head_family import DATA, load_head, load_moving_head
+from head_family import load_head, load_moving_head
 from measuring import hardware, show
 from nibabel.affines import apply_affine, from_matvec
+from public_data import needed
 from scipy.spatial.transform import Rotation
 from twin_family import REPORT, load_twin
 
@@ -81,7 +82,7 @@ def register(seeds):
 
 def turns(degrees):
     """A real static head turns about each axis after the third of five noisy frames."""
-    head, rng = slmm.load_image(DATA / "real-static/head_pet.nii.gz"), np.random.default_rng(1)
+    head, rng = slmm.load_image(needed("real-static/head_pet.nii.gz")), np.random.default_rng(1)
     centre = apply_affine(head.affine, np.array(head.data.shape) / 2)
     for angle, axis in product(degrees, np.eye(3)):
         pose = rigid_matrix(np.r_[0, 0, 0, np.radians(angle) * axis], centre)
@@ -104,10 +105,10 @@ if __name__ == "__main__":
     parts = {"motion": (motion, [200, 201, 206, 207]), "register": (register, range(224, 236))}
     parts |= {"turns": (turns, [3, 6, 10]), "mask": (mask, [1, 3, 9, 10, 14])}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("part", choices=parts, nargs="?", help="By default, all.")
     parser.add_argument("seeds", nargs="*", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware())
-    run, usual = parts[arguments.part]
-    run(arguments.seeds or usual)
+    for run, usual in [parts[arguments.part]] if arguments.part else parts.values():
+        run(arguments.seeds or usual)

@@ -132,9 +132,10 @@ def srtm2(seeds):
 if __name__ == "__main__":
     parts = {"heads": heads, "alone": lambda seeds: heads(seeds, False), "srtm2": srtm2}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("part", choices=parts, nargs="?", help="By default, all.")
     parser.add_argument("seeds", nargs="*", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print(hardware())
-    parts[arguments.part](arguments.seeds or range(200, 224))
+    for part in [parts[arguments.part]] if arguments.part else parts.values():
+        part(arguments.seeds or range(200, 224))

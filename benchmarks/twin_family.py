@@ -4,8 +4,8 @@ import csv
 import pickle
 from dataclasses import dataclass
 
-from head_family import DATA
 from platformdirs import user_cache_path
+from public_data import needed
 
 import napari_slmm as slmm
 from napari_slmm.io.tables.curve_table import read_curves
@@ -52,13 +52,13 @@ DEVELOPMENT, REPORT = family("sub-002", 0), family("sub-018", 200)
 
 
 def draw_recipe(spec):
-    with (DATA / "twins/gtmseg_dseg.tsv").open() as file:
+    with needed("twins/gtmseg_dseg.tsv").open() as file:
         labels = {row["name"]: int(row["index"]) for row in csv.DictReader(file, delimiter="\t")}
     own = f"twins/{spec.subject}_ses-baseline_pvc-agtm_tacs.tsv"
-    table = read_curves(DATA / (own if spec.curves == "own" else "tacs/ds005619_tacs.tsv"))
+    table = read_curves(needed(own if spec.curves == "own" else "tacs/ds005619_tacs.tsv"))
     voxel_size, scanner = SCANNERS[spec.scanner]
     return TwinRecipe(
-        segmentation=slmm.load_image(DATA / f"twins/{spec.subject}_gtmseg.nii.gz"),
+        segmentation=slmm.load_image(needed(f"twins/{spec.subject}_gtmseg.nii.gz")),
         curves={label: table.curves[name] for name, label in labels.items()},
         timing=table.timing,
         is_corrected=spec.curves == "own",

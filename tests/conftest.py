@@ -1,12 +1,12 @@
 import csv
 import os
-from pathlib import Path
 
 import nibabel
 import numpy as np
 import pytest
 from drawn_head import twin_recipe
 from hypothesis import settings
+from public_data import DATA
 
 import napari_slmm as slmm
 from napari_slmm.cli import main
@@ -38,12 +38,18 @@ def write_image(path, data, affine):
     return path
 
 
+class PublicData:
+    """A folder whose test skips if a file is missing. A name may lack its ending."""
+
+    def __truediv__(self, name):
+        if not any(DATA.glob(f"{name}*")):
+            pytest.skip(f"{name} is not among the data that benchmarks/public_data.py has fetched.")
+        return DATA / name
+
+
 @pytest.fixture(scope="session")
 def shared():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("The public test data are not in ../shared/data.")
-    return folder
+    return PublicData()
 
 
 @pytest.fixture(scope="session")

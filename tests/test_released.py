@@ -1,11 +1,17 @@
 """What was written against a release keeps working."""
 
+import json
 import runpy
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from conftest import read_tsv
 from napari.components import ViewerModel
+
+import napari_slmm as slmm
+from napari_slmm.plugin.files.reopening import reopen
 
 
 @pytest.mark.parametrize(
@@ -21,3 +27,41 @@ def test_a_script_of_an_earlier_release_runs(script, on_disk, tmp_path, monkeypa
     program = runpy.run_path(str(script))
     program["use_the_library"](ViewerModel())
     program["use_the_command"](run)
+
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def headings(path):
+    return path.read_text().partition("\n")[0].split("\t")
+
+
+def test_a_quantified_batch_of_the_second_release(tmp_path, run_cli):
+    """Its receipt holds, its folder opens, and each of its tables keeps its columns in front."""
+    root = shutil.copytree(SAVED / "version-1/study", tmp_path / "study")
+    old, new = SAVED / "version-2/batch", shutil.copytree(SAVED / "version-2/batch", root / "out")
+    options = ("--roi", "masks/sub-{sub}_ses-{ses}_lesion.nii.gz", "--fwhm", 8, "--quantify")
+    status, out, err = run_cli("batch", root, new, *options, "--workers", 1)
+    assert status == 0 and "1 unchanged" in out and "Version 0.2.0" in err
+    assert read_tsv(new / "regions.tsv")[0].items() >= read_tsv(old / "regions.tsv")[0].items()
+
+    folder = new / "sub-1/ses-a/pet/sub-1_ses-a_slmm"
+    found = reopen(folder)
+    assert found.result.excess.any() and found.choices.t_star == "20.5"
+    assert found.tables or "unchanged, but cannot be shown" in found.warnings[-1]
+    assert run_cli("batch", root, new, *options, "--workers", 1, "--overwrite")[0] == 0
+    for table in old.rglob("*.tsv"):
+        before, now = headings(table), headings(new / table.relative_to(old))
+        assert now[: len(before)] == before or table.name == "variation.tsv", table.name
+    for file in old.rglob("*.json"):
+        before, now = (json.loads(one.read_text()) for one in (file, new / file.relative_to(old)))
+        assert set(before) <= set(now), file.name
+
+
+def test_a_registration_of_the_second_release(tmp_path):
+    folder = shutil.copytree(SAVED / "version-2/registration", tmp_path / "moved")
+    before = json.loads((folder / "registration.json").read_text())
+    t1, lesion = (slmm.load_image(folder / name) for name in before["images"])
+    assert lesion.data.any() and np.allclose(t1.affine, np.diag([8, 8, 8, 1]), atol=0.2)
+    slmm.register(slmm.Volume(t1.data, t1.affine, "t1"), t1).save(folder, overwrite=True)
+    assert set(json.loads((folder / "registration.json").read_text())) >= set(before)

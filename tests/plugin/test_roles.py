@@ -80,6 +80,6 @@ def test_an_outline_runs_between_the_voxels():
     data = np.zeros((3, 4, 5), np.uint8)
     data[1, 2, 4] = 1
     layer = ViewerModel().add_labels(data, scale=(1, 2, 3), translate=(0, 10, 0))
-    edges, label = outlines.edges_of(layer, (1, 0, 0), 0)
+    edges, labels = outlines.edges_of(layer, (1, 0, 0), 0)
     corners = {(1, y, x) for y in (13, 15) for x in (10.5, 13.5)}
-    assert (len(edges), label) == (4, 1) and set(map(tuple, edges.reshape(-1, 3))) == corners
+    assert labels.tolist() == [1] * 4 and set(map(tuple, edges.reshape(-1, 3))) == corners

@@ -67,7 +67,7 @@ _PARCELS = """
     superiorparietal superiortemporal supramarginal frontalpole temporalpole transversetemporal
     insula
 """
-_FREESURFER = {
+FREESURFER = {
     **{left: f"Left-{name}" for name, (left, _) in _PAIRED.items()},
     **{right: f"Right-{name}" for name, (_, right) in _PAIRED.items()},
     **_MIDLINE,
@@ -86,7 +86,7 @@ def label_names(atlas: Volume, labels: list[int], table: Path | None = None) -> 
         names = read_label_names(found)
     elif _is_freesurfer(atlas, set(labels)):
         installed = Path(os.environ.get("FREESURFER_HOME") or os.devnull, "FreeSurferColorLUT.txt")
-        names = read_label_names(installed) if installed.is_file() else _FREESURFER
+        names = read_label_names(installed) if installed.is_file() else FREESURFER
         if not _has_desikans_parcels(atlas.label_sizes):
             names = {n: name for n, name in names.items() if not 1000 < n < 5000}
     return {label: names.get(label) or f"label {label}" for label in labels}
@@ -154,7 +154,7 @@ def _table_beside(atlas: Volume) -> Path | None:
 def _is_freesurfer(atlas: Volume, labels: set[int]) -> bool:
     """Any atlas may count from 1 to 60. FreeSurfer's never use 1, 6 or 45, and leave gaps."""
     is_named = any(word in atlas.name.lower() for word in ("aseg", "aparc", "wmparc", "gtmseg"))
-    known = len(labels & set(_FREESURFER)) > 0.7 * len(labels) or {2, 41, 11101} <= labels
+    known = len(labels & set(FREESURFER)) > 0.7 * len(labels) or {2, 41, 11101} <= labels
     return is_named or (known and not labels & {1, 6, 45} and max(labels, default=0) > 40)
 
 

@@ -149,6 +149,7 @@ class Findings:
             for layer in self._shown.layers:
                 if (origin := origin_of(layer)) and origin.role == "zones":
                     layer.visible = True
+                    self._scene.display.outline(layer)
             self._go_to_lesion(at)
             self.plot.paint(lambda f: zone_plots.plot_profile(f.subplots(), found, at + 1))
 

@@ -23,14 +23,19 @@ def reveal(layer: Any) -> None:
         layer.opacity, layer.contour = _OPACITY, 0
 
 
-def edges_of(layer: Any, point: Sequence[float], axis: int) -> tuple[np.ndarray, int]:
-    """(n, 2, 3): the ends in the world of each edge in a plane; and a label that lies there."""
+def edges_of(layer: Any, point: Sequence[float], axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 2, 3): the ends in the world of each edge in a plane; and a label that each bounds."""
     index = round(layer.world_to_data(point[-3:])[axis])
     if not 0 <= index < layer.data.shape[axis]:
-        return np.empty((0, 2, 3)), 0
+        return np.empty((0, 2, 3)), np.empty(0, int)
     plane = np.pad(np.moveaxis(layer.data, axis, 0)[index], 1)
-    level = np.argwhere(plane[1:] != plane[:-1])[:, None] + [[-0.5, -1.5], [-0.5, -0.5]]
-    upright = np.argwhere(plane[:, 1:] != plane[:, :-1])[:, None] + [[-1.5, -0.5], [-0.5, -0.5]]
+    is_level, is_upright = plane[1:] != plane[:-1], plane[:, 1:] != plane[:, :-1]
+    level = np.argwhere(is_level)[:, None] + [[-0.5, -1.5], [-0.5, -0.5]]
+    upright = np.argwhere(is_upright)[:, None] + [[-1.5, -0.5], [-0.5, -0.5]]
+    labels = [
+        np.maximum(plane[1:], plane[:-1])[is_level],
+        np.maximum(plane[:, 1:], plane[:, :-1])[is_upright],
+    ]
     ends = np.insert(np.concatenate([level, upright]), axis, index, axis=2)
     corner, *steps = (np.array(layer.data_to_world(one)) for one in np.eye(4, 3, -1))
-    return corner + ends @ (steps - corner), int(plane.max())
+    return corner + ends @ (steps - corner), np.concatenate(labels)

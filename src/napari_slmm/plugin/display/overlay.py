@@ -1,6 +1,6 @@
 """A clear sheet over napari's canvas, with the legend, the sides and the held voxel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -95,7 +95,7 @@ class Overlay(QWidget):
         viewer, camera = self._viewer, self._viewer.scene.camera
         if self._outlines is None:
             shown = [one for one in viewer.layers if one.visible and outlines.is_hairline(one)]
-            self._outlines = list(map(self._lines_of, shown))
+            self._outlines = [lines for layer in shown for lines in self._lines_of(layer)]
         down, across = camera.zoom * directions(viewer)
         painter.translate(area.center())
         painter.scale(across, down)
@@ -103,14 +103,16 @@ class Overlay(QWidget):
         for colour, lines in self._outlines:
             # A pen of no width is one pixel wide at any zoom.
             painter.setPen(QPen(colour, 0))
-            if lines:
-                painter.drawLines(lines)
+            painter.drawLines(lines)
         painter.resetTransform()
 
-    def _lines_of(self, layer: Any) -> tuple[QColor, list[QLineF]]:
+    def _lines_of(self, layer: Any) -> Iterator[tuple[QColor, list[QLineF]]]:
         dims = self._viewer.dims
         normal, down, across = (axis - dims.ndim + 3 for axis in dims.order[-3:])
-        edges, label = outlines.edges_of(layer, dims.point, normal)
-        ends = edges[..., [across, down]].reshape(-1, 4).tolist()
-        red, green, blue, _ = map(float, layer.colormap.map(np.array([label]))[0])
-        return QColor.fromRgbF(red, green, blue), [QLineF(*one) for one in ends]
+        edges, labels = outlines.edges_of(layer, dims.point, normal)
+        present, ends = np.unique(labels), edges[..., [across, down]].reshape(-1, 4)
+        for label, colour in zip(
+            present, layer.colormap.map(present) if len(present) else (), strict=True
+        ):
+            lines = [QLineF(*one) for one in ends[labels == label].tolist()]
+            yield QColor.fromRgbF(*map(float, colour[:3])), lines

@@ -38,13 +38,11 @@ def read_request(folder: Path) -> dict[str, Any] | None:
 
 def _earlier_request(saved: dict[str, Any]) -> dict[str, Any]:
     """Format version 1 has the model as it was used, and the reference in words."""
-    request = {name: saved.get(name) for name in ("model", "pvc", "t_star", "window", "k2prime")}
-    kind = saved.get("reference_kind") or "own"
-    if kind.startswith("label(s) "):
-        return request | {"reference_labels": [kind.removeprefix("label(s) ")]}
-    return (
-        request if kind == "own" else request | {"reference": {"name": "reference", "path": None}}
-    )
+    request = {name: saved.get(name) for name in ("model", "t_star", "window", "k2prime")}
+    request["raw"] = saved["source"] != "corrected scan" or None
+    if saved["reference"].startswith("the subject's own"):
+        return request
+    return request | {"reference": {"name": "reference", "path": None}}
 
 
 def findable(role: str, record: dict[str, Any], folder: Path) -> dict[str, Any]:
