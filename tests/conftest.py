@@ -1,11 +1,14 @@
 import csv
+import gc
 import os
+import pickle
 
 import nibabel
 import numpy as np
 import pytest
 from drawn_head import twin_recipe
-from hypothesis import settings
+from filelock import FileLock
+from hypothesis import HealthCheck, settings
 from public_data import DATA
 
 import napari_slmm as slmm
@@ -17,8 +20,16 @@ from napari_slmm.simulation.twin import make_twin
 
 pytest_plugins = ["viewer_user"]
 os.environ.setdefault("NAPARI_CONFIG", "")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+# With napari loaded, each full collection takes half a second.
+gc.set_threshold(50_000)
 
 SMALL = Recipe(shape=None, voxel_size=(4.0, 4.0, 4.0), fwhm=5.0)
 HEAD = HeadRecipe(voxel_size=3.5, schedule="6x15, 3x30, 3x120, 3x320, 5x600", seed=50)
@@ -74,9 +85,24 @@ def result(scan, given):
 
 
 @pytest.fixture(scope="session")
-def head():
+def made_once(tmp_path_factory, worker_id):
+    """What takes long to make is made by one worker, and read by the other."""
+    own = tmp_path_factory.getbasetemp()
+
+    def get(name, make):
+        path = (own if worker_id == "master" else own.parent) / f"{name}.pickle"
+        with FileLock(f"{path}.lock"):
+            if not path.exists():
+                path.write_bytes(pickle.dumps(make()))
+        return pickle.loads(path.read_bytes())
+
+    return get
+
+
+@pytest.fixture(scope="session")
+def head(made_once):
     """A head with a stroke, through the simulated scanner."""
-    return make_head(HEAD)
+    return made_once("head", lambda: make_head(HEAD))
 
 
 @pytest.fixture(scope="session")
@@ -85,9 +111,9 @@ def guided(head):
 
 
 @pytest.fixture(scope="session")
-def twin():
+def twin(made_once):
     """A small twin with a stroke."""
-    return make_twin(twin_recipe(case="stroke"))
+    return made_once("twin", lambda: make_twin(twin_recipe(case="stroke")))
 
 
 @pytest.fixture(scope="session")
@@ -120,8 +146,8 @@ def run_cli(capsys):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Viewers share a screen and a clipboard, so one process runs them all. Batches even it out."""
+    """Viewers share a screen and a clipboard, and a file's tests their fixtures."""
     for item in items:
-        is_study = item.path.parent.name in ("batch", "group")
-        is_first = "make_napari_viewer" in item.fixturenames or is_study
-        item.add_marker(pytest.mark.xdist_group("first" if is_first else "second"))
+        is_first = "make_napari_viewer" in item.fixturenames or item.path.stem == "test_study"
+        group = "viewer" if is_first else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))

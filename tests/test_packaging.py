@@ -14,6 +14,7 @@ from conftest import read_tsv
 import napari_slmm as slmm
 
 ROOT = Path(__file__).parents[1]
+KERNELS = Path("src/napari_slmm/kernels")
 
 
 def run(*command, **options):
@@ -41,10 +42,13 @@ def test_imports_point_one_way():
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_is_found_by_napari(source, tmp_path):
+def test_an_installed_copy_is_found_by_napari_and_unmixes(source, on_disk, tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(
-        ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "__pycache__", "slmm-*")
+        ROOT,
+        copy,
+        symlinks=True,
+        ignore=shutil.ignore_patterns(".*", "__pycache__", "slmm-*", "data", "site"),
     )
     if source == "wheel":
         run(sys.executable, "-m", "build", "--no-isolation", cwd=copy)
@@ -62,10 +66,19 @@ def test_an_installed_copy_is_found_by_napari(source, tmp_path):
     }
     code = "import npe2; print(npe2.PluginManifest.from_distribution('napari-slmm')._source_file)"
     assert str(site) in run(sys.executable, "-c", code, env=headless, cwd=tmp_path)
-    if source == "wheel":
-        options = () if sys.platform == "linux" else ("--no-viewer",)
-        assert "demo.png" in run(site / "bin/slmm", "demo", *options, env=headless, cwd=tmp_path)
-        assert slmm.load_result(tmp_path / "slmm-demo").abundance("specific").max() > 0.9
+    # The kernels as the checkout has compiled them, which saves ten seconds.
+    shutil.copytree(
+        ROOT / KERNELS,
+        site / KERNELS.relative_to("src"),
+        dirs_exist_ok=True,
+        ignore=shutil.ignore_patterns("*.py", "*.pyc"),
+    )
+    for kernel in (site / KERNELS.relative_to("src")).glob("*.py"):
+        shutil.copystat(ROOT / KERNELS / kernel.name, kernel)
+    options = ("--roi", on_disk / "lesion.nii.gz", "--fwhm", "5", "--out", "result", "--report")
+    run(site / "bin/slmm", "unmix", on_disk / "pet.nii.gz", *options, env=headless, cwd=tmp_path)
+    assert slmm.load_result(tmp_path / "result").abundance("specific").max() > 0.9
+    assert "1 outlined" in (tmp_path / "result/report.html").read_text()
 
 
 def test_the_readme_session(on_disk, tmp_path, monkeypatch, make_napari_viewer):
@@ -105,7 +118,13 @@ def test_the_tutorial(user, run_cli, tmp_path, monkeypatch):
     for line in re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].splitlines():
         assert run_cli(*shlex.split(line)[1:])[0] == 0
     saved = {row["name"]: float(row["dvr"]) for row in read_tsv(tmp_path / "numbers/regions.tsv")}
-    assert len(table) == 3
+    assert len(table) == 3 and (tmp_path / "demo/demo.png").exists()
     for name, dvr, raw in table:
         found = (shown[name]["dvr"], saved[name], shown[name]["raw_dvr"])
         assert found == pytest.approx((float(dvr), float(dvr), float(raw)), abs=0.006)
+
+
+def test_the_citation_is_of_this_version_and_every_public_name_has_a_docstring():
+    assert f"version: {slmm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    undocumented = [name for name in slmm.__all__ if not getattr(slmm, name).__doc__]
+    assert undocumented == []

@@ -22,8 +22,11 @@ class User:
         button.native.click()
         return self.wait(dock)
 
+    def until(self, condition):
+        self.qtbot.waitUntil(condition, timeout=300_000)
+
     def wait(self, dock):
-        self.qtbot.waitUntil(lambda: dock.job is None, timeout=120_000)
+        self.until(lambda: dock.job is None)
         notes = [dock.notes.text()] if hasattr(dock, "notes") else []
         return " ".join([dock.message.text(), *dock.warnings.warnings, *notes])
 

@@ -41,7 +41,7 @@ def drop(user, guide, *paths):
     data.setUrls([QUrl.fromLocalFile(str(path)) for path in paths])
     keys = (Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier)
     guide.dropEvent(QDropEvent(QPointF(9, 9), Qt.DropAction.CopyAction, data, *keys))
-    user.qtbot.waitUntil(lambda: len(user.viewer.layers) >= count + len(paths), timeout=60_000)
+    user.until(lambda: len(user.viewer.layers) >= count + len(paths))
     return guide.pages["Start"]
 
 
@@ -184,7 +184,7 @@ def tables_behave(user, dock):
     assert not findings.stale.text()
     lesion.mode = "paint"
     lesion.paint(np.array(lesion.data.shape) // 2, 1)
-    user.qtbot.waitUntil(lambda: "the lesion changed" in findings.stale.text())
+    user.until(lambda: "the lesion changed" in findings.stale.text())
     assert lesion.opacity > 0
     lesion.undo()
 

@@ -77,7 +77,7 @@ def test_unmixing_alone_then_saving_and_reopening(
     user.viewer.layers.clear()
     unmixing.settings.fields["seed"].value = unmixing.inputs.fwhm.value = ""
     user.open(on_disk / "lesion.nii.gz", folder)
-    user.qtbot.waitUntil(lambda: unmixing.inputs.fwhm.value == "5")
+    user.until(lambda: unmixing.inputs.fwhm.value == "5")
     assert unmixing.settings.read() == {"seed": 3} and unmixing.plot.figure.axes
     assert "residual (SLMM)" in user.viewer.layers
     assert user.viewer.layers[-1].name == "lesion"
@@ -163,9 +163,7 @@ def test_bad_input_is_explained(user, on_disk, tmp_path):
     (tmp_path / "cut.nii.gz").write_bytes((on_disk / "pet.nii.gz").read_bytes()[:9000])
     with pytest.raises(slmm.InputError, match="cut off"):
         user.open(tmp_path / "cut.nii.gz")
-    user.qtbot.waitUntil(
-        lambda: any("cut off" in one.message for one in notification_manager.records)
-    )
+    user.until(lambda: any("cut off" in one.message for one in notification_manager.records))
 
 
 @pytest.mark.parametrize("write", [writers.nifti_upper_case, writers.ecat, writers.enhanced_dicom])
@@ -200,8 +198,8 @@ def test_cancel_and_closing_stop_a_run(user, unmixing, gate):
     unmixing.run.native.click()
     closed = unmixing.job
     user.viewer.window.remove_dock_widget(unmixing.native)
-    unmixing.native.deleteLater()
-    user.qtbot.wait(50)
+    with user.qtbot.waitSignal(unmixing.native.destroyed, timeout=300_000):
+        unmixing.native.deleteLater()
     gate.set()
     for job in (cancelled, closed):
         job.thread.join(60)
@@ -245,17 +243,17 @@ def test_comparing_two_results(user, unmixing, tmp_path):
 def test_the_inspector_follows_holds_and_saves(user, unmixing, scan, tmp_path):
     user.press(unmixing, unmixing.run)
     dock, viewer = user.dock("Voxel inspector"), user.viewer
-    user.qtbot.wait(50)
+    user.until(dock.native.isVisible)
     viewer.cursor.position = viewer.dims.point
-    user.qtbot.waitUntil(lambda: dock.curves is not None)
+    user.until(lambda: dock.curves is not None)
     series = viewer.layers["pet"]
     index = np.round(series.world_to_data(viewer.dims.point)).astype(int)
     assert np.array_equal(dock.curves.measured, series.data[(slice(None), *index[1:])])
 
     first, point = dock.curves, np.array(viewer.dims.point)
     viewer.cursor.position = tuple(point + np.array([0, 0, 0, 4]))
-    user.qtbot.waitUntil(lambda: dock.curves is not first)
-    user.qtbot.wait(50)
+    user.until(lambda: dock.curves is not first)
+    user.until(lambda: not dock.plot._draw_pending)
     quick = np.array(dock.plot.buffer_rgba())
     dock.plot.draw()
     assert np.array_equal(quick, dock.plot.buffer_rgba())
@@ -264,7 +262,7 @@ def test_the_inspector_follows_holds_and_saves(user, unmixing, scan, tmp_path):
     user.qtbot.mouseClick(
         canvas, Qt.MouseButton.LeftButton, pos=canvas.rect().center() + QPoint(-40, 0)
     )
-    user.qtbot.waitUntil(lambda: not dock.follow.value)
+    user.until(lambda: not dock.follow.value)
     dock.region.value = viewer.layers["lesion"]
     user.wait(dock)
     assert dock.curves.place == "lesion" and dock.curves.abundances["specific"] > 0.8

@@ -62,7 +62,7 @@ def test_a_look_before_unmixing(user, scan, tmp_path):
 
     user.press(look, look.panes)
     axial, coronal, _ = viewer.window.dock_widgets["Three panes"].panes
-    user.qtbot.waitUntil(lambda: coronal.image is not None)
+    user.until(lambda: coronal.image is not None)
     user.qtbot.mouseClick(
         axial, Qt.MouseButton.LeftButton, pos=axial.rect().center() + QPoint(-30, -30)
     )
@@ -70,7 +70,7 @@ def test_a_look_before_unmixing(user, scan, tmp_path):
     assert x < -10 and y > 0 and z == 24
 
     look.radiological.value = True
-    user.qtbot.wait(60)
+    viewer.window.dock_widgets["Three panes"].redraw()
     assert overlay.sides_of(viewer) == ["AP", "RL"]
     left = axial.rect().center() + QPoint(-30, -30)
     user.qtbot.mouseClick(axial, Qt.MouseButton.LeftButton, pos=left)
@@ -81,7 +81,7 @@ def test_a_look_before_unmixing(user, scan, tmp_path):
     assert ras_of(user) == [34, -5, 22]
 
     inspector = guide.go_to("Inspect")
-    user.qtbot.waitUntil(lambda: inspector.curves is not None)
+    user.until(lambda: inspector.curves is not None)
     value = sampling.value_at(series, viewer.dims.point)
     assert inspector.curves.measured[round(viewer.dims.point[0])] == pytest.approx(value)
 

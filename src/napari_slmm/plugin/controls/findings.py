@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import PushButton
-from nibabel.affines import apply_affine
 from qtpy.QtWidgets import QTabWidget
 
 from napari_slmm.io.tables.label_sets import named_set
@@ -160,14 +159,10 @@ class Findings:
     def _on_click(self) -> None:
         if self._shown is None or (result := self._found.result) is None:
             return
-        point = geometry.from_world(np.array(self._scene.viewer.dims.point[-3:]), self._scene.tilt)
-        voxel = np.rint(apply_affine(np.linalg.inv(result.affine), point)).astype(int)
-        if not np.all((voxel >= 0) & (voxel < result.grid.shape)):
+        voxel = geometry.voxel_at(result.grid, self._scene.viewer.dims.point, self._scene.tilt)
+        if not all(0 <= at < size for at, size in zip(voxel, result.grid.shape, strict=True)):
             return
-        rows = {
-            getattr(self, kind): at
-            for kind, at in places.rows_at(self._found, tuple(voxel)).items()
-        }
+        rows = {getattr(self, kind): at for kind, at in places.rows_at(self._found, voxel).items()}
         if not rows:
             return
         if self.tabs.currentWidget() not in rows:

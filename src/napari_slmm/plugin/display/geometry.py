@@ -4,6 +4,7 @@ napari draws rows downwards, and cannot slice an oblique affine. So its world ax
 inferior, posterior and right, after the scan's own tilt has been taken out.
 """
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -49,6 +50,15 @@ def to_world(points: np.ndarray, tilt: np.ndarray) -> np.ndarray:
 
 def from_world(points: np.ndarray, tilt: np.ndarray) -> np.ndarray:
     return tilt @ _WORLD_FROM_RAS.T @ points
+
+
+def voxel_at(grid: Grid, point: Sequence[float], tilt: np.ndarray) -> tuple[int, int, int]:
+    """Of two voxels that share a point of the world, it is the one that napari shows there."""
+    shown, place = display_grid(grid), [*from_world(np.array(point[-3:], float), tilt), 1]
+    index = np.rint(np.linalg.solve(shown.affine, place).round(6))
+    return tuple(
+        np.rint(np.linalg.solve(grid.affine, shown.affine @ index)[:3]).astype(int).tolist()
+    )
 
 
 def transform(grid: Grid, ndim: int) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import napari
-import numpy as np
 from magicgui.widgets import CheckBox
 from matplotlib.figure import Figure
 from qtpy.QtCore import QTimer
@@ -126,10 +125,9 @@ class Inspector(Dock):
             self.say(str(error))
 
     def _at_pointer(self, source: Result | Scan, position: tuple[float, ...]) -> Curves:
-        point = geometry.from_world(np.array(position[-3:]), self.scene.tilt)
-        voxel = np.round(np.linalg.solve(source.affine, [*point, 1])[:3]).astype(int)
+        voxel = geometry.voxel_at(source.grid, position, self.scene.tilt)
         centre = geometry.to_world((source.affine @ [*voxel, 1])[:3], self.scene.tilt)
-        curves = inspect_curves(source, tuple(voxel.tolist()))
+        curves = inspect_curves(source, voxel)
         return replace(curves, place=legend.place_text(list(centre), self.scene.tilt))
 
     def _clear(self, text: str) -> None:

@@ -1,0 +1,51 @@
+site_name: napari-slmm
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections]
+hooks: [scripts/site_pages.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 2
+            members: false
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+validation:
+  absolute_links: warn
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+nav:
+  - index.md
+  - tutorial.md
+  - Using it:
+      - viewer.md
+      - formats.md
+      - preparation.md
+      - quantification.md
+      - kinetics.md
+      - zones.md
+      - reference.md
+      - batch.md
+      - controls.md
+  - Looking things up:
+      - results.md
+      - settings.md
+      - commands.md
+      - python.md
+      - api.md
+  - Behind it:
+      - method.md
+      - accuracy.md
+      - performance.md
+      - benchmarks.md
+      - development.md
