@@ -151,3 +151,5 @@ def pytest_collection_modifyitems(items):
         is_first = "make_napari_viewer" in item.fixturenames or item.path.stem == "test_study"
         group = "viewer" if is_first else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
+        if "shared" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)

@@ -1,8 +1,15 @@
 """Driving a real viewer by its buttons."""
 
+import gc
+from importlib import import_module
+from pkgutil import walk_packages
+from unittest.mock import Mock
+
 import pytest
 from qtpy.QtWidgets import QApplication, QFileDialog
 
+from napari_slmm import plugin
+from napari_slmm.plugin import collector
 from napari_slmm.plugin.controls import scripts
 from napari_slmm.plugin.display.origin import results_in
 
@@ -53,9 +60,20 @@ class User:
         return self.viewer.canvas.overlays["text"].text
 
 
+@pytest.fixture(scope="session")
+def modules_set_aside():
+    """napari collects garbage four times for each viewer. A viewer itself must stay collectable."""
+    for module in walk_packages(plugin.__path__, f"{plugin.__name__}."):
+        import_module(module.name)
+    import_module("napari._qt.qt_main_window")
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture
-def user(make_napari_viewer, qtbot, monkeypatch, tmp_path):
+def user(modules_set_aside, make_napari_viewer, qtbot, monkeypatch, tmp_path):
     monkeypatch.setattr(scripts, "user_data_path", lambda name: tmp_path / "kept")
+    monkeypatch.setattr(collector, "gc", Mock())
     return User(make_napari_viewer(show=True), qtbot, monkeypatch)
 
 

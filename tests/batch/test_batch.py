@@ -107,6 +107,7 @@ def test_bad_scans_are_reported_and_only_changes_are_redone(
     assert "resampled" in " ".join(slmm.load_result(out / "sub-1/ses-a/pet/sub-1_ses-a_slmm").notes)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_and_an_interrupt_lose_nothing(phantom, on_disk, tmp_path, scheduler):
     root, out = make_study(tmp_path / "study", phantom, on_disk, 6), tmp_path / "out"
     remote = command(root, out, "--scheduler", scheduler.scheduler.address)

@@ -130,6 +130,7 @@ def test_realign_register_and_quantify(run_cli, head, tmp_path, monkeypatch):
     assert all(path.read_bytes() == content for path, content in inputs.items())
 
 
+@pytest.mark.slow
 def test_the_benchmark_scores_every_method(run_cli, tmp_path):
     options = ("--draws", 1, "--voxel-size", 6, "--out", tmp_path, "--overwrite")
     status, out, _ = run_cli("benchmark", *options)

@@ -118,6 +118,7 @@ def test_white_matter_may_be_the_brighter_in_a_late_scan(head):
 
 
 @pytest.mark.parametrize("degrees", [(90, 0, 0), (0, 0, 180), (0, 0, 40), (130, -50, 70)])
+@pytest.mark.slow
 def test_the_head_is_found_from_any_pose(twin, degrees):
     pose = rigid_matrix(np.array([10, 0, -20, *np.radians(degrees)]), np.zeros(3))
     found = slmm.register(away(t1_of(twin.labels), pose), twin.scan)
@@ -126,6 +127,7 @@ def test_the_head_is_found_from_any_pose(twin, degrees):
     assert not found.warnings
 
 
+@pytest.mark.slow
 def test_a_mirrored_mri_and_another_persons_are_named(twin):
     t1 = t1_of(twin.labels)
     assert (

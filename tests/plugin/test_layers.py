@@ -1,5 +1,7 @@
 """Where layers land in napari's world, and where they land when saved."""
 
+import subprocess
+import sys
 from itertools import permutations, product
 
 import nibabel
@@ -152,3 +154,19 @@ def test_relative_flow_is_a_layer(result):
     flow = viewer.layers["relative flow (SLMM)"]
     assert list(flow.contrast_limits) == [0, 2] and not flow.visible
     assert np.nansum(flow.data) == pytest.approx(result.flow.sum(), rel=1e-3)
+
+
+def test_nothing_stays_hidden_from_the_collector_once_a_layer_goes():
+    code = """
+import gc, numpy as np
+from napari.components import ViewerModel
+from napari_slmm.plugin.jobs import Job
+from napari_slmm.plugin.scene import scene_of
+viewer = scene_of(ViewerModel()).viewer
+viewer.add_image(np.ones((3, 3, 3)))
+Job(list).thread.join()
+assert gc.get_freeze_count()
+viewer.layers.clear()
+assert not gc.get_freeze_count()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

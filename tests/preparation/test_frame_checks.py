@@ -61,6 +61,7 @@ def test_frames_without_data_are_left_out_and_recorded(scan, given, tmp_path):
     assert again.inputs["frames"]["left_out"] == [12, 20] and again.scan.n_frames == 18
 
 
+@pytest.mark.slow
 def test_noisy_end_slices_do_not_mislead(head):
     data = head.scan.data[:, :, 10:46].copy()
     clean = replace(head.scan, data=data.copy())

@@ -88,6 +88,7 @@ def test_a_bare_scan_gets_a_map_and_a_report(study, run_cli, tmp_path):
     assert "MA1" in page and "Patlak" not in page
 
 
+@pytest.mark.slow
 def test_a_batch_finds_each_scans_blood_and_notices_its_change(study, run_cli, tmp_path):
     root, out = shutil.copytree(study, tmp_path / "study"), tmp_path / "out"
     (root / "sub-02/pet").mkdir(parents=True)

@@ -49,6 +49,7 @@ def test_patlak_gives_the_influx_also_of_a_late_scan(blood, first):
 
 
 @pytest.mark.parametrize("model", ["1tcm", "2tcm", "ma1", "logan-plasma", "patlak", "srtm2"])
+@pytest.mark.slow
 def test_intervals_hold(model, tmp_path):
     rng, holds = np.random.default_rng(5), []
     for _ in range(25):

@@ -11,6 +11,8 @@ from napari_slmm.core.timing import late_weights
 from napari_slmm.simulation.phantom import Lesion, make_phantom
 from napari_slmm.simulation.scoring import score
 
+pytestmark = pytest.mark.slow
+
 TARGETS = np.array([0.04, 0.05, 0.009, 0.04, 0.13])
 HARD = {
     "schedule": "6x10, 8x30, 4x60, 5x120, 8x300",

@@ -30,6 +30,7 @@ def test_the_true_basis_is_quiet(scan, given):
     assert slmm.unmix(scan, **given, basis=true_basis(scan), basis_scale=1).warnings == ()
 
 
+@pytest.mark.slow
 def test_the_true_basis_helps_at_low_counts(given):
     phantom = make_phantom(replace(SMALL, snr_db=0))
     scan = phantom.scan()

@@ -13,6 +13,8 @@ from napari_slmm.simulation.head_lesions import ellipsoid
 from napari_slmm.simulation.twin import make_twin
 from napari_slmm.simulation.twin_anatomy import NOT_BRAIN
 
+pytestmark = pytest.mark.slow
+
 
 def unmixed_head(lesion):
     head = make_head(replace(HEAD, lesion=lesion))

@@ -10,6 +10,8 @@ import napari_slmm as slmm
 from napari_slmm.simulation.head import make_head
 from napari_slmm.simulation.head_scoring import rbv, score_head, squared_error
 
+pytestmark = pytest.mark.slow
+
 
 def assert_healthy_brain_is_right(result, head):
     scores = score_head(result, head)

@@ -14,7 +14,9 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.timing import frame_weights
 from napari_slmm.core.volume import Volume
 from napari_slmm.reporting.colours import COLOUR_MAPS, LEAST_SPECIFIC_SHOWN, OUTLINE, tissue_colour
-from napari_slmm.reporting.plots import new_figure
+
+# In inches.
+_GAP, _TITLE, _BAR = 0.08, 0.26, 0.72
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +92,13 @@ def slice_figure(
     sizes = grid.to_stack(anatomy)[window].shape * grid.stack_spacing
     views = [axis for axis in range(3) if min(np.delete(grid.canonical.shape[::-1], axis)) > 1]
     heights = [np.divide(*np.delete(sizes, axis)) for axis in views or [0]]
-    figure = new_figure(inches * len(panels), inches * sum(heights) + 1.1)
-    cells = figure.subplots(len(heights), len(panels), squeeze=False, height_ratios=heights)
+    figure, cells, bars = _laid_out(len(panels), inches, heights)
     white = 1.15 * upper_limit(anatomy)
     for row, axis in zip(cells, views or [0], strict=True):
         cut = (*window[:axis], centre[axis], *window[axis + 1 :])
         aspect = np.divide(*np.delete(grid.stack_spacing, axis))
         common = {"origin": "lower", "aspect": aspect, "interpolation": "nearest"}
-        for axes, panel in zip(row, panels, strict=True):
+        for axes, below, panel in zip(row, bars, panels, strict=True):
             axes.imshow(grid.to_stack(anatomy)[cut], "gray", vmin=0, vmax=white, **common)
             shown = axes.imshow(
                 grid.to_stack(panel.image)[cut],
@@ -112,13 +113,35 @@ def slice_figure(
             if axis == 2:
                 # The head faces left, as in the viewer.
                 axes.invert_xaxis()
-            if axes in cells[0]:
+            if row is cells[0]:
                 axes.set_title(panel.title, fontsize="medium", parse_math=False)
-            if axes in cells[-1]:
-                bar = figure.colorbar(shown, ax=axes, location="bottom", shrink=0.8, pad=0.03)
+            if row is cells[-1]:
+                bar = figure.colorbar(shown, below, orientation="horizontal")
                 bar.set_label(panel.unit, size="small", parse_math=False)
         mark_sides(row[0], "AP" if axis == 2 else "LR")
     return figure
+
+
+def _laid_out(
+    count: int, inches: float, heights: list[float]
+) -> tuple[Figure, list[list[Axes]], list[Axes]]:
+    """The cells and the colour bars. Placing them by hand is twice as fast as an engine."""
+    side = inches - _GAP
+    width, height = inches * count, side * sum(heights) + _GAP * len(heights) + _TITLE + _BAR
+    figure = Figure((width, height))
+
+    def across(left: float, bottom: float, wide: float, high: float) -> list[Axes]:
+        lefts = (inches * column + left for column in range(count))
+        return [
+            figure.add_axes((x / width, bottom / height, wide / width, high / height))
+            for x in lefts
+        ]
+
+    bottoms = height - _TITLE - np.cumsum(side * np.array(heights) + _GAP)
+    cells = [
+        across(_GAP / 2, low, side, side * high) for low, high in zip(bottoms, heights, strict=True)
+    ]
+    return figure, cells, across(0.14 * inches, _BAR - 0.2, 0.72 * inches, 0.1)
 
 
 def _window(stack: np.ndarray) -> tuple[slice, ...]:

@@ -1,5 +1,6 @@
 """A dock's one piece of work at a time: on a thread, and then in steps on the window's own."""
 
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -41,21 +42,20 @@ class Runner:
         if self.job is None:
             self.job, self._then = Job(work), then
             self._steps = self._follow(self.job, finish)
-            self.bar.native.setRange(0, 0)
-            self.stage.value = "Working\u2026"
+            self.bar.value, self.stage.value = 0, "Working\u2026"
             self.row.visible = self.cancel.enabled = True
             self._timer.start(_POLL_MS)
             self.busy_changed.emit(True)
 
     def _follow(self, job: Job, finish: Finish) -> Iterator[Any]:
-        is_working = True
+        # A clock shows life. An animated bar would have the whole window drawn again and again.
+        is_working, stage, begun = True, "Working", time.monotonic()
         while is_working:
             is_working = job.thread.is_alive()
             if reports := job.new_reports():
-                self.bar.native.setRange(0, 0 if reports[-1].fraction is None else 100)
-                self.bar.native.setValue(round(100 * (reports[-1].fraction or 0)))
-                self.stage.value = f"{reports[-1].stage}\u2026"
+                stage, self.bar.value = reports[-1].stage, round(100 * (reports[-1].fraction or 0))
                 self.progressed.emit(reports)
+            self.stage.value = f"{stage}\u2026 {time.monotonic() - begun:.0f} s"
             yield
         if job.error:
             raise job.error
