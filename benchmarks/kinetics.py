@@ -10,6 +10,7 @@ from pathlib import Path
 
 import arterial_cases as cases
 import numpy as np
+from family import measured_inputs
 from public_data import DATA, needed
 from twin_family import DEVELOPMENT, load_twin
 
@@ -99,7 +100,11 @@ def speed(folder):
         return work(), time.perf_counter() - begun
 
     twin = load_twin(DEVELOPMENT[1])
-    blood = next(iter(cases.pbr28_scans(needed("pbr28").parent, folder).values()))[2]
+    real_input = measured_inputs()[0]
+    # At about the dose that the twin's curves stand for.
+    blood = cases.write_table(
+        folder / "blood.tsv", time=real_input.time, parent_plasma=20 * real_input.plasma
+    )
 
     def unmix():
         return slmm.unmix(twin.scan, anatomy=twin.labels)

@@ -4,7 +4,7 @@
 - Deconvolution: a share of the change that undoing the blur has made.
 - Placement: the change if the tissues lay a little off, as an MRI's do.
 
-The shares were set on simulated heads. docs/accuracy.md says how often the intervals hold.
+The shares were set on simulated heads. docs/benchmarks.md says how often the intervals hold.
 """
 
 from dataclasses import dataclass

@@ -11,6 +11,7 @@ from napari_slmm.plugin.display.layers import LayerData, Style, scan_layer, volu
 from napari_slmm.plugin.display.origin import origin_of
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.viewer import raise_outlines
+from napari_slmm.plugin.waiting import breathe
 
 OUTDATED = ", old"
 
@@ -26,6 +27,7 @@ def show_layers(
         layer = _earlier(scene, one[1]["name"])
         if layer is None:
             layer = scene.add(one)
+            breathe()
         else:
             scene.put(layer, one)
             layer.name = layer.name.removesuffix(OUTDATED)
