@@ -54,6 +54,7 @@ def main():
     press(start, start.run)
     tables = guide.go_to("Quantify").findings
     tables.regions.choose_row(15)
+    look.scene.look_at_ras(np.array([26, 0, 10]))
     shoot(window, "quantify")
     tables.tabs.setCurrentWidget(tables.zones)
     tables.zones.selectRow(0)

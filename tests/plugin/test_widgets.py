@@ -17,6 +17,8 @@ from qtpy.QtWidgets import QMessageBox
 
 import napari_slmm as slmm
 from napari_slmm.pipeline import unmix as running
+from napari_slmm.plugin.display import display
+from napari_slmm.plugin.scene import scene_of
 
 DOCKS = (
     "Basis learning",
@@ -296,3 +298,10 @@ def test_the_sample_and_every_dock_fit_a_laptop_in_both_themes(user):
         if type(form := getattr(part, "form", part)) is Container
     ]
     assert len(forms) > 12 and all(field.tooltip for form in forms for field in fields(form))
+
+
+def test_without_naparis_private_canvas_an_outline_is_still_drawn(user, on_disk, monkeypatch):
+    monkeypatch.setattr(display, "canvas_of", lambda viewer: None)
+    _, lesion = user.open(on_disk / "pet.nii.gz", on_disk / "lesion.nii.gz")
+    scene_of(user.viewer).display.outline(lesion)
+    assert lesion.contour and lesion.opacity > 0 and user.caption.startswith("Frame")

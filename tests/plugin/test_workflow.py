@@ -128,6 +128,9 @@ def test_preparing_and_its_script(user, head, tmp_path):
     lesion = dock.scene.volume(user.viewer.layers["lesion"])
     np.testing.assert_allclose(lesion.affine, head.scan.affine, atol=1.5)
     assert user.viewer.layers["MRI outlines"].contour
+    for name, affine in (("later", away), ("moved", lesion.affine), ("drawn", head.scan.affine)):
+        [layer] = user.open(write_image(tmp_path / f"{name}.nii", head.outline > 0, affine))
+        np.testing.assert_allclose(dock.scene.volume(layer).affine, head.scan.affine, atol=1.5)
 
     again = user.run_script(dock, dock.script)
     np.testing.assert_allclose(again["registration"].images[1].affine, lesion.affine, atol=0.05)

@@ -45,8 +45,8 @@ class Scene:
     record_changed = Signal()
     edited = Signal()
     """A layer was painted or moved."""
-    reopened = Signal()
-    """A saved result has come back."""
+    opened = Signal()
+    """A saved result, or a subject's folder, has been opened."""
 
     def __init__(self, viewer: Any) -> None:
         self.viewer = viewer

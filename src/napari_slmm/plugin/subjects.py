@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_slmm.core.naming import bids_label, names_a_person, subject_names, telling_words
 from napari_slmm.core.result import Result
+from napari_slmm.core.volume import Volume
 from napari_slmm.io.metadata import Metadata
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.origin import origin_of, results_in, scan_in
@@ -66,6 +67,16 @@ class Subject:
             units=scan.units, decay_corrected=scan.decay_corrected, dose=1e6 * dose, weight=weight
         )
         return typed.suv_factor if 0 < dose < np.inf and 0 < weight < np.inf else None
+
+    def with_the_mri(self, volume: Volume) -> Volume:
+        """An image that comes after the registration moves as it would have with the others."""
+        origins = [origin for origin in map(origin_of, self.layers) if origin]
+        moved = [one.volume for one in origins if one.volume and one.volume.registered is not None]
+        placed = [*(one.grid for one in moved), *(one.grid for one in origins if one.scan)]
+        if not moved or any(volume.grid.canonical.matches(grid.canonical) for grid in placed):
+            return volume
+        assert moved[0].registered is not None
+        return volume.moved(moved[0].registered)
 
     @property
     def warnings(self) -> list[str]:

@@ -57,7 +57,7 @@ class Guide(QWidget):
         self.next.clicked.connect(lambda: self.step.setCurrentIndex(self.step.currentIndex() + 1))
         self.step.currentIndexChanged.connect(self._turn)
         self.setAcceptDrops(True)
-        scene.reopened.connect(self._show_latest)
+        scene.opened.connect(self._show_latest)
         self._show_latest()
 
     def dragEnterEvent(self, event: Any) -> None:

@@ -63,6 +63,7 @@ def _open_subject(folder: Path, scene: Scene | None, doubts: list[str]) -> list[
         assert scene is not None
         scene.choose(blood="; ".join(found.blood))
         scene.warn("opening", found.warnings)
+        scene.opened.emit()
         _open_guide(scene)
 
     data = served(f"Opening {folder.name}", read_all)
@@ -92,6 +93,7 @@ def _read(
         doubts += stored.metadata.warnings
         volume = loading.volume_from(stored, paths)
         home = scene and subjects.home_of_image(scene.subjects, scene.subject, volume.source)
+        volume = home.with_the_mri(volume) if home else volume
         layer = layers.opened_layer(volume, home.tilt if home else tilt, stored.metadata.warnings)
     else:
         scan = loading.scan_from(stored, paths)

@@ -81,7 +81,7 @@ def _restore(scene: Scene, found: Reopened, maps: list[LayerData]) -> None:
     scene.look_at(result.grid, found.voxel)
     scene.warn("opening", found.warnings)
     breathe()
-    scene.reopened.emit()
+    scene.opened.emit()
 
 
 def _layer_of_scan(scene: Scene | None, scan: Scan) -> Any:
