@@ -2,7 +2,7 @@
 
 import time
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
@@ -11,6 +11,8 @@ def settle(dock=None, seconds=0.5):
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         QApplication.processEvents()
+        # Only a running loop deletes widgets, and napari's old sliders would show through.
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         time.sleep(0.005)
         if dock is not None and dock.job is not None:
             deadline = time.monotonic() + seconds

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from html import escape
 from typing import Any
 
 from qtpy.QtCore import Qt
@@ -10,7 +11,8 @@ from qtpy.QtWidgets import QAbstractButton, QApplication, QTableWidget, QTableWi
 
 from napari_slmm.io.saved import documents
 
-_ROW_PIXELS, _NAME_PIXELS, _NAMES = 20, 165, -1
+_ROW_PIXELS, _NAME_PIXELS, _NAME_MARGINS, _NAMES = 20, 165, 24, -1
+_CUTS = (Qt.TextElideMode.ElideRight, Qt.TextElideMode.ElideMiddle)
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")
 
 
@@ -29,8 +31,6 @@ class TextTable(QTableWidget):
         names = self.verticalHeader()
         names.setMinimumSectionSize(_ROW_PIXELS)
         names.setDefaultSectionSize(_ROW_PIXELS)
-        names.setMaximumWidth(_NAME_PIXELS)
-        names.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.horizontalHeader().sectionClicked.connect(self.sort_by)
         self.findChild(QAbstractButton).clicked.connect(lambda: self.sort_by(_NAMES))
         self._most_rows = most_rows
@@ -57,6 +57,7 @@ class TextTable(QTableWidget):
         self.clearSelection()
         self._headings, self._lines, self._values = rows[0], list(rows[1:]), values
         self._sorting = self._wanted = None
+        self._shorten({line[0] for line in self._lines})
         self._fill()
         if self._most_rows:
             self.setFixedHeight(_ROW_PIXELS * min(len(self._lines), self._most_rows) + 46)
@@ -85,6 +86,18 @@ class TextTable(QTableWidget):
         else:
             super().keyPressEvent(event)
 
+    def _shorten(self, names: set[str]) -> None:
+        """Long names are cut where they still differ, or else not at all."""
+        header = self.verticalHeader()
+        header.ensurePolished()
+        cut = header.fontMetrics().elidedText
+        for mode in _CUTS:
+            if len({cut(name, mode, _NAME_PIXELS - _NAME_MARGINS) for name in names}) == len(names):
+                header.setTextElideMode(mode)
+                header.setMaximumWidth(_NAME_PIXELS)
+                return
+        header.setMaximumWidth(self.maximumWidth())
+
     def _fill(self) -> None:
         chosen, self._order = self.chosen_row, self._sorted()
         headings = list(self._headings[1:])
@@ -96,7 +109,9 @@ class TextTable(QTableWidget):
         self.setColumnCount(len(headings))
         self.setHorizontalHeaderLabels(headings)
         for at, (name, *cells) in enumerate(self._lines[row] for row in self._order):
-            self.setVerticalHeaderItem(at, QTableWidgetItem(name))
+            heading = QTableWidgetItem(name)
+            heading.setToolTip(f"<nobr>{escape(name)}</nobr>")
+            self.setVerticalHeaderItem(at, heading)
             for column, text in enumerate(cells):
                 self.setItem(at, column, QTableWidgetItem(text))
         self.resizeColumnsToContents()
