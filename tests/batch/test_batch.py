@@ -12,7 +12,7 @@ import nibabel
 import numpy as np
 import pytest
 from conftest import read_tsv, write_image
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 import napari_slmm as slmm
 from napari_slmm.batch import cluster, runner
@@ -61,7 +61,7 @@ def finished(out):
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + 90
+    deadline = time.monotonic() + 600
     while not (value := condition()):
         assert time.monotonic() < deadline
         time.sleep(0.005)
@@ -107,19 +107,41 @@ def test_bad_scans_are_reported_and_only_changes_are_redone(
     assert "resampled" in " ".join(slmm.load_result(out / "sub-1/ses-a/pet/sub-1_ses-a_slmm").notes)
 
 
+def hold_before_saving(scheduler, gates):
+    """A worker writes its pid into a scan's gate, and waits with its draft until that is gone."""
+
+    def hold(event, arguments):
+        if event == "os.rename" and (gate := gates.get(Path(arguments[1]).name)) and gate.exists():
+            gate.write_text(str(os.getpid()))
+            while gate.exists():
+                time.sleep(0.01)
+
+    class Holding(WorkerPlugin):
+        def setup(self, worker):
+            sys.addaudithook(hold)
+
+    for gate in gates.values():
+        gate.touch()
+    scheduler.register_plugin(Holding())
+
+
 @pytest.mark.slow
 def test_a_killed_worker_and_an_interrupt_lose_nothing(phantom, on_disk, tmp_path, scheduler):
     root, out = make_study(tmp_path / "study", phantom, on_disk, 6), tmp_path / "out"
     remote = command(root, out, "--scheduler", scheduler.scheduler.address)
     # A shell makes what it starts in the background deaf to interrupts.
     listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    first, last = tmp_path / "first", tmp_path / "last"
+    hold_before_saving(scheduler, {"sub-1_ses-a_slmm": first, "sub-6_ses-a_slmm": last})
     with subprocess.Popen(remote, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as run:
-        wait_for(lambda: list(out.glob("sub-*/*/pet/.*.partial")))
-        busy = wait_for(lambda: [worker for worker, keys in scheduler.processing().items() if keys])
-        os.kill(scheduler.run(os.getpid, workers=busy[:1])[busy[0]], signal.SIGKILL)
+        worker = int(wait_for(first.read_text))
+        assert list(out.glob("sub-1/*/pet/.*.partial"))
+        os.kill(worker, signal.SIGKILL)
+        first.unlink()
         wait_for(lambda: len(finished(out)) >= 2)
         run.send_signal(signal.SIGINT)
-        assert "Interrupted" in run.communicate(timeout=120)[1]
+        assert "Interrupted" in run.communicate(timeout=600)[1]
+    last.unlink()
     assert run.returncode == 130 and "not run" in statuses(out).values()
     kept = finished(out)
 
