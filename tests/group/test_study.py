@@ -13,6 +13,7 @@ from drawn_study import OPTIONS, TABLE, run_study
 import napari_slmm as slmm
 from napari_slmm.simulation.twin_disease import TEMPORAL
 
+pytestmark = pytest.mark.slow
 CEREBELLUM = {"reference_labels": (8, 47)}
 PATIENT = "sub-05/ses-0/pet/sub-05_ses-0_slmm"
 

@@ -106,6 +106,7 @@ def test_two_subjects_are_never_paired_in_silence(user, unmixing, phantom, scan,
     assert np.array_equal(unmixing.inputs.read()["roi"].data, phantom.roi.data)
 
 
+@pytest.mark.slow
 def test_preparing_and_its_script(user, head, tmp_path):
     data = head.scan.data.copy()
     data[..., 15] *= 3
