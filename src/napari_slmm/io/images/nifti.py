@@ -3,7 +3,6 @@
 nibabel reads the headers. Voxels are streamed here, so that a scan never exists in float64.
 """
 
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import prod
@@ -81,12 +80,15 @@ def write_nifti(path: Path, data: np.ndarray, grid: Grid, *, compress: bool = Tr
 
 def copy_with_grid(source: Path, path: Path, grid: Grid) -> None:
     """Copy a .nii file, with its voxels as they are stored, and another affine."""
-    with files.open_image(source) as original, _writing(path, path.suffix == ".gz") as stream:
+    with files.open_image(source) as original:
         header = _read_header(original, source, is_pair=False)
-        _place(header, grid)
-        stream.write(header.binaryblock)
         original.seek(len(header.binaryblock))
-        shutil.copyfileobj(original, stream)
+        voxels = original.read()
+    _place(header, grid)
+    # Only once the source is closed, or a full disk would be blamed on it.
+    with _writing(path, path.suffix == ".gz") as stream:
+        stream.write(header.binaryblock)
+        stream.write(voxels)
 
 
 @contextmanager
