@@ -52,14 +52,13 @@ def lacking_brain(tissue: np.ndarray, grid: Grid, summaries: Summaries) -> tuple
         smooth = _coarse(image.T, grid, _BLOCK)
         is_active &= smooth > _ACTIVE * np.median(smooth[is_brain])
     parts = ndimage.label(ndimage.binary_opening(is_active, np.ones((3, 3, 3))))[0]
-    adjoining = parts[ndimage.binary_dilation(share > 0.5, iterations=2)]
-    if not (found := np.argwhere(np.isin(parts, adjoining[adjoining > 0]))).size:
+    near = ndimage.binary_dilation(share > 0.5, iterations=2)
+    is_lacking = np.isin(parts, parts[near & (parts > 0)])
+    if not (found := np.argwhere(is_lacking)).size:
         return 0.0, np.zeros(3)
-    rim = ndimage.binary_dilation(share > 0.5, iterations=3) & ~ndimage.binary_dilation(
-        share > 0.5, iterations=2
-    )
+    rim = ndimage.binary_dilation(near) & ~near
     is_whole = share.sum() * coarse.voxel_ml > _WHOLE_ML
-    if is_whole and np.mean(np.isin(parts[rim], adjoining[adjoining > 0])) > 0.4:
+    if is_whole and np.mean(is_lacking[rim]) > 0.4:
         return 0.0, np.zeros(3)
     return len(found) * coarse.voxel_ml, apply_affine(coarse.affine, found.mean(axis=0))
 

@@ -25,12 +25,14 @@ def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.nda
     All turns are tried. The best few hundred then climb by chance steps, since a pose that is a
     little off may score no better than one that is upside down.
     """
-    (middle, radius), own_middle = _ball(pet), _ball(mri)[0]
+    depth = _depth(mri)
+    (middle, radius), own_middle = _ball(_depth(pet), pet[1]), _ball(depth, mri[1])[0]
     rng = np.random.default_rng(0)
     places = apply_affine(pet[1].affine, np.argwhere(np.ones(pet[1].shape, bool))) - middle
     near = np.flatnonzero(np.linalg.norm(places, axis=1) < max(1.5 * radius, 100 * size))
     chosen = rng.permutation(near)[:_N_POINTS]
-    explained = partial(_explained, places[chosen], pet[0].ravel()[chosen], _kinds(mri, size))
+    kinds = _kinds(mri, depth, size)
+    explained = partial(_explained, places[chosen], pet[0].ravel()[chosen], kinds)
 
     turns = _even_turns()
     shifts = own_middle + _SHIFT * size * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
@@ -51,11 +53,11 @@ def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.nda
     return poses
 
 
-def _kinds(mri: Image, size: float) -> Image:
+def _kinds(mri: Image, depth: np.ndarray, size: float) -> Image:
     """By brightness and by depth, since the scalp is as bright as the brain. It has a margin."""
     brightness = np.minimum(mri[0] * 5, 4).astype(np.intp)
-    depth = np.digitize(_depth(mri)[3:-3, 3:-3, 3:-3], size * np.array([10, 18, 28]))
-    return np.pad(4 * brightness + depth, 1), mri[1]
+    shell = np.digitize(depth[3:-3, 3:-3, 3:-3], size * np.array([10, 18, 28]))
+    return np.pad(4 * brightness + shell, 1), mri[1]
 
 
 def _explained(
@@ -82,9 +84,8 @@ def _explained(
     return (sums**2 / np.maximum(counts, 1)).reshape(count, -1).sum(axis=1)
 
 
-def _ball(image: Image) -> tuple[np.ndarray, float]:
+def _ball(depth: np.ndarray, grid: Grid) -> tuple[np.ndarray, float]:
     """The middle and radius of the largest ball within the head, which no neck or pose sways."""
-    grid, depth = image[1], _depth(image)
     deepest = np.argwhere(depth >= 0.8 * depth.max()).mean(axis=0) - 3
     return apply_affine(grid.affine, deepest), float(depth.max())
 
