@@ -31,6 +31,11 @@ def is_volume(layer: Any) -> bool:
     return isinstance(layer, Labels) or (isinstance(layer, Image) and layer.ndim <= 3)
 
 
+def has_anatomy(roles: Roles) -> bool:
+    """Whether there are labels, or both maps, to guide a run."""
+    return roles["anatomy"] is not None or None not in (roles["gray"], roles["white"])
+
+
 def content_in(layer: Any) -> Content:
     if layer not in _contents:
         origin, is_labels = origin_of(layer), isinstance(layer, Labels)

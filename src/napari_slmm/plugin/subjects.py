@@ -47,11 +47,13 @@ class Subject:
 
     @property
     def run(self) -> Run | None:
-        return self.record.runs.setdefault(self.result, Run()) if self.result else None
+        result = self.result
+        return self.record.runs.setdefault(result, Run()) if result else None
 
     @property
     def tables(self) -> Tables | None:
-        return self.run.tables if self.run else None
+        run = self.run
+        return run.tables if run else None
 
     @property
     def suv_factor(self) -> float | None:

@@ -18,6 +18,8 @@ from napari_slmm.preparation.blood.measured import MeasuredInput
 from napari_slmm.quantification.models.base import KineticModel
 from napari_slmm.quantification.rows import Row
 
+TABLES = ("regions", "sets", "lesions", "zones")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Quantities:

@@ -120,7 +120,7 @@ def _model(
 
 
 def _name(entry: Entry) -> str:
-    return entry.before.get("name") or f"lesion {entry.before['lesion']}"
+    return Quantities.name_of(entry.before)
 
 
 def _is_telling(entry: Entry) -> bool:

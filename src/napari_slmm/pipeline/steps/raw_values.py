@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row
-
-_TABLES = ("regions", "sets", "lesions", "zones")
 
 
 def with_raw_values(found: Quantities, raw: Quantities) -> Quantities:
@@ -21,5 +19,5 @@ def with_raw_values(found: Quantities, raw: Quantities) -> Quantities:
             for row in getattr(found, table)
         )
 
-    regions, sets, lesions, zones = map(joined, _TABLES)
+    regions, sets, lesions, zones = map(joined, TABLES)
     return replace(found, regions=regions, sets=sets, lesions=lesions, zones=zones)

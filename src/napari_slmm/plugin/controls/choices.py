@@ -14,7 +14,7 @@ from napari_slmm.io.tables.label_names import as_labels, select_labels
 from napari_slmm.plugin.controls.fields import Choice
 from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_of
 from napari_slmm.plugin.record import Role
-from napari_slmm.plugin.roles import Roles, is_series
+from napari_slmm.plugin.roles import Roles, is_series, is_volume
 from napari_slmm.plugin.scene import Scene
 
 
@@ -43,8 +43,7 @@ def volume_layers(scene: Scene) -> list[Any]:
     found = [
         layer
         for layer in reversed(scene.layers)
-        if isinstance(layer, Labels)
-        or (isinstance(layer, Image) and layer.ndim <= 3 and _is_given(layer))
+        if is_volume(layer) and (isinstance(layer, Labels) or _is_given(layer))
     ]
     return sorted(found, key=lambda layer: (not is_input(layer), not isinstance(layer, Labels)))
 

@@ -21,7 +21,7 @@ from napari_slmm.plugin.record import Tables
 from napari_slmm.plugin.viewer import make_room, raise_outlines
 from napari_slmm.plugin.waiting import breathe, served
 from napari_slmm.quantification import places
-from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row
 from napari_slmm.reporting import fit_plots, tables, zone_plots
 
@@ -39,7 +39,7 @@ class Findings:
         )
         self.zones = TextTable("Click a row to see binding against distance", None)
         self.tabs = QTabWidget(minimumHeight=_HEIGHT, maximumHeight=_HEIGHT)
-        for name in ("regions", "sets", "lesions", "zones"):
+        for name in TABLES:
             self.tabs.addTab(getattr(self, name), name.capitalize())
         self.find = fields.text_field("", "Keep the rows of this name or set", "find")
         self.paint = fields.Choice("", "Paint a column of the regions on the atlas")

@@ -7,7 +7,7 @@ from napari.layers import Labels
 from napari_slmm.core.settings import PRESETS
 from napari_slmm.plugin.controls import fields, requests
 from napari_slmm.plugin.controls.choices import Bound, RoleChoice, ScanChoice
-from napari_slmm.plugin.roles import Roles
+from napari_slmm.plugin.roles import Roles, has_anatomy
 from napari_slmm.plugin.scene import Scene
 
 _LABELS_TIP = "The labels to use, by number or name, such as 17, 53. Empty for all of them"
@@ -22,10 +22,8 @@ def psf_field() -> Any:
 
 
 def hint_at_psf(field: Any, roles: Roles) -> None:
-    is_guided = roles["anatomy"] is not None or None not in (roles["gray"], roles["white"])
-    field.native.setPlaceholderText(
-        "measured if left empty" if is_guided else "your scanner's FWHM"
-    )
+    hint = "measured if left empty" if has_anatomy(roles) else "your scanner's FWHM"
+    field.native.setPlaceholderText(hint)
 
 
 def atlas_choice(scene: Scene) -> RoleChoice:

@@ -10,7 +10,7 @@ from napari_slmm.plugin.controls import typed
 from napari_slmm.plugin.controls.choices import read_scan, read_volume
 from napari_slmm.plugin.controls.settings_form import settings_in
 from napari_slmm.plugin.record import OWN_REFERENCE, Choices, Role
-from napari_slmm.plugin.roles import content_in
+from napari_slmm.plugin.roles import content_in, has_anatomy
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
 from napari_slmm.quantification.models import MODELS, PLASMA_MODELS
@@ -31,14 +31,13 @@ def input_arguments(scene: Scene) -> dict[str, Any]:
     """Those that the basis, the start and the unmixing have in common."""
     roles, choices = scene.subject.roles, scene.record.choices
     maps = {tissue: read_volume(scene, roles[tissue]) for tissue in TISSUE_ROLES}
-    is_guided = roles["anatomy"] is not None or (maps["gray"] and maps["white"])
     return {
         "scan": read_scan(scene),
         "roi": read_volume(scene, roles["roi"], choices.roi_labels),
         "mask": read_volume(scene, roles["mask"], choices.mask_labels),
         "anatomy": read_volume(scene, roles["anatomy"]),
         # Without an anatomy, an atlas serves the tables alone.
-        "atlas": read_volume(scene, roles["atlas"]) if is_guided else None,
+        "atlas": read_volume(scene, roles["atlas"]) if has_anatomy(roles) else None,
         "tissue_maps": {tissue: one for tissue, one in maps.items() if one} or None,
         "fwhm": typed.widths_in(choices.fwhm),
         "preset": choices.preset,
@@ -84,6 +83,10 @@ def usual_reference(scene: Scene) -> str:
     return USUAL_REFERENCE if USUAL_REFERENCE in usual_sets(region_names(scene)) else OWN_REFERENCE
 
 
+def named_reference(scene: Scene) -> str:
+    return scene.record.choices.reference.strip() or usual_reference(scene)
+
+
 def quantifying_arguments(scene: Scene) -> dict[str, Any]:
     """All but the result."""
     roles, choices, result = scene.subject.roles, scene.record.choices, scene.subject.result
@@ -110,7 +113,7 @@ def quantifying_arguments(scene: Scene) -> dict[str, Any]:
 
 
 def _reference(scene: Scene) -> dict[str, Any]:
-    named = scene.record.choices.reference.strip() or usual_reference(scene)
+    named = named_reference(scene)
     if named == OWN_REFERENCE:
         return {}
     if is_svca(named):

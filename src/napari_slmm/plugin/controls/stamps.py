@@ -37,8 +37,7 @@ def unmixing_stamps(scene: Scene) -> Stamps:
 
 def table_stamps(scene: Scene) -> Stamps:
     roles, choices = scene.subject.roles, scene.record.choices
-    named = choices.reference.strip() or requests.usual_reference(scene)
-    reference = (named, _stamp(scene, roles["reference"]))
+    reference = (requests.named_reference(scene), _stamp(scene, roles["reference"]))
     blood = (list(map(_file_stamp, choices.blood.split(";"))), choices.blood_column)
     options = [getattr(choices, name).strip() for name in MODELS[choices.model].options]
     return {

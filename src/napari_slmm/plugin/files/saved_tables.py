@@ -14,9 +14,9 @@ from napari_slmm.plugin.controls.settings_form import as_text
 from napari_slmm.plugin.record import OWN_REFERENCE
 from napari_slmm.plugin.steps import Step
 from napari_slmm.quantification.files import MANIFEST
+from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row
 
-_TABLES = ("regions", "sets", "lesions", "zones")
 _NUMBERS = ("k2prime", "window", "delay", "blood_volume", "shells")
 _WORDS = ("model", "pvc", "t_star", "active_rim", "norms", "atlas_names", "blood_column")
 _LISTS = {"sets": ", ", "blood": "; "}
@@ -75,24 +75,24 @@ def made_again(result: Result, arguments: dict[str, Any], folder: Path) -> Step:
     with muted():
         found = step.run()
     tables: dict[str, Any] = {
-        name: _as_saved(
-            getattr(found, name), documents.read_rows(folder / f"{name}.tsv"), found.key
-        )
-        for name in _TABLES
+        name: _as_saved(found, name, documents.read_rows(folder / f"{name}.tsv"))
+        for name in TABLES
         if (folder / f"{name}.tsv").is_file()
     }
     step.value = replace(found, **tables)
     return step
 
 
-def _as_saved(rows: tuple[Row, ...], saved: list[dict[str, str]], key: str) -> tuple[Row, ...]:
+def _as_saved(found: Quantities, table: str, saved: list[dict[str, str]]) -> tuple[Row, ...]:
+    rows: tuple[Row, ...] = getattr(found, table)
+
     def numbers(row: Row, cells: dict[str, str]) -> Row:
-        own = [name for name in cells if isinstance(row.get(name), float) or name == f"raw_{key}"]
+        own = [name for name in cells if isinstance(row.get(name), float) or name == found.raw_key]
         return {name: np.nan if cells[name] == "n/a" else float(cells[name]) for name in own}
 
     with suppress(ValueError, TypeError):
         merged = tuple(row | numbers(row, cells) for row, cells in zip(rows, saved, strict=True))
-        made, read = ([row[key] for row in table] for table in (rows, merged))
+        made, read = ([row[found.key] for row in one] for one in (rows, merged))
         if np.allclose(made, read, rtol=2e-3, equal_nan=True):
             return merged
     raise InputError(
