@@ -49,6 +49,10 @@ def write_image(path, data, affine):
     return path
 
 
+def t1_of_head(head):
+    return head.parts["white"] + 0.6 * head.parts["gray"] + 0.8 * head.parts["soft"]
+
+
 class PublicData:
     """A folder whose test skips if a file is missing. A name may lack its ending."""
 

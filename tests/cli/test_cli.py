@@ -3,7 +3,7 @@ import json
 import nibabel
 import numpy as np
 import pytest
-from conftest import read_tsv, write_image
+from conftest import read_tsv, t1_of_head, write_image
 
 import napari_slmm as slmm
 from napari_slmm.io.saved.documents import sidecar_json
@@ -92,7 +92,7 @@ def test_realign_register_and_quantify(run_cli, head, tmp_path, monkeypatch):
     write_image(tmp_path / "pet.nii", head.scan.data, affine)
     (tmp_path / "pet.json").write_text(sidecar_json(head.scan))
     labels = np.select([head.mri["gray"] > 0.5, head.mri["white"] > 0.5], [42, 41]).astype(np.uint8)
-    t1 = head.parts["white"] + 0.6 * head.parts["gray"] + 0.8 * head.parts["soft"]
+    t1 = t1_of_head(head)
     for name, image in {"t1": t1, "aseg": labels, "lesion": head.outline > 0}.items():
         write_image(tmp_path / f"{name}.nii.gz", image, away @ affine)
     inputs = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from conftest import write_image
+from conftest import t1_of_head, write_image
 
 from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.io.staging import remove_leftovers
@@ -42,7 +42,7 @@ def test_old_and_new_files_never_stand_together(
     run_cli, head, tmp_path, monkeypatch, command, out, moves
 ):
     monkeypatch.chdir(tmp_path)
-    t1 = head.parts["white"] + 0.6 * head.parts["gray"] + 0.8 * head.parts["soft"]
+    t1 = t1_of_head(head)
     for name, image in {"pet": head.scan.data, "t1": t1, "lesion": head.outline > 0}.items():
         write_image(tmp_path / f"{name}.nii", image, head.scan.affine)
     (tmp_path / "pet.json").write_text(sidecar_json(head.scan))

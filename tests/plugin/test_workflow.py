@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from arterial_cases import write_table
-from conftest import read_tsv, write_image
+from conftest import read_tsv, t1_of_head, write_image
 from matplotlib import colormaps
 from nibabel.affines import from_matvec
 from npe2 import PluginManager
@@ -111,7 +111,7 @@ def test_preparing_and_its_script(user, head, tmp_path):
     data = head.scan.data.copy()
     data[..., 15] *= 3
     away = from_matvec(np.eye(3), [12, -9, 6]) @ head.scan.affine
-    t1 = head.parts["white"] + 0.6 * head.parts["gray"] + 0.8 * head.parts["soft"]
+    t1 = t1_of_head(head)
     user.open(
         write_scan(tmp_path, replace(head.scan, data=data)),
         write_image(tmp_path / "t1.nii", t1, away),
