@@ -62,12 +62,13 @@ def against_the_brain(result, twin):
     is_brain = ~np.isin(labels.data, [0, *outside_the_brain(labels.label_sizes)])
     brain = slmm.Volume(is_brain, labels.affine).share_on(grid) >= 0.5
     far = ndimage.distance_transform_edt(~brain, grid.voxel_size) > 3
-    outside, binding = (
-        np.sum(far & one) * grid.voxel_ml
-        for one in (result.mask, result.abundance("specific") >= 0.5)
+    found = (result.mask, result.abundance("specific") >= 0.5)
+    near, beyond = ([np.sum(at & one) * grid.voxel_ml for one in found] for at in (~brain, far))
+    return (
+        "{:.0f} mL outside, {:.1f} binding; ".format(*near)
+        + "{:.0f} mL over 3 mm outside, {:.1f} binding; ".format(*beyond)
+        + f"kept {result.mask[brain].mean():.1%}"
     )
-    kept = result.mask[brain].mean()
-    return f"{outside:.0f} mL over 3 mm outside, {binding:.1f} mL binding; kept {kept:.1%}"
 
 
 def main(twins=(*REPORT[:4], *REPORT[8:13], REPORT[14]), heads=range(200, 206)):
