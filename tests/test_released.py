@@ -65,3 +65,21 @@ def test_a_registration_of_the_second_release(tmp_path):
     assert lesion.data.any() and np.allclose(t1.affine, np.diag([8, 8, 8, 1]), atol=0.2)
     slmm.register(slmm.Volume(t1.data, t1.affine, "t1"), t1).save(folder, overwrite=True)
     assert set(json.loads((folder / "registration.json").read_text())) >= set(before)
+
+
+def test_a_quantified_batch_of_the_third_release(tmp_path, run_cli):
+    """Its receipt holds, and each of its tables and documents keeps what it had."""
+    root = shutil.copytree(SAVED / "version-3/study", tmp_path / "study")
+    old, new = SAVED / "version-3/study/out/sub-1", root / "out/sub-1"
+    images = ("--roi", "masks/sub-{sub}_lesion.nii.gz", "--anatomy", "masks/sub-{sub}_dseg.nii.gz")
+    tables = ("--reference-labels", "8,47", "--sets", "usual", "--with-raw")
+    command = ("batch", root, root / "out", *images, *tables, "--fwhm", 6, "--workers", 1)
+    status, out, err = run_cli(*command)
+    assert status == 0 and "1 unchanged" in out, err
+    assert run_cli(*command, "--overwrite")[0] == 0
+    for table in old.rglob("*.tsv"):
+        before, now = headings(table), headings(new / table.relative_to(old))
+        assert now[: len(before)] == before or table.name == "variation.tsv", table.name
+    for file in old.rglob("*.json"):
+        before, now = (json.loads(one.read_text()) for one in (file, new / file.relative_to(old)))
+        assert set(before) <= set(now), file.name
