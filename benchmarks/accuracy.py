@@ -13,8 +13,7 @@ from public_data import needed
 
 import napari_slmm as slmm
 from napari_slmm.kernels.threads import set_thread_count
-from napari_slmm.simulation.phantom import Recipe, make_phantom
-from napari_slmm.simulation.scoring import score
+from napari_slmm.simulation.phantom import Recipe, make_phantom, score
 
 SEEDS = range(200, 212)
 TARGETS = np.array([0.04, 0.05, 0.009, 0.04, 0.13])

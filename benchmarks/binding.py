@@ -10,8 +10,7 @@ from measuring import chosen_part, show
 from twin_family import DEVELOPMENT, REPORT, load_twin
 
 import napari_slmm as slmm
-from napari_slmm.simulation.phantom import make_phantom
-from napari_slmm.simulation.scoring import score
+from napari_slmm.simulation.phantom import make_phantom, score
 
 
 def runs(case):

@@ -8,9 +8,9 @@ from scipy import ndimage
 from twin_family import Spec, load_twin
 
 import napari_slmm as slmm
-from napari_slmm.basis.pca import fit_basis
 from napari_slmm.simulation.kinetics import two_tissue_curve
-from napari_slmm.simulation.twin_anatomy import CSF, NOT_BRAIN, VENTRICLES
+from napari_slmm.simulation.whole_head import CSF, NOT_BRAIN, VENTRICLES
+from napari_slmm.unmixing.basis import fit_basis
 
 # The twins' own tracer washes out slowly. The heads' disease is made by the two-tissue model.
 SOURCES = ("own", "TSPO", "tspo", "amyloid", "receptor")

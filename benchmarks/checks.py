@@ -13,15 +13,14 @@ from twin_family import REPORT, load_twin
 import napari_slmm as slmm
 from napari_slmm.core.errors import muted
 from napari_slmm.pipeline.steps.basis import NO_BINDING
-from napari_slmm.preparation.anatomy.segmentations import outside_the_brain
+from napari_slmm.preparation.mri.segmentations import outside_the_brain
 
-STEPS = "napari_slmm.pipeline.steps"
 CHECKS = {
-    f"{STEPS}.clean": ("check_frames", "roughness", "_check_stillness"),
-    f"{STEPS}.anatomy": ("best_reading", "is_fit_to_guide"),
-    f"{STEPS}.review": ("check_atlas", "brain_of"),
-    f"{STEPS}.measuring": ("_check_atlas", "_check_size"),
-    f"{STEPS}.estimating": ("_checked",),
+    "napari_slmm.preparation.cleaning": ("check_frames", "roughness", "_check_stillness"),
+    "napari_slmm.preparation.mri.anatomy": ("best_reading", "is_fit_to_guide"),
+    "napari_slmm.pipeline.steps.review": ("check_atlas", "brain_of"),
+    "napari_slmm.quantification.measuring": ("_check_atlas", "_check_size"),
+    "napari_slmm.quantification.estimating": ("_checked",),
 }
 
 

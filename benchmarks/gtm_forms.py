@@ -8,11 +8,11 @@ import numpy as np
 import SimpleITK
 from measuring import show
 from peers import label_shares
+from simulated import twin_scoring as scoring
 from twin_family import REPORT, load_twin
 
 import napari_slmm as slmm
 from napari_slmm.core.grid import FWHM_PER_SIGMA
-from napari_slmm.simulation import twin_scoring as scoring
 
 FWHM = 6.5
 

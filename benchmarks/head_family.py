@@ -9,11 +9,12 @@ from family import SCHEDULES, measured_inputs
 from platformdirs import user_cache_path
 from public_data import needed
 from scipy import optimize
+from simulated.head import HeadRecipe, make_head
+from simulated.scanner import Scanner
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
-from napari_slmm.simulation.head import HeadRecipe, make_head
-from napari_slmm.simulation.scanner import Scanner, blurred
+from napari_slmm.simulation.anatomy import blurred
 
 CACHE = user_cache_path("napari-slmm") / "benchmark-heads"
 CASES = (

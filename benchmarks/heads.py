@@ -7,9 +7,9 @@ from collections import defaultdict
 import numpy as np
 from head_family import load_head
 from measuring import hardware, show
+from simulated.head_scoring import rbv, score_head, squared_error
 
 import napari_slmm as slmm
-from napari_slmm.simulation.head_scoring import rbv, score_head, squared_error
 
 WAYS = ("PET alone", "With MRI maps")
 

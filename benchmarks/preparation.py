@@ -13,12 +13,12 @@ from measuring import hardware, show
 from nibabel.affines import apply_affine, from_matvec
 from public_data import needed
 from scipy.spatial.transform import Rotation
+from simulated.head_scoring import score_head
 from twin_family import REPORT, load_twin
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.simulation import anatomy
-from napari_slmm.simulation.head_scoring import score_head
 
 
 def motion(seeds):

@@ -14,12 +14,12 @@ from head_family import load_head
 from measuring import hardware, seconds, show
 from peers import niftypad_srtm2
 from scipy import ndimage
+from simulated.head_scoring import rbv
 
 import napari_slmm as slmm
 from napari_slmm.core.timing import late_weights
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.lesions import find_lesions
-from napari_slmm.simulation.head_scoring import rbv
 
 
 def atlas_of(head):

@@ -24,8 +24,7 @@ from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.kernels import threads
 from napari_slmm.kernels.domain import FWHM_PER_SIGMA
 from napari_slmm.pipeline.steps.prepare import prepare
-from napari_slmm.simulation.phantom import Recipe, make_phantom
-from napari_slmm.simulation.scoring import score
+from napari_slmm.simulation.phantom import Recipe, make_phantom, score
 from napari_slmm.unmixing.estimate import Estimate
 from napari_slmm.unmixing.published.palm import solve_palm
 

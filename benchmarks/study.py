@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 from measuring import chosen_part, show
+from simulated import twin_scoring as scoring
+from simulated.twin_disease import TEMPORAL
 from study_family import ZONES, person, zoned_twin
 
 import napari_slmm as slmm
 from napari_slmm.group.measurement import Measurement
 from napari_slmm.group.norms import Norms
-from napari_slmm.simulation import twin_scoring as scoring
-from napari_slmm.simulation.twin_disease import TEMPORAL
 
 CEREBELLUM = {"reference_labels": scoring.CEREBELLAR_CORTEX}
 HEALTHY, PATIENTS, CONTROLS, DRAWS = 24, 4, 6, 400

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
+from simulated.twin import make_twin
 from twin_family import Spec, cached, draw_recipe
 
-from napari_slmm.simulation.twin import make_twin
-from napari_slmm.simulation.twin_anatomy import CEREBRAL_WHITE, CSF, VENTRICLES
+from napari_slmm.simulation.whole_head import CEREBRAL_WHITE, CSF, VENTRICLES
 
 ZONES = ("core", "rim", "0-3 mm", "3-6 mm", "mirror")
 # The SD by which a region differs from person to person, beside the variation within it.

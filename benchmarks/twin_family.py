@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from platformdirs import user_cache_path
 from public_data import needed
+from simulated.scanner import Scanner
+from simulated.twin import TwinRecipe, make_twin
 
 import napari_slmm as slmm
-from napari_slmm.io.tables.curve_table import read_curves
-from napari_slmm.simulation.scanner import Scanner
-from napari_slmm.simulation.twin import TwinRecipe, make_twin
+from napari_slmm.io.tables.tacs import read_curves
 
 CACHE = user_cache_path("napari-slmm") / "benchmark-twins"
 # The voxel size in mm, and the scanner.

@@ -10,12 +10,12 @@ import warnings
 import nibabel as nib
 import numpy as np
 import peers
+from simulated import twin_scoring as scoring
+from simulated.twin_disease import PLAQUE_BINDING, SUBTLE_RISE, TEMPORAL
+from simulated.twin_scoring import Score
 from twin_family import CACHE, DEVELOPMENT, REPORT, load_twin
 
 import napari_slmm as slmm
-from napari_slmm.simulation import twin_scoring as scoring
-from napari_slmm.simulation.twin_disease import PLAQUE_BINDING, SUBTLE_RISE, TEMPORAL
-from napari_slmm.simulation.twin_scoring import Score
 
 STATED, WIDTHS = 6.5, tuple(np.arange(3.5, 8.1, 0.5).tolist())
 # The GTM gets each outlined lesion as a region, numbered from here.

@@ -10,13 +10,13 @@ from drawn_head import twin_recipe
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from public_data import DATA
+from simulated.head import HeadRecipe, make_head
+from simulated.twin import make_twin
 
 import napari_slmm as slmm
 from napari_slmm.cli import main
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.simulation.head import HeadRecipe, make_head
 from napari_slmm.simulation.phantom import Recipe, make_phantom
-from napari_slmm.simulation.twin import make_twin
 
 pytest_plugins = ["viewer_user"]
 os.environ.setdefault("NAPARI_CONFIG", "")

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from simulated.scanner import Scanner
+from simulated.twin import TwinRecipe
 
 import napari_slmm as slmm
 from napari_slmm.core.blood import InputFunction
 from napari_slmm.simulation.kinetics import CurveTable
-from napari_slmm.simulation.scanner import Scanner
-from napari_slmm.simulation.twin import TwinRecipe
 
 TIMING = slmm.Timing.parse("4x20, 2x50, 3x140, 5x600")
 PARCELS = (6, 8, 9, 11, 15, 24, 28, 30)

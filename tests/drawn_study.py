@@ -6,11 +6,11 @@ from pathlib import Path
 
 import nibabel
 from drawn_head import twin_recipe
+from simulated.scanner import Scanner
+from simulated.twin import make_twin
 
 from napari_slmm.cli import main
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.simulation.scanner import Scanner
-from napari_slmm.simulation.twin import make_twin
 
 SCANS = [("01", 0), ("01", 1), ("02", 0), ("03", 0), ("04", 0), ("05", 0)]
 TABLE = "participant_id\tgroup\tage\n" + "".join(

@@ -9,8 +9,8 @@ import pytest
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_slmm import plugin
-from napari_slmm.plugin import collector
-from napari_slmm.plugin.controls import scripts
+from napari_slmm.plugin import background as collector
+from napari_slmm.plugin.controls import exports as scripts
 from napari_slmm.plugin.display.origin import results_in
 
 

@@ -11,8 +11,7 @@ import napari_slmm as slmm
 from napari_slmm.core.blood import InputFunction, frame_means
 from napari_slmm.io.saved.documents import curves_tsv
 from napari_slmm.simulation.kinetics import two_tissue_curve
-from napari_slmm.simulation.phantom import make_phantom
-from napari_slmm.simulation.scoring import score
+from napari_slmm.simulation.phantom import make_phantom, score
 
 TIMING = slmm.Timing.parse("4x30, 4x120, 5x600")
 

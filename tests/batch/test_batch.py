@@ -15,10 +15,10 @@ from conftest import read_tsv, write_image
 from distributed import Client, LocalCluster, WorkerPlugin
 
 import napari_slmm as slmm
-from napari_slmm.batch import cluster, runner
-from napari_slmm.batch.study import plan_study
-from napari_slmm.batch.task import Outcome
 from napari_slmm.io.saved.documents import sidecar_json
+from napari_slmm.pipeline.batch import runner
+from napari_slmm.pipeline.batch.study import plan_study
+from napari_slmm.pipeline.batch.task import Outcome
 from napari_slmm.pipeline.unmix_files import Job
 
 ROI = "masks/sub-{sub}_ses-{ses}_lesion.nii.gz"
@@ -160,10 +160,10 @@ def test_the_local_cluster_fits_cores_and_memory(phantom, on_disk, tmp_path, mon
     entries = plan_study(
         root, Job(pet=(), out=tmp_path / "out", settings=slmm.Settings()), []
     ).chosen
-    monkeypatch.setattr(cluster, "CPU_COUNT", 8)
+    monkeypatch.setattr(runner, "CPU_COUNT", 8)
     for free_mib, size in ((10**5, (3, 2)), (1000, (2, 4)), (100, (1, 8))):
-        monkeypatch.setattr(cluster, "available_bytes", lambda mib=free_mib: mib * 2**20)
-        assert cluster.local_size(entries, None) == size
+        monkeypatch.setattr(runner, "available_bytes", lambda mib=free_mib: mib * 2**20)
+        assert runner.local_size(entries, None) == size
 
 
 def test_a_study_that_cannot_start_is_refused(phantom, on_disk, tmp_path, run_cli):

@@ -6,8 +6,8 @@ import sys
 import pytest
 from conftest import t1_of_head, write_image
 
+from napari_slmm.io.atomic import remove_leftovers
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.io.staging import remove_leftovers
 
 FAULTY = """
 import itertools, os, resource, signal, sys

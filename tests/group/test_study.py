@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from conftest import read_tsv
 from drawn_study import OPTIONS, TABLE, run_study
+from simulated.twin_disease import TEMPORAL
 
 import napari_slmm as slmm
-from napari_slmm.simulation.twin_disease import TEMPORAL
 
 pytestmark = pytest.mark.slow
 CEREBELLUM = {"reference_labels": (8, 47)}

@@ -3,7 +3,7 @@ import pytest
 from conftest import SMALL
 
 import napari_slmm as slmm
-from napari_slmm.simulation.scoring import score
+from napari_slmm.simulation.phantom import score
 
 
 @pytest.mark.parametrize("method", ["purest", "vca", "nfindr"])

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from napari_slmm.io import atomic
-from napari_slmm.io.staging import remove_leftovers
+from napari_slmm.io.atomic import remove_leftovers
 
 KILLED = """
 import os, sys

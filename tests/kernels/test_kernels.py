@@ -7,9 +7,9 @@ from scipy import ndimage, optimize
 
 from napari_slmm.kernels.domain import FWHM_PER_SIGMA, Domain, as_rows
 from napari_slmm.preparation.observation import Observation
-from napari_slmm.unmixing.abundance_step import Smoothness, step_abundances
+from napari_slmm.unmixing.abundances import Smoothness, step_abundances
 from napari_slmm.unmixing.misfit import BetaDivergence, LeastSquares
-from napari_slmm.unmixing.published.baselines import constrained_least_squares
+from napari_slmm.unmixing.published.solve import constrained_least_squares
 
 seeds = st.integers(0, 2**32 - 1)
 shapes = st.tuples(*[st.integers(1, 12)] * 3).filter(lambda shape: max(shape) > 1)

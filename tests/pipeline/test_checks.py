@@ -12,8 +12,8 @@ from scipy import ndimage
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.preparation.anatomy.coverage import best_reading
-from napari_slmm.preparation.anatomy.segmentations import readings_of
+from napari_slmm.preparation.mri.anatomy import best_reading
+from napari_slmm.preparation.mri.segmentations import readings_of
 from napari_slmm.preparation.summaries import summarize
 
 POSE = rigid_matrix(np.array([3, -5, 8, *np.radians([6, 2, -3])]), np.zeros(3))

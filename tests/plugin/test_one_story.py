@@ -15,7 +15,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.plugin.display import outlines
+from napari_slmm.plugin.display import overlay
 from napari_slmm.plugin.files.samples import GUIDE
 from napari_slmm.plugin.record import OWN_REFERENCE
 
@@ -174,7 +174,7 @@ def tables_behave(user, dock):
     assert table.chosen_row == chosen and user.viewer.dims.point == place
 
     lesion = scene.subject.roles["roi"]
-    assert outlines.is_hairline(lesion) and not scene.subject.roles["anatomy"].visible
+    assert overlay.is_hairline(lesion) and not scene.subject.roles["anatomy"].visible
     findings.tabs.setCurrentWidget(findings.lesions)
     findings.lesions.selectRow(0)
     dock.model_options["t_star"].value = "30"

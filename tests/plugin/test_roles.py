@@ -6,7 +6,7 @@ from drawn_head import t1_of
 from napari.components import ViewerModel
 
 import napari_slmm as slmm
-from napari_slmm.plugin.display import layers, outlines
+from napari_slmm.plugin.display import layers, overlay
 from napari_slmm.plugin.scene import scene_of
 from napari_slmm.plugin.subjects import may_be_same
 
@@ -80,6 +80,6 @@ def test_an_outline_runs_between_the_voxels():
     data = np.zeros((3, 4, 5), np.uint8)
     data[1, 2, 4] = 1
     layer = ViewerModel().add_labels(data, scale=(1, 2, 3), translate=(0, 10, 0))
-    edges, labels = outlines.edges_of(layer, (1, 0, 0), 0)
+    edges, labels = overlay.edges_of(layer, (1, 0, 0), 0)
     corners = {(1, y, x) for y in (13, 15) for x in (10.5, 13.5)}
     assert labels.tolist() == [1] * 4 and set(map(tuple, edges.reshape(-1, 3))) == corners

@@ -17,7 +17,7 @@ import napari_slmm as slmm
 from napari_slmm.core.blood import InputFunction
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.plugin.display import legend, overlay, sampling
+from napari_slmm.plugin.display import legend, overlay
 from napari_slmm.plugin.files.samples import GUIDE
 from napari_slmm.plugin.scene import scene_of
 from napari_slmm.reporting.colours import COLOUR_MAPS
@@ -82,7 +82,7 @@ def test_a_look_before_unmixing(user, scan, tmp_path):
 
     inspector = guide.go_to("Inspect")
     user.until(lambda: inspector.curves is not None)
-    value = sampling.value_at(series, viewer.dims.point)
+    value = legend.value_at(series, viewer.dims.point)
     assert inspector.curves.measured[round(viewer.dims.point[0])] == pytest.approx(value)
 
     user.will_pick(tmp_path / "figure.svg")

@@ -7,8 +7,8 @@ from nibabel.affines import apply_affine
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
-from napari_slmm.preparation.anatomy.coverage import best_reading
-from napari_slmm.preparation.anatomy.segmentations import readings_of
+from napari_slmm.preparation.mri.anatomy import best_reading
+from napari_slmm.preparation.mri.segmentations import readings_of
 from napari_slmm.preparation.summaries import summarize
 from napari_slmm.simulation import anatomy
 

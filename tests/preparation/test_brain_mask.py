@@ -9,7 +9,7 @@ import napari_slmm as slmm
 from napari_slmm.core.grid import Grid
 from napari_slmm.preparation.brain.mask import find_brain
 from napari_slmm.preparation.summaries import summarize
-from napari_slmm.simulation.scanner import blurred
+from napari_slmm.simulation.anatomy import blurred
 
 
 def brain_in(image, grid, fwhm=HEAD_FWHM):

@@ -6,13 +6,13 @@ import pytest
 from conftest import HEAD, HEAD_FWHM, read_tsv, write_image
 from head_family import draw_motion
 from nibabel.affines import apply_affine
+from simulated.head import make_head
+from simulated.head_scoring import score_head
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.preparation.motion.realignment import estimate_motion
-from napari_slmm.simulation.head import make_head
-from napari_slmm.simulation.head_scoring import score_head
+from napari_slmm.preparation.motion import estimate_motion
 
 
 @pytest.fixture(scope="module")

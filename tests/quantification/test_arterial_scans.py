@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from conftest import read_tsv, write_image
 from drawn_head import twin_recipe
+from simulated.twin import make_twin
 
 import napari_slmm as slmm
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.simulation.twin import make_twin
 
 GRAY, WHITE = (0.16, 0.13, 0.06, 0.05), (0.06, 0.07, 0.05, 0.05)
 PET, BLOOD = "sub-01/pet/sub-01_pet.nii", "sub-01/pet/sub-01_recording-manual_blood.tsv"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from conftest import HEAD_FWHM, read_tsv, write_image
 from nibabel.affines import apply_affine
+from simulated.head_scoring import rbv
 
 import napari_slmm as slmm
-from napari_slmm.simulation.head_scoring import rbv
 
 
 @pytest.fixture(scope="module")

@@ -10,10 +10,10 @@ from scipy import sparse
 import napari_slmm as slmm
 from napari_slmm.core.grid import Grid
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.kernels.placing import place_labels
-from napari_slmm.regional.design import Design
-from napari_slmm.regional.overlap import overlap
-from napari_slmm.regional.shrinkage import Effects, posterior
+from napari_slmm.kernels.fractions import place_labels
+from napari_slmm.pvc.areas import overlap
+from napari_slmm.pvc.design import Design
+from napari_slmm.pvc.shrinkage import Effects, posterior
 
 SEEDS = st.integers(0, 2**16)
 

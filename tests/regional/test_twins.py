@@ -7,12 +7,12 @@ import pytest
 from drawn_head import twin_recipe
 from nibabel.affines import from_matvec
 from scipy import ndimage
+from simulated import twin_scoring as scoring
+from simulated.twin import make_twin
 
 import napari_slmm as slmm
 from napari_slmm.core.grid import FWHM_PER_SIGMA
-from napari_slmm.kernels.placing import place_labels
-from napari_slmm.simulation import twin_scoring as scoring
-from napari_slmm.simulation.twin import make_twin
+from napari_slmm.kernels.fractions import place_labels
 
 REFERENCE = {"reference_labels": scoring.CEREBELLAR_CORTEX}
 PONS = 174

@@ -10,15 +10,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
+from simulated import twin_scoring as scoring
+from simulated.head_lesions import ellipsoid
+from simulated.twin import make_twin
 
 import napari_slmm as slmm
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.pvc.zones import find_midline
 from napari_slmm.quantification.zones import RimRule
-from napari_slmm.regional.midline import find_midline
-from napari_slmm.simulation import twin_scoring as scoring
-from napari_slmm.simulation.head_lesions import ellipsoid
-from napari_slmm.simulation.twin import make_twin
-from napari_slmm.simulation.twin_anatomy import NOT_BRAIN
+from napari_slmm.simulation.whole_head import NOT_BRAIN
 
 REFERENCE = {"reference_labels": scoring.CEREBELLAR_CORTEX}
 ZONES = ["core", "rim", "0-3 mm", "3-6 mm", "mirror"]

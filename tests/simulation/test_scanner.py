@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from conftest import HEAD_FWHM
 
-from napari_slmm.simulation.scanner import blurred
+from napari_slmm.simulation.anatomy import blurred
 
 
 def test_the_scanner_keeps_the_activity_and_adds_realistic_noise(head):

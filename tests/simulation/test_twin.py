@@ -1,22 +1,22 @@
 import numpy as np
 import pytest
 from drawn_head import twin_recipe
+from simulated.twin_disease import PLAQUE_BINDING, TEMPORAL, draw_disease
+from simulated.twin_scoring import Score
 
 import napari_slmm as slmm
-from napari_slmm.simulation import twin_anatomy
-from napari_slmm.simulation.twin_disease import PLAQUE_BINDING, TEMPORAL, draw_disease
-from napari_slmm.simulation.twin_scoring import Score
+from napari_slmm.simulation import whole_head
 
 
 @pytest.fixture(scope="module")
 def body():
-    return twin_anatomy.whole_head(twin_recipe().segmentation)
+    return whole_head.whole_head(twin_recipe().segmentation)
 
 
 def test_a_twin_has_a_whole_head_and_the_curves_that_it_was_given(twin):
     assert {165, 257, 258} <= set(np.unique(twin.labels.data))
-    assert twin_anatomy.VEIN in twin.regions
-    assert twin_anatomy.VEIN not in twin.labels.data
+    assert whole_head.VEIN in twin.regions
+    assert whole_head.VEIN not in twin.labels.data
     late = twin.regions[258][-3:] / twin_recipe().curves[258][-3:]
     assert late == pytest.approx(1, abs=0.15)
 

@@ -8,8 +8,7 @@ from conftest import SMALL
 
 import napari_slmm as slmm
 from napari_slmm.core.timing import late_weights
-from napari_slmm.simulation.phantom import Lesion, make_phantom
-from napari_slmm.simulation.scoring import score
+from napari_slmm.simulation.phantom import Lesion, make_phantom, score
 
 pytestmark = pytest.mark.slow
 

@@ -7,8 +7,7 @@ import pytest
 from conftest import SMALL
 
 import napari_slmm as slmm
-from napari_slmm.simulation.phantom import make_phantom
-from napari_slmm.simulation.scoring import score
+from napari_slmm.simulation.phantom import make_phantom, score
 
 
 def true_basis(scan):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from conftest import HEAD
 from drawn_head import twin_recipe
+from simulated.head import make_head
+from simulated.head_lesions import ellipsoid
+from simulated.twin import make_twin
 
 import napari_slmm as slmm
-from napari_slmm.simulation.head import make_head
-from napari_slmm.simulation.head_lesions import ellipsoid
-from napari_slmm.simulation.twin import make_twin
-from napari_slmm.simulation.twin_anatomy import NOT_BRAIN
+from napari_slmm.simulation.whole_head import NOT_BRAIN
 
 pytestmark = pytest.mark.slow
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from conftest import HEAD, HEAD_FWHM
+from simulated.head import make_head
+from simulated.head_scoring import rbv, score_head, squared_error
 
 import napari_slmm as slmm
-from napari_slmm.simulation.head import make_head
-from napari_slmm.simulation.head_scoring import rbv, score_head, squared_error
 
 pytestmark = pytest.mark.slow
 

@@ -264,7 +264,7 @@ def job_fields(given: dict[str, Any]) -> dict[str, Any]:
 def settings_from(
     file: Path | None, assignments: list[str] | None, fwhm: str | None, **named: Any
 ) -> "Settings":
-    from napari_slmm.pipeline.steps.inputs import as_settings
+    from napari_slmm.pipeline.inputs import as_settings
 
     changes = {name: _value(text) for name, text in pairs(assignments, "--set").items()}
     changes |= {name: value for name, value in named.items() if value is not None}

@@ -84,7 +84,7 @@ def _source(
 ) -> "slmm.Result | slmm.Scan":
     from napari_slmm.io.loading import read_pet
     from napari_slmm.io.saved.result_folder import is_result
-    from napari_slmm.quantification.corrections import chosen_correction
+    from napari_slmm.quantification.pvc import chosen_correction
 
     correction = chosen_correction(choices.get("pvc"), raw=choices.get("raw", False))
     if correction != "slmm" and not is_result(path):

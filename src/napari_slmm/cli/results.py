@@ -39,7 +39,7 @@ def compare(
     if out:
         save_regions(comparisons, out, overwrite=overwrite)
     if figure:
-        from napari_slmm.pipeline.steps.inputs import optional_volume
+        from napari_slmm.pipeline.inputs import optional_volume
         from napari_slmm.reporting import plots, slices
 
         first, panels = comparisons[0], []

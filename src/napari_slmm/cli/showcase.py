@@ -81,7 +81,7 @@ def benchmark(
 ) -> None:
     """Run the paper's comparison of methods, and print the mean and variance of each NMSE."""
     from napari_slmm.io.atomic import check_writable
-    from napari_slmm.paper_comparison import FIGURES, OUTPUTS, paper_phantom, run_benchmark
+    from napari_slmm.pipeline.paper_comparison import FIGURES, OUTPUTS, paper_phantom, run_benchmark
 
     check_writable(out)
     if not overwrite and any((out / name).exists() for name in OUTPUTS):

@@ -13,7 +13,7 @@ from napari_slmm.cli.console import say
 from napari_slmm.core.errors import InputError
 
 if TYPE_CHECKING:
-    from napari_slmm.batch.study import Study
+    from napari_slmm.pipeline.batch.study import Study
 
 
 @o.taking(o.UNMIXING | o.QUANTIFYING)
@@ -74,13 +74,13 @@ def batch(
         raise InputError("--controls and --covariates go with the analysis level 'group'.")
     if scheduler and workers:
         raise InputError("--workers sizes a local cluster, and does not go with --scheduler.")
-    from napari_slmm.batch import derivative
-    from napari_slmm.batch.group import read_roles
-    from napari_slmm.batch.runner import run_group_level
-    from napari_slmm.batch.study import OWN_BLOOD, plan_study
     from napari_slmm.group.analysis import PAGE
+    from napari_slmm.kinetics.models import PLASMA_MODELS
+    from napari_slmm.pipeline.batch import derivative
+    from napari_slmm.pipeline.batch.group import read_roles
+    from napari_slmm.pipeline.batch.runner import run_group_level
+    from napari_slmm.pipeline.batch.study import OWN_BLOOD, plan_study
     from napari_slmm.pipeline.unmix_files import Job
-    from napari_slmm.quantification.models import PLASMA_MODELS
 
     # BIDS apps take several labels after one flag.
     labels = [part for text in [*(participants or ()), *extra] for part in text.split(",")]
@@ -114,7 +114,7 @@ def _participant_level(
     """Returns the exit status."""
     from rich import console, progress
 
-    from napari_slmm.batch.runner import run_study
+    from napari_slmm.pipeline.batch.runner import run_study
 
     tally: Counter[str] = Counter()
     columns = ("Scans", progress.BarColumn(), progress.MofNCompleteColumn())

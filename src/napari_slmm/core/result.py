@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.basis import Basis
-from napari_slmm.core.checks import Check, checks_in
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import Check, checks_in
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.regions import RegionalFit

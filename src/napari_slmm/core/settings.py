@@ -182,3 +182,7 @@ def _checked_number(name: str, value: Any) -> float:
     if name in ("frame_noise", "basis_scale", "edge_ratio", "false_call_rate") and value == 0:
         raise InputError(f"{name} must be above 0.")
     return float(value)
+
+
+def tissue_names(k: int) -> tuple[str, ...]:
+    return (*TISSUES[:k], *(f"other{index}" for index in range(1, k - len(TISSUES) + 1)))

@@ -7,8 +7,8 @@ from hashlib import blake2b
 import numpy as np
 from nibabel.affines import from_matvec
 
-from napari_slmm.core.checks import Check
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import Check
 from napari_slmm.core.grid import Grid, resample, resample_mask, resample_mean
 
 _NEARLY_WHOLE = 0.25

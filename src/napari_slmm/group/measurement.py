@@ -14,8 +14,8 @@ from napari_slmm.core.wording import some_of
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import CLASSES_FILE
+from napari_slmm.kinetics.base import KEYS
 from napari_slmm.quantification.files import MANIFEST
-from napari_slmm.quantification.models.base import KEYS
 from napari_slmm.quantification.svca import CLASSES, Classes
 from napari_slmm.quantification.zones import NORMAL_WHITE_LABEL
 

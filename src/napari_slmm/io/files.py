@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from gzip import BadGzipFile
 from math import prod
+from os import PathLike
 from pathlib import Path
 from typing import BinaryIO
 
@@ -137,3 +138,6 @@ def read_to_end(stream: BinaryIO) -> None:
     """A compressed file's checksum is only checked at its end."""
     while stream.read(_BLOCK_BYTES):
         pass
+
+
+PathArgument = str | PathLike[str]

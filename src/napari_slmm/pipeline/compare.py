@@ -15,7 +15,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.saved import documents
 from napari_slmm.io.tables.label_names import Label, label_names, select_labels
-from napari_slmm.pipeline.steps.inputs import VolumeArgument, as_volume
+from napari_slmm.pipeline.inputs import VolumeArgument, as_volume
 
 AGREED, MISSED, EXTRA = 1, 2, 3
 SCORES = ("dice", "sensitivity", "precision", "found_ml", "mask_ml")

@@ -5,9 +5,8 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
-from napari_slmm.pipeline.steps.inputs import VolumeArgument, as_volume
-from napari_slmm.quantification.curves import Curves
-from napari_slmm.quantification.fitted import model_of
+from napari_slmm.pipeline.inputs import VolumeArgument, as_volume
+from napari_slmm.quantification.fitted import Curves, model_of
 
 Where = tuple[int, int, int] | VolumeArgument
 

@@ -6,24 +6,25 @@ from pathlib import Path
 from typing import Any, Literal
 
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.findings import Messages
 from napari_slmm.core.progress import Listener, report, reporting_to
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.group.norms import Norms, load_norms
+from napari_slmm.io.files import PathArgument
 from napari_slmm.io.tables.label_names import Label, as_labels
 from napari_slmm.kernels.threads import quiet_blas
-from napari_slmm.pipeline.steps import inputs
-from napari_slmm.pipeline.steps.arterial import BloodArgument
-from napari_slmm.pipeline.steps.clean import Messages, clean
-from napari_slmm.pipeline.steps.estimating import estimated, is_decay_corrected
-from napari_slmm.pipeline.steps.inputs import PathArgument, VolumeArgument
-from napari_slmm.pipeline.steps.measuring import Request, set_up
-from napari_slmm.pipeline.steps.methods import SOFTWARE, sentences_of
-from napari_slmm.pipeline.steps.modelling import UNUSED_REFERENCE, Choice
-from napari_slmm.pipeline.steps.raw_values import with_raw_values
-from napari_slmm.pipeline.steps.scoring import with_z_scores
-from napari_slmm.quantification.corrections import chosen_correction
+from napari_slmm.kinetics.arterial import BloodArgument
+from napari_slmm.kinetics.models import UNUSED_REFERENCE, Choice
+from napari_slmm.pipeline import inputs
+from napari_slmm.pipeline.inputs import VolumeArgument
+from napari_slmm.pipeline.norms import with_z_scores
+from napari_slmm.preparation.cleaning import clean
+from napari_slmm.quantification.estimating import estimated, is_decay_corrected, with_raw_values
+from napari_slmm.quantification.measuring import Request, set_up
+from napari_slmm.quantification.methods import SOFTWARE, sentences_of
+from napari_slmm.quantification.pvc import chosen_correction
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.svca import NEEDS_NORMS, Classes, is_svca
 from napari_slmm.quantification.zones import RimRule, checked_shells

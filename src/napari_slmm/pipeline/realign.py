@@ -1,4 +1,4 @@
-"""Correcting a scan for the motion of the head."""
+"""Checking a scan's frames, and correcting them for the motion of the head."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,17 +7,29 @@ from pathlib import Path
 import numpy as np
 
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.findings import Messages
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.progress import Listener, report, reporting_to
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.io import atomic, files
+from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved import documents
 from napari_slmm.kernels.threads import quiet_blas
-from napari_slmm.pipeline.steps import inputs
-from napari_slmm.pipeline.steps.clean import Messages, clean, realignment_note
-from napari_slmm.pipeline.steps.inputs import PathArgument, ScanArgument
+from napari_slmm.pipeline import inputs
+from napari_slmm.pipeline.inputs import ScanArgument
+from napari_slmm.preparation import frames
+from napari_slmm.preparation.cleaning import clean, realignment_note
+from napari_slmm.preparation.frames import Overview
+
+
+def check_frames(scan: ScanArgument, *, progress: Listener | None = None) -> list[frames.Finding]:
+    """What is wrong with the scan's frames: nothing, for a clean scan. `unmix` does this too."""
+    with reporting_to(progress):
+        scan = inputs.as_scan(scan)
+        report("Checking the frames")
+        return frames.check_frames(scan, Overview.of(scan))
 
 
 @dataclass(frozen=True, eq=False)

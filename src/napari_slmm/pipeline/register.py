@@ -9,22 +9,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 from nibabel.affines import apply_affine
 
-from napari_slmm.core.checks import Check
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.findings import Check
 from napari_slmm.core.motion import mean_displacement
 from napari_slmm.core.progress import Listener, report, reporting_to
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic, files
+from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import copy_with_grid, write_nifti
 from napari_slmm.io.text import read_json
 from napari_slmm.kernels.threads import quiet_blas
-from napari_slmm.pipeline.steps import inputs
-from napari_slmm.pipeline.steps.inputs import PathArgument, ScanArgument, VolumeArgument
+from napari_slmm.pipeline import inputs
+from napari_slmm.pipeline.inputs import ScanArgument, VolumeArgument
 from napari_slmm.preparation.summaries import first_minutes
 
 if TYPE_CHECKING:
-    from napari_slmm.preparation.anatomy.match import Match
+    from napari_slmm.preparation.mri.registration import Match
 
 RECORD = "registration.json"
 # In nats. Images of one head share far more information than this once they are aligned.
@@ -98,8 +99,7 @@ def register(
     progress: Listener | None = None,
 ) -> Registration:
     """Register an MRI rigidly to a PET scan, with the images `also` that lie in the MRI's space."""
-    from napari_slmm.preparation.anatomy.match import judge
-    from napari_slmm.preparation.anatomy.registration import find_pose
+    from napari_slmm.preparation.mri.registration import find_pose, judge
 
     with reporting_to(progress), quiet_blas:
         if isinstance(mri, np.ndarray):

@@ -14,7 +14,7 @@ from napari_slmm.io import atomic
 from napari_slmm.io.loading import read_pet
 from napari_slmm.io.saved import result_folder
 from napari_slmm.io.saved.documents import curves_tsv, timing_of
-from napari_slmm.pipeline.steps.inputs import VolumeArgument, describe
+from napari_slmm.pipeline.inputs import VolumeArgument, describe
 from napari_slmm.quantification import files
 from napari_slmm.quantification.quantities import Quantities
 
@@ -111,7 +111,7 @@ def _is_our_page(path: Path) -> bool:
 
 def _write_classes(quantities: Quantities, folder: Path) -> None:
     """While the scan is at hand, so that a study's group level need read no image."""
-    from napari_slmm.pipeline.steps.supervised import classes_of
+    from napari_slmm.quantification.svca import classes_of
 
     if classes := classes_of(quantities):
         text = curves_tsv(classes.timing, classes.named_curves)
@@ -139,7 +139,7 @@ def attach_scan(result: Result, scan: Scan | str | PathLike[str] | None) -> Resu
         raise InputError(f"'{scan.name}' is not the scan from which '{result.name}' was made.")
     scan = scan.without_frames(frames["left_out"])
     if result.motion is not None and scan.past.motion is None:
-        from napari_slmm.preparation.motion.realignment import without_motion
+        from napari_slmm.preparation.motion import without_motion
 
         scan = without_motion(scan, result.motion)
     return replace(result, scan=scan)

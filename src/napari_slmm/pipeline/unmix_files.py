@@ -16,9 +16,9 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.loading import load_image, load_mask, read_pet
+from napari_slmm.kinetics.models import Choice
 from napari_slmm.pipeline.save import check_destination, save_result
-from napari_slmm.pipeline.steps.modelling import Choice
-from napari_slmm.quantification.corrections import chosen_correction
+from napari_slmm.quantification.pvc import chosen_correction
 from napari_slmm.quantification.svca import NEEDS_NORMS, is_svca
 from napari_slmm.quantification.zones import RimRule, checked_shells
 
@@ -127,7 +127,7 @@ class Job:
             settings=self.settings,
         )
         if self.register:
-            from napari_slmm.pipeline.steps.placing import with_registration
+            from napari_slmm.quantification.placing import with_registration
 
             result = with_registration(result, images["mri"])
         quantities = None

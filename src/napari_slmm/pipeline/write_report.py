@@ -8,8 +8,8 @@ from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.io import atomic
+from napari_slmm.pipeline.inputs import VolumeArgument, optional_volume
 from napari_slmm.pipeline.quantify import quantify
-from napari_slmm.pipeline.steps.inputs import VolumeArgument, optional_volume
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting.report import quantities_page, result_page
 

@@ -16,14 +16,14 @@ from psygnal import Signal
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.result import Result
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin import collector, subjects
+from napari_slmm.plugin import background, subjects
+from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.display import Display
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import KEY, Origin, origin_of, results_in, volume_of
 from napari_slmm.plugin.record import Choices, Record, Role
 from napari_slmm.plugin.subjects import Subject
-from napari_slmm.plugin.waiting import breathe, served
 
 _scenes: WeakValueDictionary[int, "Scene"] = WeakValueDictionary()
 _EDITS = ("data", "affine", "translate", "rotate", "scale")
@@ -61,7 +61,7 @@ class Scene:
         events = viewer.layers.events
         # napari holds methods weakly. This closure makes the scene live as long as the viewer.
         events.inserted.connect(lambda event: self._on_inserted(event.value), position="last")
-        events.removing.connect(collector.release)
+        events.removing.connect(background.release)
         events.removed.connect(self._on_removed)
         for layer in list(viewer.layers):
             self._on_inserted(layer)

@@ -7,12 +7,12 @@ from typing import Any
 from napari.layers import Labels
 
 from napari_slmm.core.result import Result
+from napari_slmm.plugin.background import breathe
 from napari_slmm.plugin.display.layers import LayerData, is_anatomy
 from napari_slmm.plugin.display.origin import is_input, origin_of
 from napari_slmm.plugin.display.result_layers import result_layers
-from napari_slmm.plugin.roles import content_in
 from napari_slmm.plugin.scene import Scene, scene_of
-from napari_slmm.plugin.waiting import breathe
+from napari_slmm.plugin.subjects import content_in
 from napari_slmm.reporting.slices import focus
 
 

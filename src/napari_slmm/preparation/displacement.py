@@ -1,8 +1,13 @@
-"""How small rigid displacements change an image, to first order."""
+"""How small rigid displacements change an image, and by that a quick look for motion."""
+
+from itertools import pairwise
 
 import numpy as np
+from nibabel.affines import apply_affine
 
+from napari_slmm.core.motion import Motion
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.preparation.frames import Overview
 
 
 def slopes(
@@ -16,3 +21,54 @@ def slopes(
     near = image[domain.neighbours[:, voxels]]
     gradient = axes @ ((near[1::2] - near[::2]) / (2 * domain.spacing[:, None]))[::-1]
     return -np.vstack([gradient, np.cross(offsets, gradient.T).T])
+
+
+# Seconds after arrival from which the image shows tissue, and the shortest stretch that holds
+# enough counts.
+_PAST_BOLUS, _SHORTEST = 80.0, 45.0
+_FEWEST_SLICES = 6
+# In mm for an adult: detail between these widths shows a displacement, and kinetics little.
+_FINE, _BROAD = 9.0, 30.0
+
+
+def is_volume(overview: Overview) -> bool:
+    return min(overview.grid.shape) >= _FEWEST_SLICES and overview.head.sum() > 200
+
+
+def head_centre(overview: Overview) -> np.ndarray:
+    return apply_affine(overview.grid.affine, np.argwhere(overview.head.T).mean(axis=0))
+
+
+def stretches(overview: Overview) -> list[list[int]]:
+    """The frames that have a pose of their own, with short ones in groups."""
+    count, timing = len(overview.frames), overview.timing
+    lengths = np.full(count, _SHORTEST) if timing is None else timing.frame_duration
+    starts_late = overview.levels[0] > 0.7 * overview.levels.max()
+    usable = ((overview.elapsed >= _PAST_BOLUS) | starts_late) & (overview.levels > 0)
+    groups: list[list[int]] = []
+    for frame in np.flatnonzero(usable).tolist() or [count - 1]:
+        if groups and lengths[groups[-1]].sum() < _SHORTEST:
+            groups[-1].append(frame)
+        else:
+            groups.append([frame])
+    return groups
+
+
+def rough_motion(overview: Overview) -> Motion:
+    """The sum of the small displacements that best turn each stretch of frames into the next."""
+    grid, size, centre = overview.grid, overview.size, head_centre(overview)
+    parameters = np.zeros((len(overview.frames), 6))
+    view = Domain(np.isfinite(overview.frames).all(axis=0), grid.stack_spacing)
+    groups = stretches(overview)
+    means = np.array([view.pack(overview.frames[group].mean(axis=0)) for group in groups])
+    smooth = view.blur(means, _FINE * size)
+    detail = smooth - view.average(smooth, np.ones(view.size, np.float32), _BROAD * size)
+    voxels = np.flatnonzero(view.pack(overview.head))
+    offsets = apply_affine(grid.affine, view.indices(voxels)[:, ::-1]) - centre
+    axes = grid.affine[:3, :3] / grid.voxel_size
+    detail /= np.maximum(detail[:, voxels].std(axis=1, keepdims=True), 1e-30)
+    for group, (before, after) in zip(groups[1:], pairwise(detail), strict=True):
+        between = (before + after) / 2
+        design = np.vstack([slopes(view, between, voxels, offsets, axes), between[voxels]]).T
+        parameters[group[0] :] += np.linalg.lstsq(design, (after - before)[voxels])[0][:6]
+    return Motion(parameters, centre, size)

@@ -9,11 +9,11 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.multilinear import Ma1
+from napari_slmm.kinetics.plasma import PlasmaModel
 from napari_slmm.preparation.noise import sample
 from napari_slmm.quantification.fitted import model_of
-from napari_slmm.quantification.models.base import KineticModel
-from napari_slmm.quantification.models.families.plasma import PlasmaModel
-from napari_slmm.quantification.models.ma1 import Ma1
 from napari_slmm.quantification.rows import Row, estimate
 from napari_slmm.quantification.uncertainty import (
     ALONE,

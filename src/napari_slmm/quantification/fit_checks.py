@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_slmm.core.checks import Check
+from napari_slmm.core.findings import Check
 from napari_slmm.core.wording import some_of
-from napari_slmm.quantification.models.base import KineticModel
-from napari_slmm.quantification.models.families import diagnosis
-from napari_slmm.quantification.models.families.noise import frame_noise
+from napari_slmm.kinetics import diagnosis
+from napari_slmm.kinetics.base import KineticModel, frame_noise
 from napari_slmm.quantification.rows import Row, with_error
 from napari_slmm.quantification.uncertainty import widened
 

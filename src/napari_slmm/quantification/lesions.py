@@ -13,7 +13,7 @@ from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.observation import resolution
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.uncertainty import Z95, Noise
-from napari_slmm.unmixing.patches import Patches, flow_doubt
+from napari_slmm.unmixing.auto.detection import Patches, flow_doubt
 
 COLUMNS = ("lesion", "outlined", "x", "y", "z", "volume_ml", "binding_ml")
 EXCESS_COLUMNS = ("excess", "excess_se", "excess_low", "excess_high", "binds")

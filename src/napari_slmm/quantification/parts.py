@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.regions import RegionalFit
+from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.reference import ReferenceModel
 from napari_slmm.quantification.binding_map import BindingMap
-from napari_slmm.quantification.models.base import KineticModel
-from napari_slmm.quantification.models.families.reference import ReferenceModel
 from napari_slmm.quantification.rows import estimate, no_estimate
 
 # What a value is not corrected for.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_slmm.quantification.models.base import KineticModel
+from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.quantification.uncertainty import Z95
 
 Row = dict[str, Any]

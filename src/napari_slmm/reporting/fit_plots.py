@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from napari_slmm.preparation.blood.measured import MeasuredInput
+from napari_slmm.kinetics.input_function import MeasuredInput
 from napari_slmm.quantification.fit_checks import is_brain
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import Row

@@ -14,7 +14,9 @@ from napari_slmm.core.motion import Motion
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import Timing
 from napari_slmm.io import atomic
-from napari_slmm.quantification.curves import Curves
+from napari_slmm.pvc.zones import MIRROR
+from napari_slmm.quantification.fitted import Curves
+from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting.colours import tissue_colour
 
 _NEUTRAL = "#8a8f98"
@@ -197,3 +199,41 @@ def _keep_in_view(axes: Axes, low: float, high: float) -> bool:
         return False
     axes.set_ylim(1.3 * low - 0.1 * span, high + 0.25 * span)
     return True
+
+
+MOST_PLOTTED = 12
+
+
+def plot_profile(axes: Axes, quantities: Quantities, lesion: int) -> None:
+    """With 95 % intervals."""
+    key = quantities.key
+    rows = [row for row in quantities.zones if row["lesion"] == lesion and row["caveat"] != "empty"]
+    zones = [row for row in rows if row["zone"] != MIRROR]
+    distances, values = ([row[name] for row in zones] for name in ("distance_mm", key))
+    errors = [row[f"{key}_high"] - row[key] for row in zones]
+    axes.errorbar(
+        distances, values, errors, fmt="o-", ms=4, capsize=2, color=tissue_colour("specific")
+    )
+    levels = [(row, "mirror", "gray") for row in rows if row["zone"] == MIRROR]
+    if quantities.normal_white:
+        levels.append((quantities.normal_white, "normal white matter", "white"))
+    for row, name, tissue in levels:
+        axes.axhline(row[key], lw=1, color=tissue_colour(tissue), label=name)
+        axes.axhspan(
+            row[f"{key}_low"], row[f"{key}_high"], lw=0, alpha=0.15, color=tissue_colour(tissue)
+        )
+    axes.axvline(0, lw=0.7, ls=":", color=tissue_colour("variation"))
+    axes.set(xlabel=f"mm from the outline of lesion {lesion}", ylabel=quantities.quantity)
+    axes.spines[["top", "right"]].set_visible(False)
+    if levels:
+        legend(axes)
+
+
+def profiles_figure(quantities: Quantities) -> Figure:
+    """Of the largest lesions."""
+    count = min(quantities.zones[-1]["lesion"], MOST_PLOTTED)
+    n_rows, n_columns = -(-count // 4), min(count, 4)
+    figure = new_figure(max(2.85 * n_columns, 5), 2.6 * n_rows)
+    for lesion in range(1, count + 1):
+        plot_profile(figure.add_subplot(n_rows, n_columns, lesion), quantities, lesion)
+    return figure

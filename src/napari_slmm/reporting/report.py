@@ -13,7 +13,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.svca import CLASSES
-from napari_slmm.reporting import facts, fit_plots, plots, slices, tables, zone_plots
+from napari_slmm.reporting import facts, fit_plots, plots, slices, tables
 from napari_slmm.reporting.colours import (
     COLOUR_MAPS,
     LEAST_EXCESS_SHOWN,
@@ -37,8 +37,8 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         binding=embedded(binding_figure(result, anatomy, found)),
         lesions=found and tables.lesion_table(found),
         zones=found and tables.zone_table(found),
-        profiles=embedded(zone_plots.profiles_figure(found)) if found and found.zones else None,
-        most_plotted=zone_plots.MOST_PLOTTED,
+        profiles=embedded(plots.profiles_figure(found)) if found and found.zones else None,
+        most_plotted=plots.MOST_PLOTTED,
         scores=_scores_image(result, anatomy, found),
         weights=_weights_image(result, anatomy, found),
         regions=found and tables.region_table(found),

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from napari_slmm.group.analysis import OUTLYING, Group
-from napari_slmm.quantification.models.base import KEYS
+from napari_slmm.kinetics.base import KEYS
 from napari_slmm.reporting import plots
 from napari_slmm.reporting.colours import group_colour
 from napari_slmm.reporting.pages import embedded, render

@@ -6,8 +6,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from napari_slmm.core.grid import Grid
+from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid
 from napari_slmm.core.volume import Volume
+from napari_slmm.simulation import anatomy
 
 Point = tuple[float, float, float]
 
@@ -91,3 +92,27 @@ def head_layers(brain: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, 
     cranium = ndimage.binary_fill_holes(closed | brain)
     distance = ndimage.distance_transform_edt(~cranium, sampling=grid.voxel_size)
     return (distance <= 3) & ~brain, (distance > 7) & (distance <= 13), distance <= 13
+
+
+def ellipsoid(grid: Grid, centre: Point, semi_axes: Point) -> np.ndarray:
+    x, y, z = (mm / axis for mm, axis in zip(anatomy.offsets(grid, centre), semi_axes, strict=True))
+    return x**2 + y**2 + z**2 <= 1
+
+
+def regions(grid: Grid) -> dict[str, np.ndarray]:
+    """Rough places, to be cut with a tissue's own map."""
+
+    def both_sides(x: float, y: float, z: float, semi_axes: tuple) -> np.ndarray:
+        return ellipsoid(grid, (x, y, z), semi_axes) | ellipsoid(grid, (-x, y, z), semi_axes)
+
+    cerebellum = ellipsoid(grid, (0, -60, -44), (58, 38, 28))
+    return {
+        "thalami": both_sides(11, -18, 8, (11, 16, 10)),
+        "striatum": both_sides(25, 2, 1, (9, 18, 12)) | both_sides(13, 12, 10, (7, 13, 11)),
+        "cerebellum": cerebellum,
+        "cerebrum": ~cerebellum & ~ellipsoid(grid, (0, -28, -35), (20, 20, 40)),
+    }
+
+
+def blurred(image: np.ndarray, fwhm: float, grid: Grid) -> np.ndarray:
+    return ndimage.gaussian_filter(image, fwhm / FWHM_PER_SIGMA / grid.voxel_size)

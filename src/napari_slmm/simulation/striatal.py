@@ -4,13 +4,12 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import Timing
-from napari_slmm.preparation.anatomy.segmentations import Segmentation
+from napari_slmm.preparation.mri.segmentations import Segmentation
 from napari_slmm.simulation import anatomy
-from napari_slmm.simulation.head_lesions import regions
+from napari_slmm.simulation.anatomy import blurred, regions
 from napari_slmm.simulation.kinetics import two_tissue_curve
 from napari_slmm.simulation.phantom import Lesion, Phantom, Recipe, assemble
-from napari_slmm.simulation.scanner import blurred
-from napari_slmm.simulation.twin_anatomy import VEIN, Body, whole_head
+from napari_slmm.simulation.whole_head import VEIN, Body, whole_head
 
 # A transporter ligand.
 _RECIPE = Recipe(

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 import napari_slmm as slmm
-from napari_slmm.io.tables.label_names import label_names
+from napari_slmm.io.tables.label_names import label_names, read_label_names
 from napari_slmm.io.tables.label_sets import named_set, usual_sets
-from napari_slmm.io.tables.name_tables import read_label_names
 
 NAMES = {10: "Left thalamus", 12: "Area 17"}
 TABLES = {

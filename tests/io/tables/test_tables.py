@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import napari_slmm as slmm
 from napari_slmm.io.loading import read_timing
-from napari_slmm.io.tables.curve_table import read_curves
 from napari_slmm.io.tables.label_names import read_label_names
+from napari_slmm.io.tables.tacs import read_curves
 
 durations = st.lists(st.sampled_from([15, 30, 60, 90, 300, 600]), min_size=2, max_size=30)
 

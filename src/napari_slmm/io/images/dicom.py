@@ -14,9 +14,8 @@ from pydicom.pixels import iter_pixels
 from napari_slmm.core.errors import InputError, blaming
 from napari_slmm.core.progress import report
 from napari_slmm.io import files
-from napari_slmm.io.images.dicom_fields import number, text, words
 from napari_slmm.io.images.dicom_frames import order_frames
-from napari_slmm.io.images.dicom_headers import Plane, planes_of
+from napari_slmm.io.images.dicom_headers import Plane, number, planes_of, text, words
 from napari_slmm.io.metadata import Metadata, StoredImage
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

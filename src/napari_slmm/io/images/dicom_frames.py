@@ -10,10 +10,16 @@ from pydicom import Dataset
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import Timing
-from napari_slmm.io import clock
-from napari_slmm.io.images import dicom_fields as fields
-from napari_slmm.io.images.dicom_fields import items, number, seconds_between, text
-from napari_slmm.io.images.dicom_headers import Plane, series_moment
+from napari_slmm.io import metadata
+from napari_slmm.io.images import dicom_headers as fields
+from napari_slmm.io.images.dicom_headers import (
+    Plane,
+    items,
+    number,
+    seconds_between,
+    series_moment,
+    text,
+)
 from napari_slmm.io.metadata import Metadata, decayed, dose_fields
 
 Stacks = list[list[Plane]]
@@ -104,10 +110,10 @@ def _by_acquisition(order: Stacks, *, is_counted: bool) -> Metadata | None:
     steps, references = np.diff(start), [plane.reference for plane in order[0]]
     is_timed = None not in references and len(set(references)) == len(references)
     expected = np.diff(np.array(references, float)) if is_timed else np.where(steps > 0, steps, 0)
-    days = np.rint((steps - expected) / clock.DAY) if is_counted else 0 * steps
+    days = np.rint((steps - expected) / metadata.DAY) if is_counted else 0 * steps
     if not is_timed and (steps < 0).any():
-        days = np.rint(steps / clock.DAY)
-    start -= np.concatenate([[0], np.cumsum(days)]) * clock.DAY
+        days = np.rint(steps / metadata.DAY)
+    start -= np.concatenate([[0], np.cumsum(days)]) * metadata.DAY
     doubt = "The DICOM dates disagree with the frames' order, so only the times of day were used."
     return Metadata(timing=Timing(start, duration), warnings=(doubt,) * bool(days.any()))
 
@@ -152,7 +158,7 @@ def _injection(
     if injected and begun:
         length = float(frames.timing.frame_end[-1]) if frames.timing else 0.0
         seconds = seconds_between(begun, injected)
-        injection, more = clock.dated_injection(seconds, is_dated, length, half_life)
+        injection, more = metadata.dated_injection(seconds, is_dated, length, half_life)
         doubts += more
     corrected = text(header, "DecayCorrection") or text(header, "DecayCorrected")
     if not corrected and (corrections := fields.words(header, "CorrectedImage")):
@@ -188,7 +194,7 @@ def _corrected_after(
     stated = fields.moment_of(text(header, "DecayCorrectionDateTime"), zone)
     if (moment := stated or series_moment(header)) is None:
         return -injection
-    offset = clock.within_day(seconds_between(begun, moment))
+    offset = metadata.within_day(seconds_between(begun, moment))
     return (offset if stated else min(offset, 0)) - injection
 
 
@@ -208,7 +214,7 @@ def _injected(header: Dataset, tracer: Dataset) -> tuple[datetime | None, bool, 
     if moment is None:
         return by_time, day is not None, ()
     # Of two that agree, one may be cut short. Of two that do not, the date's was rewritten.
-    apart = abs(clock.within_day(seconds_between(moment, by_time)))
+    apart = abs(metadata.within_day(seconds_between(moment, by_time)))
     is_coarse = apart < {2: 3600, 4: 60}.get(len(time.replace(":", "")), 1)
     if is_coarse:
         return moment, True, ()

@@ -11,8 +11,7 @@ from napari_slmm.core.errors import InputError, blaming
 from napari_slmm.core.progress import report
 from napari_slmm.core.timing import MAX_FRAMES, Timing
 from napari_slmm.io import files
-from napari_slmm.io.clock import dated_injection
-from napari_slmm.io.metadata import Metadata, StoredImage, decayed, tidy_units
+from napari_slmm.io.metadata import Metadata, StoredImage, dated_injection, decayed, tidy_units
 
 _BLOCK = ecat.BLOCK_SIZE
 _VOXEL_TYPES = {1: "u1", 5: "f4", 6: "i2", 7: "i4"}

@@ -5,6 +5,7 @@ import io
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,10 @@ import numpy as np
 from napari_slmm.core.errors import InputError, blaming
 from napari_slmm.core.motion import COLUMNS, Motion
 from napari_slmm.core.scan import Scan
+from napari_slmm.core.settings import Settings
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.wording import printable
+from napari_slmm.io.atomic import write_text
 from napari_slmm.io.text import read_json, read_text
 
 # Each version adds fields and files, and changes none of those of the one before.
@@ -151,3 +154,14 @@ def without_nan(content: Any) -> Any:
     if isinstance(content, list | tuple):
         return [without_nan(value) for value in content]
     return content if content == content else None
+
+
+def save_settings(settings: Settings, path: Path, *, overwrite: bool) -> Path:
+    text = to_json("settings", {"settings": settings.to_dict()})
+    return write_text(path, text, overwrite=overwrite)
+
+
+def load_settings(path: str | PathLike[str]) -> Settings:
+    """Open settings written by `Settings.save`, or the resolved ones in a result.json."""
+    with opened(Path(path), "settings", "result") as document:
+        return Settings().updated(**document["settings"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import SECONDS_PER
-from napari_slmm.io import numbers
+from napari_slmm.io import text
 from napari_slmm.io.text import read_text
 
 Row = tuple[int, list[str]]
@@ -36,7 +36,7 @@ class Column:
 
     @property
     def is_text(self) -> bool:
-        return not any(map(numbers.is_number, self.cells))
+        return not any(map(text.is_number, self.cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +60,11 @@ class Table:
     def values(self, column: Column, *, allow_missing: bool = False) -> np.ndarray:
         values = np.full(len(column.cells), np.nan)
         for index, (line, cell) in enumerate(zip(self.lines, column.cells, strict=True)):
-            if allow_missing and numbers.is_missing(cell):
+            if allow_missing and text.is_missing(cell):
                 continue
-            value = numbers.to_number(cell, self.point)
+            value = text.to_number(cell, self.point)
             if value is None or not np.isfinite(value):
-                cause = "has no value" if numbers.is_missing(cell) else f"holds '{cell[:40]}'"
+                cause = "has no value" if text.is_missing(cell) else f"holds '{cell[:40]}'"
                 raise InputError(
                     f"{self.path}, line {line}: column '{column.heading}' {cause}, where a "
                     "number is needed."
@@ -121,7 +121,7 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
         if delimiter == " ":
             line = re.sub(r"\s+(?=[\[(])", "", line.strip()).replace("\t", " ")
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        cells = [numbers.clean(cell) for cell in cells]
+        cells = [text.clean(cell) for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -137,7 +137,7 @@ def _numeric_share(lines: list[tuple[int, str]], delimiter: str) -> float:
     except csv.Error:
         return -1
     shares = [
-        sum(map(numbers.is_number, cells)) / sum(not numbers.is_missing(cell) for cell in cells)
+        sum(map(text.is_number, cells)) / sum(not text.is_missing(cell) for cell in cells)
         for _, cells in rows
         if _holds_numbers(cells)
     ]
@@ -145,8 +145,8 @@ def _numeric_share(lines: list[tuple[int, str]], delimiter: str) -> float:
 
 
 def _holds_numbers(cells: list[str]) -> bool:
-    numeric = sum(map(numbers.is_number, cells))
-    return numeric >= 2 or (numeric == 1 and sum(map(numbers.is_missing, cells)) >= 1)
+    numeric = sum(map(text.is_number, cells))
+    return numeric >= 2 or (numeric == 1 and sum(map(text.is_missing, cells)) >= 1)
 
 
 def _find_header(
@@ -169,7 +169,7 @@ def _find_header(
         units = [*body.pop(0)[1], *[""] * len(headings)]
         headings = [
             f"{heading} [{unit.strip('[]()')}]"
-            if not numbers.is_missing(unit) and not _parse_heading(heading)[1]
+            if not text.is_missing(unit) and not _parse_heading(heading)[1]
             else heading
             for heading, unit in zip(headings, units, strict=False)
         ]
@@ -180,7 +180,7 @@ def _find_header(
 
 def _is_unit_row(cells: list[str]) -> bool:
     has_time = any(cell.strip("[]()").lower() in SECONDS_PER for cell in cells)
-    return (has_time or set(cells) == {"-"}) and not any(map(numbers.is_number, cells))
+    return (has_time or set(cells) == {"-"}) and not any(map(text.is_number, cells))
 
 
 def _parse_heading(heading: str) -> tuple[str, str | None]:
@@ -195,7 +195,7 @@ def new_column(heading: str, index: int, cells: list[str]) -> Column:
 
 
 def _decimal_sign(path: Path, body: list[Row], delimiter: str) -> str:
-    proofs, doubtful = numbers.decimal_signs(cell for _, cells in body for cell in cells)
+    proofs, doubtful = text.decimal_signs(cell for _, cells in body for cell in cells)
     if len(proofs) == 2:
         raise InputError(
             f"{path} mixes decimal points ({proofs['.']}) and decimal commas ({proofs[',']})."

@@ -1,1 +1,1 @@
-"""The steps that the verbs are made of."""
+"""The steps of unmixing, from the scan as it was read to the reviewed result."""

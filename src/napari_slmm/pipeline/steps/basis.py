@@ -4,14 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_slmm.basis.placement import fitted_scale, scaled
-from napari_slmm.basis.regions import (
-    binding_part,
-    is_distinct,
-    learn_from_region,
-    mean_curve,
-    region_core,
-)
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import report
@@ -20,6 +12,15 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.pipeline.steps.prepare import Prepared
 from napari_slmm.preparation.brain.landmarks import highest
 from napari_slmm.preparation.noise import sample
+from napari_slmm.unmixing.basis import (
+    binding_part,
+    fitted_scale,
+    is_distinct,
+    learn_from_region,
+    mean_curve,
+    region_core,
+    scaled,
+)
 
 NO_BINDING = "No specific binding was found: no region stands out from healthy tissue."
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import Messages
 from napari_slmm.core.memory import require_memory
 from napari_slmm.core.progress import report
 from napari_slmm.core.regions import RegionalFit
@@ -13,17 +14,24 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import PAPER_FWHM, RETIRED, Settings
 from napari_slmm.core.start import Sources
 from napari_slmm.core.volume import Volume
-from napari_slmm.initialization.purest import find_background
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.pipeline.steps.anatomy import guiding_anatomy, outline_of
-from napari_slmm.pipeline.steps.clean import Messages, clean
-from napari_slmm.preparation.anatomy.fitting import Anatomy
-from napari_slmm.preparation.brain.landmarks import Landmarks, find_high_uptake, find_landmarks
+from napari_slmm.preparation.brain.landmarks import (
+    Landmarks,
+    find_blood,
+    find_high_uptake,
+    find_landmarks,
+)
 from napari_slmm.preparation.brain.mask import find_brain, size_doubt, trim_to_brain
-from napari_slmm.preparation.brain.vessels import find_blood
+from napari_slmm.preparation.cleaning import clean
+from napari_slmm.preparation.mri.anatomy import guiding_anatomy, outline_of
+from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.noise import estimate_frame_noise, sample, slice_weights
 from napari_slmm.preparation.observation import Observation, resolution
 from napari_slmm.preparation.summaries import Summaries, summarize
+from napari_slmm.pvc.compartments import head_pieces
+from napari_slmm.pvc.design import View
+from napari_slmm.pvc.fit import Blur, fit_regions
+from napari_slmm.unmixing.initialization import find_background
 
 _FEWEST_VOXELS = 20
 
@@ -256,3 +264,24 @@ def _check_sizes(scan: Scan, settings: Settings) -> None:
         )
     if np.prod(scan.grid.shape) < _FEWEST_VOXELS:
         raise InputError(f"'{scan.name}' has too few voxels to unmix: {scan.grid.shape}.")
+
+
+def with_regions(prepared: Prepared, *, is_psf_stated: bool) -> Prepared:
+    """With its `regions`, if an anatomy guides the run, and with the PSF that they give."""
+    anatomy, scan, observation = prepared.anatomy, prepared.scan, prepared.observation
+    if anatomy is None:
+        return prepared
+    report("Fitting the regions")
+    brain, frames = observation.domain, scan.grid.to_stack(scan.data)
+    pieces, legend = head_pieces(anatomy, prepared.sources, scan.grid, brain, prepared.outline)
+    view = View.around(brain, frames, observation.scale, prepared.weights)
+    blood = prepared.background[:, 2] * observation.scale
+    blur = Blur(observation.psf, is_psf_stated)
+    fit, factor = fit_regions(view, pieces, blur, anatomy.motion, blood)
+    width = factor * float(np.sqrt(np.mean(observation.psf[brain.long_axes] ** 2)))
+    prepared.regions = replace(fit, legend=legend)
+    prepared.anatomy = replace(anatomy, labels=None, fwhm=round(width, 1) or anatomy.fwhm)
+    if not is_psf_stated:
+        prepared.messages.notes.append(f"The PSF was measured from the anatomy: {width:.1f} mm.")
+        prepared.use_psf(round(width, 1))
+    return prepared

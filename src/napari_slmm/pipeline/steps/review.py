@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from napari_slmm.core.basis import Basis
+from napari_slmm.core.findings import Messages
 from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.kernels.domain import combine
 from napari_slmm.pipeline.steps.basis import NO_BINDING
-from napari_slmm.pipeline.steps.clean import Messages
-from napari_slmm.pipeline.steps.placing import brain_of, check_atlas
 from napari_slmm.pipeline.steps.prepare import Prepared
-from napari_slmm.preparation.anatomy.segmentations import has_freesurfers_tissues
 from napari_slmm.preparation.brain.landmarks import has_early_frames
-from napari_slmm.preparation.psf import width_from_spectrum
+from napari_slmm.preparation.mri.segmentations import has_freesurfers_tissues
+from napari_slmm.preparation.observation import width_from_spectrum
 from napari_slmm.quantification.fitted import model_of, share_model
-from napari_slmm.unmixing import diagnostics
+from napari_slmm.quantification.placing import brain_of, check_atlas
+from napari_slmm.unmixing import estimate
 
 _MOST_UNCERTAINTY = 0.25
 _MOST_NOISE_SHARE = 0.5
@@ -37,12 +37,12 @@ def review(prepared: Prepared, result: Result) -> Result:
     report("Reviewing")
     observation, model, grid = prepared.observation, model_of(result), result.grid
     curves, index = model.curves / observation.scale[:, None], prepared.pack(model.index)
-    noise, misfit_share = diagnostics.residual_structure(observation, curves, model.blurred, index)
+    noise, misfit_share = estimate.residual_structure(observation, curves, model.blurred, index)
     factors = curves[:, : model.n_tissues].copy()
     if (bound := model.sharp[0].sum()) > 0:
         own = model.variability_rows
         factors[:, 0] += curves[:, own] @ model.sharp[own].sum(axis=1) / bound
-    uncertainty = diagnostics.abundance_uncertainty(factors, noise)
+    uncertainty = estimate.abundance_uncertainty(factors, noise)
     summaries = prepared.summaries
     figures = {
         "brain_ml": model.sharp.shape[1] * grid.voxel_ml,
@@ -171,7 +171,7 @@ def _blood_doubts(prepared: Prepared, result: Result) -> Iterator[str]:
         yield f"The scan has no early frames, so blood cannot be told apart from tissue. {outcome}"
     elif not blood.any():
         yield f"No vessel stands out in the scan, so blood was left out. {outcome}"
-    elif not diagnostics.looks_like_blood(observation, blood / observation.scale):
+    elif not estimate.looks_like_blood(observation, blood / observation.scale):
         yield f"The factor named blood has no early peak, and is probably a tissue. {outcome}"
 
 

@@ -12,10 +12,10 @@ from napari_slmm.core.start import Start
 from napari_slmm.core.version import __version__
 from napari_slmm.io.saved.documents import timing_fields
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.pipeline.steps import inputs
+from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.steps.basis import is_own, search_note
-from napari_slmm.pipeline.steps.placing import registration_record
 from napari_slmm.pipeline.steps.prepare import Prepared
+from napari_slmm.quantification.placing import registration_record
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.priors import auto_defaults
 from napari_slmm.unmixing.auto.solve import solve_auto

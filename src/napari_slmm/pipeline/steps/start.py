@@ -8,19 +8,23 @@ from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import report
 from napari_slmm.core.scan import Scan
+from napari_slmm.core.settings import tissue_names
 from napari_slmm.core.start import Sources, Start
-from napari_slmm.initialization import starts
-from napari_slmm.initialization.from_maps import purest_curve, regressed_curves
-from napari_slmm.initialization.naming import order_by_kinetics, tissue_names
-from napari_slmm.initialization.purest import rough_abundances
-from napari_slmm.pipeline.steps import inputs
+from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.steps.basis import is_own
 from napari_slmm.pipeline.steps.prepare import Prepared
+from napari_slmm.unmixing import initialization
+from napari_slmm.unmixing.initialization import (
+    order_by_kinetics,
+    purest_curve,
+    regressed_curves,
+    rough_abundances,
+)
 
 _FINDERS = {
-    "kmeans": starts.kmeans_curves,
-    "vca": starts.vca_curves,
-    "nfindr": starts.nfindr_curves,
+    "kmeans": initialization.kmeans_curves,
+    "vca": initialization.vca_curves,
+    "nfindr": initialization.nfindr_curves,
 }
 
 
@@ -48,7 +52,7 @@ def make_start(prepared: Prepared, basis: Basis | None) -> Start:
         data, background = observation.smooth, prepared.background[:, : len(tissues) - 1]
         curves = np.column_stack([basis.nominal / observation.scale, background])
         _take_from_maps(prepared, curves, tissues)
-    find_maps = starts.nearest_curve if method == "kmeans" else rough_abundances
+    find_maps = initialization.nearest_curve if method == "kmeans" else rough_abundances
     return Start(
         tissues=tissues,
         factors=curves * observation.scale[:, None],

@@ -6,10 +6,9 @@ from typing import Any
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin.controls import choices, requests, stamps
-from napari_slmm.plugin.controls.dock import Dock
+from napari_slmm.plugin.controls import choices, requests
+from napari_slmm.plugin.controls.dock import Dock, Next
 from napari_slmm.plugin.controls.previews import OUTDATED, show_layers
-from napari_slmm.plugin.controls.runner import Next
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import origin_of, results_in
@@ -55,7 +54,7 @@ def register(dock: Dock, moving: list[Any], then: Next = None) -> None:
 
 def unmix(dock: Dock, then: Next = None) -> None:
     scene, record = dock.scene, dock.scene.record
-    step, made_from = requests.unmixing_step(scene), stamps.unmixing_stamps(scene)
+    step, made_from = requests.unmixing_step(scene), requests.unmixing_stamps(scene)
     name, doubts = unused_name(scene, record.choices.method), record.warnings.get(REGISTRATION, ())
     mri = choices.read_mri(scene) if REGISTRATION in record.prepared else None
 
@@ -75,7 +74,7 @@ def unmix(dock: Dock, then: Next = None) -> None:
 
 
 def _with_mri(result: Result, mri: Volume | None, warnings: tuple[str, ...]) -> Result:
-    from napari_slmm.pipeline.steps.placing import with_registration
+    from napari_slmm.quantification.placing import with_registration
 
     return with_registration(result, mri, warnings) if mri else result
 
@@ -87,7 +86,7 @@ def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
         raise InputError("Unmix a scan first, or open a result.")
     step = Step("quantify", {"result": result} | requests.quantifying_arguments(scene))
     name = choices.short_name(results_in(scene.layers)[result])
-    made_from = stamps.table_stamps(scene)
+    made_from = requests.table_stamps(scene)
 
     def work() -> list[LayerData] | None:
         try:

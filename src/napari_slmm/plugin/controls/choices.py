@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from napari.layers import Image, Labels
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QGridLayout, QLabel, QSizePolicy, QWidget
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
@@ -13,9 +15,10 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io.tables.label_names import as_labels, select_labels
 from napari_slmm.plugin.controls.fields import Choice
 from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_of
-from napari_slmm.plugin.record import Role
-from napari_slmm.plugin.roles import Roles, is_series, is_volume
+from napari_slmm.plugin.record import ROLE_NAMES, Role
 from napari_slmm.plugin.scene import Scene
+from napari_slmm.plugin.steps import Step
+from napari_slmm.plugin.subjects import Roles, is_series, is_volume
 
 
 class Bound:
@@ -159,3 +162,71 @@ def read_volume(scene: Scene, layer: Any, labels: str = "") -> Volume | None:
         return None
     volume, chosen = scene.volume(layer), as_labels(labels)
     return select_labels(volume, chosen) if chosen else volume
+
+
+_UNUSED = "not used"
+
+
+class RoleList(QWidget):
+    def __init__(self, scene: Scene) -> None:
+        super().__init__()
+        self._scene, self._grid = scene, QGridLayout(self)
+        self._grid.setContentsMargins(0, 0, 0, 0)
+        self._grid.setVerticalSpacing(3)
+        self._grid.setColumnStretch(0, 1)
+        self.rows: dict[Any, tuple[QLabel, QComboBox]] = {}
+
+    def refresh(self) -> None:
+        subject = self._scene.subject
+        roles = subject.roles
+        layers = [
+            one for one in subject.layers if is_series(one) or (is_volume(one) and is_input(one))
+        ]
+        if layers != list(self.rows):
+            for part in (part for row in self.rows.values() for part in row):
+                part.hide()
+                part.deleteLater()
+            self.rows = {layer: self._add_row(at, layer) for at, layer in enumerate(layers)}
+        for layer, (name, choice) in self.rows.items():
+            name.setText(layer.name.removeprefix(f"{subject.name}: "))
+            own = next((ROLE_NAMES[role] for role in ROLE_NAMES if roles[role] is layer), _UNUSED)
+            choice.setCurrentIndex(max(choice.findText(own), 0))
+
+    def _correct(self, layer: Any, title: str) -> None:
+        record = self._scene.record
+        record.chosen = {role: one for role, one in record.chosen.items() if one is not layer}
+        record.chosen |= {role: layer for role, name in ROLE_NAMES.items() if name == title}
+        record.corrected.append(layer)
+        self._scene.record_changed.emit()
+
+    def _add_row(self, at: int, layer: Any) -> tuple[QLabel, QComboBox]:
+        name, choice = QLabel(textFormat=Qt.TextFormat.PlainText), QComboBox()
+        name.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        choice.setToolTip("What this was taken for, by what it holds")
+        titles = [one for role, one in ROLE_NAMES.items() if (role == "scan") == is_series(layer)]
+        choice.addItems([_UNUSED, *titles])
+        choice.textActivated.connect(lambda title: self._correct(layer, title))
+        self._grid.addWidget(name, at, 0)
+        self._grid.addWidget(choice, at, 1)
+        return name, choice
+
+
+_MADE_BY = {"basis": "Basis learning", "start": "Initialization"}
+
+
+class Offer(Choice):
+    def __init__(self, scene: Scene, step: str) -> None:
+        super().__init__(
+            step.capitalize(),
+            f"The {step} from {_MADE_BY[step]}, which is redone if its inputs have changed since",
+        )
+        self._scene, self._step = scene, step
+        self.changed.connect(lambda value: scene.choose(**{f"use_{step}": value}))
+
+    def refresh(self) -> None:
+        record = self._scene.record
+        made = [(f"from {_MADE_BY[self._step]}", True)] if getattr(record, self._step) else []
+        self.offer([("automatic", False), *made], getattr(record.choices, f"use_{self._step}"))
+
+    def taken(self) -> Step | None:
+        return getattr(self._scene.record, self._step) if self.value else None

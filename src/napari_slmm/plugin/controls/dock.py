@@ -1,24 +1,165 @@
-"""What every dock is: a scrolling form, with its buttons and progress pinned below."""
+"""What every dock is: a scrolling form, its messages, and one piece of work at a time."""
 
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from html import escape
 from typing import Any
 
-from magicgui.widgets import Container, PushButton, Widget
-from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QScrollArea, QVBoxLayout, QWidget
+from magicgui.widgets import Container, Label, ProgressBar, PushButton, Widget
+from napari.utils.notifications import notification_manager
+from psygnal import Signal
+from qtpy.QtCore import QSizeF, Qt, QTimer
+from qtpy.QtWidgets import QLabel, QScrollArea, QTextEdit, QVBoxLayout, QWidget
 
 from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.progress import Progress
-from napari_slmm.plugin import collector
+from napari_slmm.plugin import background
+from napari_slmm.plugin.background import Job, breathe, is_nested
 from napari_slmm.plugin.controls import docking
 from napari_slmm.plugin.controls.canvas import Plot
-from napari_slmm.plugin.controls.messages import Messages, WarningList
-from napari_slmm.plugin.controls.runner import Finish, Next, Runner
+from napari_slmm.plugin.controls.fields import form, row
 from napari_slmm.plugin.display.origin import is_input
-from napari_slmm.plugin.jobs import Job
 from napari_slmm.plugin.scene import scene_of
-from napari_slmm.plugin.waiting import breathe
+
+_MOST_PIXELS = 96
+
+
+class Messages(QLabel):
+    def __init__(self) -> None:
+        super().__init__(wordWrap=True, textFormat=Qt.TextFormat.RichText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setMinimumWidth(1)
+        self.shows_error = False
+        self.hide()
+
+    def say(self, text: str = "", *, notes: Iterable[str] = ()) -> None:
+        self.shows_error = False
+        lines = [escape(text)] if text else []
+        lines += [f"Note: {escape(one)}" for one in notes]
+        self.setText("".join(f"<div style='margin-bottom:3px'>{one}</div>" for one in lines))
+        self.setVisible(bool(lines))
+
+    def fail(self, error: Exception) -> None:
+        self.shows_error = True
+        self.setText(f"<b style='color:#e5484d'>Error:</b> {escape(str(error) or repr(error))}")
+        self.show()
+        if not isinstance(error, InputError):
+            notification_manager.receive_error(type(error), error, error.__traceback__)
+
+
+class WarningList(QTextEdit):
+    """All of a subject's warnings. It stays in sight, and no message takes its place."""
+
+    def __init__(self) -> None:
+        super().__init__(readOnly=True)
+        self.warnings: list[str] = []
+        self.document().setDocumentMargin(2)
+        self.document().documentLayout().documentSizeChanged.connect(self._fit)
+        self.hide()
+
+    def show_all(self, warnings: list[str]) -> None:
+        if warnings != self.warnings:
+            self.warnings, start = warnings, "<div><b style='color:#d98200'>Warning"
+            lines = (
+                f"{start} {number} of {len(warnings)}:</b> {escape(one)}</div>"
+                for number, one in enumerate(warnings, 1)
+            )
+            self.setHtml("".join(lines))
+            self.setVisible(bool(warnings))
+
+    def _fit(self, size: QSizeF) -> None:
+        self.setFixedHeight(min(round(size.height()) + 8, _MOST_PIXELS))
+
+
+class StaleMark(QLabel):
+    """Hidden while what stands below it is up to date."""
+
+    def __init__(self) -> None:
+        super().__init__(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
+        self.setStyleSheet("background: #d98200; color: black; padding: 2px 4px")
+        self.hide()
+
+    def mark(self, text: str) -> None:
+        self.setText(text)
+        self.setVisible(bool(text))
+
+
+Finish = Callable[[Any], Iterator[Any] | None]
+"""Shows the work's value. If it is a generator, the window is served wherever it yields."""
+Next = Callable[[], object] | None
+_POLL_MS, _STEP_MS = 40, 5
+
+
+class Runner:
+    busy_changed = Signal(bool)
+    progressed = Signal(list)
+    failed = Signal(Exception)
+    cancelled = Signal()
+
+    def __init__(self) -> None:
+        self.job: Job | None = None
+        self.bar = ProgressBar(max=100, tooltip="How far the present stage has come")
+        self.cancel = PushButton(text="Cancel", tooltip="Stop, and keep everything as it was")
+        self.cancel.clicked.connect(self._on_cancel)
+        self.stage = Label(value="", tooltip="What is being done")
+        self.stage.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.row = form(self.stage, row(self.bar, self.cancel))
+        self.row.labels = False
+        self._then: Next = None
+        self._steps: Iterator[Any] = iter(())
+        self._timer = QTimer(self.row.native, timeout=self._take_a_step)
+
+    def start(self, work: Callable[[], Any], finish: Finish, then: Next = None) -> None:
+        if self.job is None:
+            self.job, self._then = Job(work), then
+            self._steps = self._follow(self.job, finish)
+            self.bar.value, self.stage.value = 0, "Working\u2026"
+            self.row.visible = self.cancel.enabled = True
+            self._timer.start(_POLL_MS)
+            self.busy_changed.emit(True)
+
+    def _follow(self, job: Job, finish: Finish) -> Iterator[Any]:
+        # A clock shows life. An animated bar would have the whole window drawn again and again.
+        is_working, stage, begun = True, "Working", time.monotonic()
+        while is_working:
+            is_working = job.thread.is_alive()
+            if reports := job.new_reports():
+                stage, self.bar.value = reports[-1].stage, round(100 * (reports[-1].fraction or 0))
+                self.progressed.emit(reports)
+            self.stage.value = f"{stage}\u2026 {time.monotonic() - begun:.0f} s"
+            yield
+        if job.error:
+            raise job.error
+        self.cancel.enabled = False
+        self._timer.setInterval(_STEP_MS)
+        yield from finish(job.value) or ()
+
+    def _take_a_step(self) -> None:
+        if is_nested():
+            return
+        try:
+            with muted():
+                next(self._steps)
+        except StopIteration:
+            self._stop()
+            if self._then:
+                self._then()
+        except Exception as error:
+            self._stop()
+            self.failed.emit(error)
+
+    def _on_cancel(self) -> None:
+        if self.job:
+            self.job.cancel()
+            self._stop()
+            self.cancelled.emit()
+
+    def _stop(self) -> None:
+        self._timer.stop()
+        self.job, self._steps, self.row.visible = None, iter(()), False
+        self.busy_changed.emit(False)
+
 
 _LAYOUT_MS, _EDIT_MS = 40, 200
 
@@ -154,7 +295,7 @@ class Dock(Container):
 
     def _close(self) -> None:
         self.scene.n_docks -= 1
-        collector.release()
+        background.release()
         if self.job:
             self.job.cancel()
         for signal, slot in self._links:

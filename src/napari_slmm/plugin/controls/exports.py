@@ -1,9 +1,12 @@
 """The buttons that take the subject's result and tables onward, the same in every dock."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from platformdirs import user_data_path
+from qtpy.QtWidgets import QApplication
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
@@ -11,13 +14,12 @@ from napari_slmm.io.saved.result_folder import is_result_folder
 from napari_slmm.pipeline.derive import derive
 from napari_slmm.pipeline.save import save_result
 from napari_slmm.pipeline.write_report import write_report
-from napari_slmm.plugin.controls import actions, choices, dialogs, stamps
+from napari_slmm.plugin.controls import actions, choices, fields, requests
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.scripts import copy_script
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import origin_of, results_in
 from napari_slmm.plugin.display.result_layers import derived_layers
-from napari_slmm.plugin.steps import step_of
+from napari_slmm.plugin.steps import Script, Step, step_of
 from napari_slmm.plugin.viewer import make_room, raise_outlines
 
 
@@ -58,14 +60,12 @@ class Exports:
 
     def _save(self) -> None:
         dock, result = self._dock, self._result
-        if not self._may_write() or (folder := dialogs.folder(dock.native, "Save in")) is None:
+        if not self._may_write() or (folder := fields.folder(dock.native, "Save in")) is None:
             return
         if not is_result_folder(folder) and folder.is_dir() and any(folder.iterdir()):
             folder /= self._file_name
         overwrite = is_result_folder(folder)
-        if overwrite and not dialogs.agrees(
-            dock.native, "Save", f"Replace the result in {folder}?"
-        ):
+        if overwrite and not fields.agrees(dock.native, "Save", f"Replace the result in {folder}?"):
             return
         options: dict[str, Any] = {
             "overwrite": overwrite,
@@ -78,16 +78,14 @@ class Exports:
         result, name = self._result, f"{self._file_name}.html"
         if not self._may_write():
             return
-        if path := dialogs.file_to_save(
-            self._dock.native, "Save the report", name, "HTML (*.html)"
-        ):
+        if path := fields.file_to_save(self._dock.native, "Save the report", name, "HTML (*.html)"):
             self._write(lambda shown: write_report(result, path, overwrite=True, **shown))
 
     def _may_write(self) -> bool:
         scene = self._scene
-        changed = stamps.changed_since_tables(scene) or stamps.changed_since_unmixing(scene)
-        question = f"{stamps.out_of_date(changed)} Write the numbers as they stand?"
-        return not changed or dialogs.agrees(self._dock.native, "Out of date", question)
+        changed = requests.changed_since_tables(scene) or requests.changed_since_unmixing(scene)
+        question = f"{requests.out_of_date(changed)} Write the numbers as they stand?"
+        return not changed or fields.agrees(self._dock.native, "Out of date", question)
 
     def _write(self, write: Callable[[dict[str, Any]], Path]) -> None:
         """With the tables on show, which are made first if there are none."""
@@ -138,3 +136,13 @@ class Exports:
     def _tell(self, text: str) -> None:
         self._dock.say(text)
         self._dock.reveal(self._dock.message)
+
+
+def copy_script(dock: Dock, steps: Sequence[Step], tell: Callable[[str], object]) -> None:
+    def finish(script: Script) -> None:
+        QApplication.clipboard().setText(script.text)
+        kept = f" Layers that no file held were saved in {folder}" if script.saved else ""
+        tell(f"The script is on the clipboard.{kept}")
+
+    folder = user_data_path("napari-slmm") / "inputs"
+    dock.start(lambda: Script(steps, folder), finish)

@@ -1,12 +1,25 @@
-"""Small parts of forms."""
+"""Small parts of forms, and the dialogs that ask for files and folders."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, LineEdit, PushButton, Widget
 from qtpy.QtCore import QStringListModel, Qt
 from qtpy.QtGui import QCursor
-from qtpy.QtWidgets import QComboBox, QCompleter, QHBoxLayout, QLabel, QMenu, QToolButton, QWidget
+from qtpy.QtWidgets import (
+    QComboBox,
+    QCompleter,
+    QFileDialog,
+    QHBoxLayout,
+    QLabel,
+    QMenu,
+    QMessageBox,
+    QToolButton,
+    QWidget,
+)
+
+from napari_slmm.plugin.controls import typed
 
 
 def form(*fields: Widget) -> Container:
@@ -125,3 +138,62 @@ class Choice(ComboBox):
                 self.reset_choices()
             values = [value for _, value in entries]
             self.native.setCurrentIndex(values.index(wanted) if wanted in values else 0)
+
+
+FIGURES = "Figures (*.png *.svg *.pdf)"
+
+
+def file_to_save(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
+    """The dialog itself asks before a file is replaced."""
+    return _path(QFileDialog.getSaveFileName(parent, title, name, kinds)[0])
+
+
+def file_to_open(parent: QWidget, title: str, kinds: str) -> Path | None:
+    return _path(QFileDialog.getOpenFileName(parent, title, "", kinds)[0])
+
+
+def files_to_open(parent: QWidget, title: str) -> list[Path]:
+    return list(map(Path, QFileDialog.getOpenFileNames(parent, title)[0]))
+
+
+def folder(parent: QWidget, title: str) -> Path | None:
+    return _path(QFileDialog.getExistingDirectory(parent, title))
+
+
+def agrees(parent: QWidget, title: str, question: str) -> bool:
+    return bool(QMessageBox.question(parent, title, question) == QMessageBox.StandardButton.Yes)
+
+
+def _path(chosen: str) -> Path | None:
+    return Path(chosen) if chosen else None
+
+
+class PathField(Container):
+    """For a file of some `kinds`, or without those for a folder."""
+
+    def __init__(self, label: str, tooltip: str, kinds: str | None = None) -> None:
+        self._kinds = kinds
+        self.text = text_field("", tooltip, "none")
+        self.browse = PushButton(text="\u2026", tooltip=tooltip)
+        super().__init__(
+            widgets=[self.text, self.browse],
+            layout="horizontal",
+            labels=False,
+            label=label,
+            tooltip=tooltip,
+        )
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(4)
+        self.browse.clicked.connect(self._ask)
+
+    @property
+    def path(self) -> Path | None:
+        return typed.path_in(self.text.value)
+
+    def _ask(self) -> None:
+        if self._kinds:
+            chosen = file_to_open(self.native, self.label, self._kinds)
+        else:
+            chosen = folder(self.native, self.label)
+        if chosen:
+            self.text.value = str(chosen)

@@ -5,13 +5,13 @@ from typing import Any
 
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
+from napari_slmm.plugin.background import breathe
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.layers import LayerData, Style, scan_layer, volume_layer
 from napari_slmm.plugin.display.origin import origin_of
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.viewer import raise_outlines
-from napari_slmm.plugin.waiting import breathe
 
 OUTDATED = ", old"
 

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from napari_slmm.plugin.display.geometry import SIDES
-from napari_slmm.plugin.display.legend import Legend
-from napari_slmm.plugin.display.sampling import Picture
+from napari_slmm.plugin.display.legend import Legend, Picture
 from napari_slmm.reporting.plots import new_figure
 
 _INCHES_HIGH = 3.4

@@ -13,8 +13,14 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import frame_weights
 from napari_slmm.core.volume import Volume
 from napari_slmm.plugin.display import geometry
-from napari_slmm.plugin.display.contents import Content, content_of, tissue_named
-from napari_slmm.plugin.display.origin import KEY, Origin, origin_of
+from napari_slmm.plugin.display.origin import (
+    KEY,
+    Content,
+    Origin,
+    content_of,
+    origin_of,
+    tissue_named,
+)
 from napari_slmm.reporting.colours import COLOUR_MAPS, OUTLINE, tissue_colour
 
 LayerData = tuple[Any, dict[str, Any], str]

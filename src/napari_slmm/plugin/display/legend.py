@@ -1,16 +1,128 @@
-"""What the colours on screen mean, and what the layers hold under the pointer."""
+"""Layers as they are shown: what their colours mean, and their values at a point or in a plane."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from napari.layers import Labels
+from napari.layers import Image, Labels
 
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.layers import RAMP_PREFIX
 from napari_slmm.plugin.display.origin import origin_of, scan_in
-from napari_slmm.plugin.display.sampling import colour_table, shown_layers, value_at
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A plane across world `axis`: `rgb` (rows, columns, 3), without the outlines.
+
+    `box` (2, 2) has its first and last edge in mm, downwards and then across.
+    """
+
+    axis: int
+    box: np.ndarray
+    rgb: np.ndarray
+    outlines: list[tuple[np.ndarray, np.ndarray]]
+    """For each outlined layer: its labels, and their colours as an RGBA image."""
+
+    def with_outlines(self) -> np.ndarray:
+        drawn = self.rgb.copy()
+        for labels, colours in self.outlines:
+            padded = np.pad(labels, 1)
+            near = (padded[2:, 1:-1], padded[:-2, 1:-1], padded[1:-1, 2:], padded[1:-1, :-2])
+            rim = np.any([labels != other for other in near], axis=0) & (colours[..., 3] > 0)
+            drawn[rim] = colours[rim, :3]
+        return drawn
+
+
+def shown_layers(layers: Sequence[Any]) -> list[Any]:
+    return [
+        layer
+        for layer in layers
+        if isinstance(layer, Image | Labels)
+        and layer.visible
+        and layer.ndim in (3, 4)
+        and not (layer.multiscale or getattr(layer, "rgb", False))
+    ]
+
+
+def bounds_of(layers: Sequence[Any]) -> np.ndarray:
+    """(2, 3): the corners in the world of the box that holds the layers."""
+    corners = np.array([layer.extent.world[:, -3:] for layer in layers])
+    half = np.array([layer.extent.step[-3:] for layer in layers]) / 2
+    return np.array([(corners[:, 0] - half).min(axis=0), (corners[:, 1] + half).max(axis=0)])
+
+
+def value_at(layer: Any, point: Sequence[float]) -> Any:
+    """None outside the layer."""
+    index = np.rint(layer.world_to_data(_own(layer, point))).astype(int)
+    inside = np.all((index >= 0) & (index < layer.data.shape))
+    return np.asarray(layer.data[tuple(index.tolist())]).item() if inside else None
+
+
+def picture_of(
+    layers: Sequence[Any], point: Sequence[float], axis: int, bounds: np.ndarray, pixels: int
+) -> Picture:
+    """The layers, from the bottom up, with `pixels` along the longer side."""
+    box = np.delete(bounds, axis, axis=1).T
+    step = np.ptp(box, axis=1).max() / pixels
+    lines = [
+        np.linspace(ends[0], ends[1], 2 * max(round(np.ptp(ends) / step), 1) + 1)[1::2]
+        for ends in box
+    ]
+    rgb, outlines = np.zeros((len(lines[0]), len(lines[1]), 3), np.float32), []
+    for layer in layers:
+        values, inside = _plane(layer, point, axis, lines)
+        colours = _coloured(layer, values)
+        colours[..., 3] *= inside
+        if isinstance(layer, Labels) and layer.contour:
+            outlines.append((values * inside, colours))
+            continue
+        cover = colours[..., 3:] * np.float32(layer.opacity)
+        rgb += cover * (colours[..., :3] - rgb * (layer.blending != "additive"))
+    return Picture(axis, box, np.minimum(rgb, 1), outlines)
+
+
+def colour_table(layer: Any) -> np.ndarray:
+    """(256, 4), from the layer's lower contrast limit to its upper one."""
+    return np.asarray(layer.colormap.map(np.linspace(0, 1, 256) ** layer.gamma), np.float32)
+
+
+def _own(layer: Any, point: Sequence[float]) -> np.ndarray:
+    return np.array([0.0, *point])[-layer.ndim :]
+
+
+def _plane(
+    layer: Any, point: Sequence[float], axis: int, lines: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest voxels' values, and where the layer has any."""
+    own = _own(layer, point)
+    centre = layer.world_to_data(own)
+    index: list[Any] = list(centre)
+    for other, line, shape in zip(
+        np.delete(range(3), axis), lines, ((-1, 1), (1, -1)), strict=True
+    ):
+        per_mm = layer.world_to_data(own + np.eye(layer.ndim)[other - 3]) - centre
+        for at in np.flatnonzero(np.abs(per_mm) > 1e-9).tolist():
+            index[at] = index[at] + per_mm[at] * (line - own[other - 3]).reshape(shape)
+    inside, data = np.ones((len(lines[0]), len(lines[1])), bool), layer.data
+    for at, size in enumerate(data.shape):
+        nearest = np.rint(index[at]).astype(int)
+        inside &= (nearest >= 0) & (nearest < size)
+        index[at] = np.clip(nearest, 0, size - 1)
+    # A series that is computed as it is read is asked for its one plane only.
+    plane = np.asarray(data[tuple(slice(None) if np.ndim(i) else int(i) for i in index)])
+    return plane[tuple(i for i in index if np.ndim(i))], inside
+
+
+def _coloured(layer: Any, values: np.ndarray) -> np.ndarray:
+    if isinstance(layer, Labels):
+        present, index = np.unique(values, return_inverse=True)
+        return np.asarray(layer.colormap.map(present), np.float32)[index.reshape(values.shape)]
+    low, high = layer.contrast_limits
+    level = np.nan_to_num((values - np.float32(low)) * np.float32(255 / (high - low)))
+    return colour_table(layer)[np.ceil(np.clip(level, 0, 255)).astype(np.uint8)]
+
 
 _MOST_BARS, _MOST_VALUES = 2, 7
 _FRACTIONS = "share of the voxel"

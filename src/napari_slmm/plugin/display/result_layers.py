@@ -19,7 +19,7 @@ from napari_slmm.plugin.display.layers import (
     volume_layer,
 )
 from napari_slmm.plugin.display.origin import Origin
-from napari_slmm.preparation.anatomy.segmentations import outside_the_brain
+from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.fitted import Series, model_of
 from napari_slmm.quantification.rows import painted
 from napari_slmm.quantification.svca import CLASSES

@@ -9,9 +9,9 @@ from magicgui.widgets import FileEdit
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
-from napari_slmm.plugin.controls import dialogs, fields, typed
+from napari_slmm.plugin.controls import fields, typed
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.inputs import Inputs
+from napari_slmm.plugin.controls.forms import Inputs
 from napari_slmm.plugin.controls.previews import preview, show_layers
 from napari_slmm.plugin.controls.settings_form import SettingsForm
 from napari_slmm.plugin.steps import Step
@@ -133,7 +133,7 @@ class BasisLearning(Dock):
 
     def _save(self) -> None:
         assert self.scene.record.basis is not None
-        if path := dialogs.file_to_save(
+        if path := fields.file_to_save(
             self.native, "Save the basis", "basis.json", "Basis (*.json)"
         ):
             self.say(f"Saved {self.scene.record.basis.value.save(path, overwrite=True)}")

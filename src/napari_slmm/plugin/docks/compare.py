@@ -12,10 +12,10 @@ from napari_slmm.core.result import Result
 from napari_slmm.io.tables.label_names import as_labels
 from napari_slmm.pipeline import compare as overlap
 from napari_slmm.pipeline.compare import Comparison
-from napari_slmm.plugin.controls import choices, dialogs, fields
+from napari_slmm.plugin.controls import choices, fields
 from napari_slmm.plugin.controls.dock import Dock
+from napari_slmm.plugin.controls.panes import Cells, SideBySide, cells_of
 from napari_slmm.plugin.controls.previews import show_layers
-from napari_slmm.plugin.controls.side_by_side import Cells, SideBySide, cells_of
 from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
@@ -174,9 +174,7 @@ class Compare(Dock):
         self.side_window = window
 
     def _save(self) -> None:
-        if path := dialogs.file_to_save(
-            self.native, "Save the table", "regions.tsv", "TSV (*.tsv)"
-        ):
+        if path := fields.file_to_save(self.native, "Save the table", "regions.tsv", "TSV (*.tsv)"):
             saved = overlap.save_regions(self.comparisons, path, overwrite=True)
             self.say(f"Saved {saved}")
 

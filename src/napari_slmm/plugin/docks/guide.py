@@ -17,10 +17,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from napari_slmm.plugin.background import served
 from napari_slmm.plugin.controls import docking
 from napari_slmm.plugin.files.reader import open_in
 from napari_slmm.plugin.scene import scene_of
-from napari_slmm.plugin.waiting import served
 
 # By title: the dock's module and class, and what the step is for.
 STEPS = {

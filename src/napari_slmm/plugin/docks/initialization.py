@@ -8,9 +8,9 @@ import napari
 from napari_slmm.core.start import Start
 from napari_slmm.core.volume import Volume
 from napari_slmm.plugin.controls import fields
+from napari_slmm.plugin.controls.choices import Offer
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.inputs import Inputs
-from napari_slmm.plugin.controls.offers import Offer
+from napari_slmm.plugin.controls.forms import Inputs
 from napari_slmm.plugin.controls.previews import preview, show_layers
 from napari_slmm.plugin.controls.settings_form import SettingsForm
 from napari_slmm.plugin.display.layers import LayerData, tissue_style

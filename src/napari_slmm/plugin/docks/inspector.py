@@ -12,7 +12,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.pipeline.inspect_curves import Curves, inspect_curves
-from napari_slmm.plugin.controls import choices, dialogs, fields
+from napari_slmm.plugin.controls import choices, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.display import geometry, legend
 from napari_slmm.plugin.display.origin import scan_of
@@ -155,18 +155,14 @@ class Inspector(Dock):
     def _save_curves(self) -> None:
         curves = self.curves
         if curves and (
-            path := dialogs.file_to_save(
-                self.native, "Save the curves", "curves.tsv", "TSV (*.tsv)"
-            )
+            path := fields.file_to_save(self.native, "Save the curves", "curves.tsv", "TSV (*.tsv)")
         ):
             self.say(f"Saved {curves.save(path, overwrite=True)}")
 
     def _save_plot(self) -> None:
         curves = self.curves
         if curves and (
-            path := dialogs.file_to_save(
-                self.native, "Save the plot", "curves.png", dialogs.FIGURES
-            )
+            path := fields.file_to_save(self.native, "Save the plot", "curves.png", fields.FIGURES)
         ):
             figure = plots.new_figure(6, 5)
             plots.CurvesPlot(figure, curves)

@@ -12,15 +12,15 @@ from qtpy.QtCore import Qt, QTimer
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin.controls import choices, dialogs, fields, typed
+from napari_slmm.plugin.controls import choices, fields, typed
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.panes import ThreePanes
 from napari_slmm.plugin.controls.previews import preview, show_layers
-from napari_slmm.plugin.display import caption, geometry, layers, legend, overlay, sampling
+from napari_slmm.plugin.display import display, geometry, layers, legend, overlay
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_in
 from napari_slmm.plugin.viewer import make_room, raise_outlines, show_only
-from napari_slmm.preparation.frames.summed import summed_image
+from napari_slmm.preparation.summaries import summed_image
 
 _PANES = "Three panes"
 _FIGURE_PIXELS = 900
@@ -138,9 +138,9 @@ class Look(Dock):
             raise InputError("'Go to' takes x, y and z in RAS millimetres, such as 32, -14, 22.")
         world, shown = (
             geometry.to_world(point, self.scene.tilt),
-            sampling.shown_layers(self.scene.layers),
+            legend.shown_layers(self.scene.layers),
         )
-        if not shown or not np.array_equal(world, world.clip(*sampling.bounds_of(shown))):
+        if not shown or not np.array_equal(world, world.clip(*legend.bounds_of(shown))):
             raise InputError("That place lies outside the images on show.")
         self.scene.look_at_ras(point)
         self.scene.display.held.emit()
@@ -220,18 +220,18 @@ class Look(Dock):
         self.say("Paint with a 10 mm ball. Hold the space bar to move the view.")
 
     def _save_figure(self) -> None:
-        if not (shown := sampling.shown_layers(self.scene.layers)):
+        if not (shown := legend.shown_layers(self.scene.layers)):
             raise InputError("No image is on show.")
         if not (
-            path := dialogs.file_to_save(
-                self.native, "Save the figure", "figure.png", dialogs.FIGURES
+            path := fields.file_to_save(
+                self.native, "Save the figure", "figure.png", fields.FIGURES
             )
         ):
             return
-        viewer, point, bounds = self.viewer, self.viewer.dims.point, sampling.bounds_of(shown)
+        viewer, point, bounds = self.viewer, self.viewer.dims.point, legend.bounds_of(shown)
         key, ways = legend.legend_of(shown), [overlay.directions(viewer).tolist()]
         sides = overlay.sides_of(viewer) or []
-        title = [caption.frame_line(viewer, shown), legend.place_text(point, self.scene.tilt)]
+        title = [display.frame_line(viewer, shown), legend.place_text(point, self.scene.tilt)]
         screenshot = viewer.screenshot(flash=False) if viewer.dims.ndisplay == 3 else None
         axes = (
             [0, 1, 2]
@@ -258,7 +258,7 @@ class Look(Dock):
 
             views: list[Any] = [screenshot]
             if screenshot is None:
-                views = [sampling.picture_of(shown, point, a, bounds, _FIGURE_PIXELS) for a in axes]
+                views = [legend.picture_of(shown, point, a, bounds, _FIGURE_PIXELS) for a in axes]
             words = ". ".join(filter(None, title[: 1 + (screenshot is None)]))
             return save_figure(
                 view_figure(views, key, words, ways, sides), path, overwrite=True, dpi=300

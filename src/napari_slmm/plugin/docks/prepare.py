@@ -13,10 +13,10 @@ from napari_slmm.core.settings import Settings
 from napari_slmm.core.start import Sources
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import frames_named
-from napari_slmm.plugin.controls import actions, choices, dialogs, fields, typed
+from napari_slmm.plugin.controls import actions, choices, fields, typed
 from napari_slmm.plugin.controls.dock import Dock
+from napari_slmm.plugin.controls.exports import copy_script
 from napari_slmm.plugin.controls.previews import add_scan, preview, show_layers
-from napari_slmm.plugin.controls.scripts import copy_script
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import is_input
 from napari_slmm.plugin.steps import Step
@@ -145,7 +145,7 @@ class Prepare(Dock):
         found, grid = self._done[actions.REGISTRATION].value, self.scan.read().grid
 
         def work() -> LayerData:
-            from napari_slmm.preparation.anatomy.outlines import bright_parts
+            from napari_slmm.preparation.mri.fitting import bright_parts
 
             return _outline(
                 Volume(bright_parts(found.images[0], grid), grid.affine, "MRI outlines")
@@ -185,7 +185,7 @@ class Prepare(Dock):
 
     def _save(self) -> None:
         done = {name: step.value for name, step in self._done.items()}
-        if not (folder := dialogs.folder(self.native, "Save in a new or empty folder")):
+        if not (folder := fields.folder(self.native, "Save in a new or empty folder")):
             return
 
         def work() -> None:

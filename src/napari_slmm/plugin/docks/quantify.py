@@ -6,16 +6,14 @@ import napari
 from qtpy.QtWidgets import QApplication
 
 from napari_slmm.io.tables.label_sets import usual_sets
+from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS
 from napari_slmm.plugin.controls import actions, choices, fields, requests
-from napari_slmm.plugin.controls.dock import Dock
+from napari_slmm.plugin.controls.dock import Dock, Messages
 from napari_slmm.plugin.controls.exports import Exports
-from napari_slmm.plugin.controls.findings import Findings
-from napari_slmm.plugin.controls.inputs import atlas_choice
-from napari_slmm.plugin.controls.messages import Messages
-from napari_slmm.plugin.controls.model_form import ModelFields
-from napari_slmm.plugin.controls.paths import PathField
-from napari_slmm.quantification.corrections import CORRECTIONS
-from napari_slmm.quantification.models import MODELS, PLASMA_MODELS
+from napari_slmm.plugin.controls.fields import PathField
+from napari_slmm.plugin.controls.forms import ModelFields, atlas_choice
+from napari_slmm.plugin.controls.linked_tables import Findings
+from napari_slmm.quantification.pvc import CORRECTIONS
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.zones import USUAL_RIM_RULE
 from napari_slmm.reporting import fit_plots

@@ -9,15 +9,13 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.plugin.controls import actions, choices, dialogs, fields, requests, stamps
+from napari_slmm.plugin.controls import actions, choices, fields, requests
+from napari_slmm.plugin.controls.choices import RoleList
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.inputs import hint_at_psf, psf_field
-from napari_slmm.plugin.controls.model_form import ModelFields
-from napari_slmm.plugin.controls.role_list import RoleList
+from napari_slmm.plugin.controls.forms import ModelFields, hint_at_psf, psf_field
 from napari_slmm.plugin.display.origin import is_input, origin_of, scan_in
 from napari_slmm.plugin.files.reader import open_in
-from napari_slmm.plugin.roles import is_volume
-from napari_slmm.plugin.subjects import Subject
+from napari_slmm.plugin.subjects import Subject, is_volume
 
 _GREETING = "Drop a PET scan here, with its MRI, labels and lesion, or a BIDS subject's folder."
 
@@ -81,10 +79,10 @@ class Start(Dock):
             self.scene.adopt(list(own.layers))
 
     def _ask_files(self) -> None:
-        open_in(self.viewer, dialogs.files_to_open(self.native, "Open a scan, and its images"))
+        open_in(self.viewer, fields.files_to_open(self.native, "Open a scan, and its images"))
 
     def _ask_folder(self) -> None:
-        folder = dialogs.folder(self.native, "Open a folder")
+        folder = fields.folder(self.native, "Open a folder")
         open_in(self.viewer, [folder] if folder else [])
 
     def _is_unregistered(self, mri: Any) -> bool:
@@ -119,7 +117,7 @@ class Start(Dock):
                 settings=settings | ({"realign": True} if own.realigns and can_move else {})
             )
         run = scene.subject.run
-        if run and run.made_from and not stamps.changed_since_unmixing(scene):
+        if run and run.made_from and not requests.changed_since_unmixing(scene):
             self._quantify()
         else:
             actions.unmix(self, self._quantify)

@@ -10,8 +10,8 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.group.analysis import PAGE, Group
 from napari_slmm.plugin.controls import fields
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.paths import PathField
-from napari_slmm.plugin.controls.scripts import copy_script
+from napari_slmm.plugin.controls.exports import copy_script
+from napari_slmm.plugin.controls.fields import PathField
 from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.plugin.steps import Step
 from napari_slmm.reporting import study_page

@@ -10,7 +10,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.io.loading import read_timing, retimed
-from napari_slmm.plugin.controls import choices, dialogs, fields, typed
+from napari_slmm.plugin.controls import choices, fields, typed
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.previews import add_scan
 from napari_slmm.plugin.display import geometry
@@ -88,7 +88,7 @@ class FrameTiming(Dock):
 
     def _pick(self) -> None:
         scan = self.scan.read()
-        if path := dialogs.file_to_open(
+        if path := fields.file_to_open(
             self.native, "Frame timing", "Timing (*.json *.sif *.csv *.tsv *.txt *.tac);;All (*)"
         ):
             found = read_timing(path)

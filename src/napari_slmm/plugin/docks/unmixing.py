@@ -8,22 +8,12 @@ from matplotlib.figure import Figure
 from napari_slmm.core.progress import Progress
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import METHODS, STARTS, Settings
-from napari_slmm.io.saved.settings_file import load_settings
-from napari_slmm.plugin.controls import (
-    actions,
-    choices,
-    dialogs,
-    fields,
-    requests,
-    settings_form,
-    stamps,
-    typed,
-)
-from napari_slmm.plugin.controls.dock import Dock
+from napari_slmm.io.saved.documents import load_settings
+from napari_slmm.plugin.controls import actions, choices, fields, requests, settings_form, typed
+from napari_slmm.plugin.controls.choices import Offer
+from napari_slmm.plugin.controls.dock import Dock, Messages, StaleMark
 from napari_slmm.plugin.controls.exports import Exports
-from napari_slmm.plugin.controls.inputs import Inputs
-from napari_slmm.plugin.controls.messages import Messages, StaleMark
-from napari_slmm.plugin.controls.offers import Offer
+from napari_slmm.plugin.controls.forms import Inputs
 from napari_slmm.plugin.steps import Step
 from napari_slmm.reporting import plots
 
@@ -79,7 +69,7 @@ class Unmixing(Dock):
             offer.refresh()
             offer.visible = len(offer.choices) > 1 and self.method.value not in STARTS
         self.basis.enabled = not self.start_from.value
-        self.stale.mark(stamps.out_of_date(stamps.changed_since_unmixing(self.scene)))
+        self.stale.mark(requests.out_of_date(requests.changed_since_unmixing(self.scene)))
         if self.job is None and self.scene.subject.result is not self._shown:
             self._describe(self.scene.subject.result)
 
@@ -117,13 +107,13 @@ class Unmixing(Dock):
             fwhm=typed.widths_in(self.inputs.fwhm.value),
             **values,
         )
-        if path := dialogs.file_to_save(
+        if path := fields.file_to_save(
             self.native, "Save the settings", "settings.json", "Settings (*.json)"
         ):
             self.say(f"Saved {settings.save(path, overwrite=True)}")
 
     def _load_settings(self) -> None:
-        if path := dialogs.file_to_open(self.native, "Load settings", "Settings (*.json)"):
+        if path := fields.file_to_open(self.native, "Load settings", "Settings (*.json)"):
             self.scene.choose(**settings_form.as_choices(load_settings(path).to_dict()))
 
 

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_slmm.batch.blood import find_blood
-from napari_slmm.batch.entities import entities_of
-from napari_slmm.batch.preprocessed import space_of
 from napari_slmm.core.wording import some_of
 from napari_slmm.io import files
 from napari_slmm.io.images.frames import image_files
+from napari_slmm.pipeline.batch.study import entities_of, find_blood, space_of
 
 # The best first.
 _FREESURFER = ("gtmseg.mgz", "aparc+aseg.mgz", "aseg.mgz")

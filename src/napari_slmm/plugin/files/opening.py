@@ -14,13 +14,13 @@ from napari_slmm.io import loading
 from napari_slmm.io.images import frames
 from napari_slmm.io.saved.result_folder import MANIFEST, is_result_folder
 from napari_slmm.plugin import subjects
+from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import KEY
 from napari_slmm.plugin.files.bids_subject import scans_in, subject_files
 from napari_slmm.plugin.files.samples import GUIDE
 from napari_slmm.plugin.scene import Scene, current_scene
-from napari_slmm.plugin.waiting import breathe, served
 
 _other_parts: WeakKeyDictionary[Grid, frozenset[Path]] = WeakKeyDictionary()
 
@@ -105,8 +105,8 @@ def _read(
 
 def _open_result(path: Path, scene: Scene | None) -> list[LayerData]:
     # Loading the pipeline takes a while, so that too is done while the window is served.
-    title, name = f"Opening {path.name}", f"{__package__}.restoring"
-    restoring = served(title, lambda: import_module(name))
-    found = served(title, lambda: restoring.reopen(path))
+    title, name = f"Opening {path.name}", f"{__package__}.reopening"
+    reopening = served(title, lambda: import_module(name))
+    found = served(title, lambda: reopening.reopen(path))
     warn_all(found.warnings)
-    return restoring.layers_of(found, scene, lambda: _open_guide(scene))
+    return reopening.layers_of(found, scene, lambda: _open_guide(scene))

@@ -7,10 +7,10 @@ import napari
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import TISSUES
 from napari_slmm.core.volume import Volume
+from napari_slmm.plugin.background import served
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.scene import Scene, current_scene, scene_of
-from napari_slmm.plugin.waiting import served
 
 if TYPE_CHECKING:
     from napari_slmm.simulation.sample import Sample

@@ -12,7 +12,7 @@ from napari_slmm.io import atomic, files
 from napari_slmm.io.images.frames import IMAGE_EXTENSIONS
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.io.timing.sif import find_sifs
+from napari_slmm.io.tables.frame_times import find_sifs
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.origin import origin_of, scan_of, volume_of
 from napari_slmm.plugin.scene import current_scene

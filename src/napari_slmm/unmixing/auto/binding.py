@@ -7,13 +7,19 @@ import numpy as np
 from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.preparation.observation import Observation
-from napari_slmm.unmixing.auto.detection import SPOT_FWHM, Evidence, Test, find_binding
+from napari_slmm.unmixing.auto.detection import (
+    SPOT_FWHM,
+    Evidence,
+    Patches,
+    Test,
+    find_binding,
+    flow_doubt,
+)
 from napari_slmm.unmixing.auto.flow import FlowModel, flow_model
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.health import MORE_BOUND, Health, mixed
 from napari_slmm.unmixing.auto.priors import BLOOD, GRAY
 from napari_slmm.unmixing.auto.varying import Fit, Problem
-from napari_slmm.unmixing.patches import Patches, flow_doubt
 
 # Shares of tissue: with less a voxel has no excess, and with more it speaks for its tissue.
 _SOME_TISSUE, _MOSTLY = 0.3, 0.6

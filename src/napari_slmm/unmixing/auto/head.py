@@ -8,7 +8,7 @@ from scipy import sparse
 
 from napari_slmm.core.regions import RegionalFit
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.preparation.anatomy.fitting import Anatomy
+from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.observation import Observation
 
 # In widths of the PSF: from further away, under 1 % of a layer's activity reaches the brain.

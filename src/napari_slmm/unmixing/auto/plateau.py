@@ -6,16 +6,21 @@ healthy distribution volume. B is held near what that curve has beyond the nomin
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from napari_slmm.core.basis import Basis
+from napari_slmm.core.settings import Settings
 from napari_slmm.kernels.domain import Domain, combine
+from napari_slmm.preparation.brain.landmarks import highest
+from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.binding import Binding
 from napari_slmm.unmixing.auto.detection import HEALTHY_SDS
 from napari_slmm.unmixing.auto.flow import FlowModel
 from napari_slmm.unmixing.auto.head import Head
+from napari_slmm.unmixing.basis import learn_from_region
 
 _WEAKEST = 1.35
 # Purity is the share of binding within this many widths of the PSF, to this power, so that a
@@ -140,3 +145,38 @@ def find_plateau(site: Site, width: float, resolution: float, *, by_tissue: bool
         foot / np.maximum(excess, np.maximum(foot, 1e-6))
     )
     return Plateau(pure, healthy, share, purity)
+
+
+_FEWEST_CURVES = 8
+_LEARNT = ("nominal", "components", "curves", "explained_variance", "noise_share")
+
+
+def relearn(
+    basis: Basis,
+    observation: Observation,
+    directions: np.ndarray,
+    site: Site,
+    plateau: Plateau,
+    gray: np.ndarray,
+    settings: Settings,
+) -> Basis:
+    """From the curves of the lesions' cores, all brought to one flow."""
+    least = _FEWEST_CURVES + settings.n_components
+    core = highest(plateau.purity, plateau.share >= plateau.share.max() / 2, 0.5, least)
+    if len(core) <= settings.n_components + 1:
+        core = highest(plateau.share, np.ones(site.domain.size, bool), 0, least)
+    inflow = np.maximum(combine(observation.inflow_weights @ directions, site.expected), 1e-20)
+    delivery = np.average(site.flow_of(plateau.pure) * inflow, weights=plateau.share**2 + 1e-9)
+    curves = combine(directions, site.at_flow(plateau.pure, delivery / inflow)[:, core])
+    learnt = learn_from_region(observation, curves, settings, directions @ gray)
+    # These curves are denoised, so their own spectrum no longer shows the noise.
+    noise = (
+        observation.noise_after(max(settings.number("variability_fwhm"), observation.resolution))
+        ** 2
+    )
+    share_of_noise = min(noise / max(float(curves.var(axis=1).sum()), 1e-30), 1.0)
+    return relearnt(basis, replace(learnt, noise_share=share_of_noise))
+
+
+def relearnt(basis: Basis, new: Basis) -> Basis:
+    return replace(basis, **{name: getattr(new, name) for name in _LEARNT})

@@ -8,17 +8,15 @@ from napari_slmm.core.basis import Basis
 from napari_slmm.core.settings import TISSUES, Settings
 from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.observation import Observation
-from napari_slmm.unmixing.abundance_step import stack_maps
+from napari_slmm.unmixing.abundances import CHECK_EVERY, stack_maps
 from napari_slmm.unmixing.auto.binding import judge_binding
 from napari_slmm.unmixing.auto.detection import Test
 from napari_slmm.unmixing.auto.flow import shows_inflow
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.mixture import fit_binding
-from napari_slmm.unmixing.auto.own_basis import relearn, relearnt
-from napari_slmm.unmixing.auto.plateau import Site, find_plateau
+from napari_slmm.unmixing.auto.plateau import Site, find_plateau, relearn, relearnt
 from napari_slmm.unmixing.auto.priors import GRAY, pose_problem, time_directions
 from napari_slmm.unmixing.auto.varying import solve_varying
-from napari_slmm.unmixing.convex import CHECK_EVERY
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
 
 # Below this share of specific binding, a voxel says nothing about its own curve.

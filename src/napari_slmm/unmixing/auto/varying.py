@@ -8,7 +8,7 @@ from napari_slmm.core.progress import report
 from napari_slmm.kernels import loops, tissue_loops
 from napari_slmm.kernels.domain import Domain, as_rows
 from napari_slmm.kernels.threads import run_split
-from napari_slmm.unmixing.convex import CHECK_EVERY, progress_made
+from napari_slmm.unmixing.abundances import CHECK_EVERY, progress_made
 from napari_slmm.unmixing.misfit import Misfit
 
 

@@ -9,7 +9,7 @@ from napari_slmm.kernels import loops
 from napari_slmm.kernels.domain import as_rows, combine
 from napari_slmm.kernels.threads import run_split
 from napari_slmm.preparation.observation import Observation
-from napari_slmm.unmixing.abundance_step import Smoothness, stack_maps, step_abundances
+from napari_slmm.unmixing.abundances import Smoothness, stack_maps, step_abundances
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
 from napari_slmm.unmixing.misfit import LeastSquares, gram, residual_sums
 

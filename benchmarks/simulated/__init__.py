@@ -1,0 +1,1 @@
+"""Simulated heads and twins with known truth, for the benchmarks and the tests."""

@@ -1,1 +1,0 @@
-"""Unmixing every scan of a BIDS data set, on dask."""

@@ -1,1 +1,0 @@
-"""Step 2: the curves and maps from which a solver sets out."""

@@ -1,0 +1,187 @@
+"""Tables of time-activity curves (TACs), with a row per frame: CSV, TSV, PMOD and Turku's DFT."""
+
+import csv
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.timing import SECONDS_PER, Timing
+from napari_slmm.core.wording import some_of
+from napari_slmm.io import files, text
+from napari_slmm.io.metadata import Metadata, becquerels_per_ml, tidy_units
+from napari_slmm.io.sidecar import read_sidecars
+from napari_slmm.io.tables.frame_times import (
+    DURATION_KEYS,
+    FRAME_KEYS,
+    START_KEYS,
+    frames_around,
+    timing_from_table,
+)
+from napari_slmm.io.tables.table import Column, Table, is_uncertainty, new_column, read_table
+from napari_slmm.io.text import read_text
+
+_TIMES = re.compile(r"\s*time(s?)\s*\(\s*(\w+)\s*\)", re.IGNORECASE)
+
+
+def is_dft(path: Path) -> bool:
+    lines = _lines(path)
+    return len(lines) > 3 and lines[0][1].startswith("DFT") and bool(_TIMES.match(lines[3][1]))
+
+
+def read_dft(path: Path) -> Table:
+    lines = _lines(path)
+    names, sides, planes = (_cells(line)[1:] for _, line in lines[:3])
+    times = _TIMES.match(lines[3][1])
+    assert times is not None
+    headings = [f"{name} [{times[2]}]" for name in (("start", "end") if times[1] else ("time",))]
+    for index, name in enumerate(names):
+        parts = (name, *sides[index : index + 1], *planes[index : index + 1])
+        headings.append(name if name == "weight" else " ".join(p for p in parts if p != "."))
+    rows = [(number, _cells(line)) for number, line in lines[4:]]
+    if not rows:
+        raise InputError(f"{path} holds no frames.")
+    for number, cells in rows:
+        if len(cells) != len(headings):
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} cells for {len(headings)} columns."
+            )
+    columns = [
+        new_column(heading, index, [cells[index] for _, cells in rows])
+        for index, heading in enumerate(headings)
+    ]
+    point = "," if any("," in cell for _, cells in rows for cell in cells) else "."
+    return Table(path, columns, [number for number, _ in rows], point)
+
+
+def _lines(path: Path) -> list[tuple[int, str]]:
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    return [(number, line) for number, line in numbered if line.strip()[:1] not in ("", "#")]
+
+
+def _cells(line: str) -> list[str]:
+    """Names may hold spaces where tabs part them."""
+    return [cell.strip() for cell in line.strip().split("\t" if "\t" in line else None)]
+
+
+_TIME_KEYS = {"t", "time", "times", "mid", "midtime", "framemid", "midframe", "frametime"}
+_OTHER_TIME = re.compile(
+    r"(frame)?(reference|ref|mid|middle|acquisition|sample|scan)?(times?)(mid)?|t(mid|ref)|frame.*"
+)
+_ACTIVITY = re.compile(r".?(bq|ci)\b.*|suv.*|g/ml|%id.*|counts.*|cps.*")
+# What tools list beside the curves: numbering, weights, counts, corrections and the head's motion.
+_NOT_ACTIVITY = re.compile(
+    r"index|id|no|nr|number|weights?|prompts|randoms|trues|(decay|scale|scatter|deadtime).*"
+    r"|(trans|rot)[xyz]|fd|.*(volume|voxels|fraction|factor)s?"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveTable:
+    """The curves by their headings, and their frames if the table gives them."""
+
+    path: Path | None
+    curves: dict[str, np.ndarray]
+    timing: Timing | None
+    about: Metadata
+    """What the headings and a sidecar say of the scan."""
+    note: str = ""
+    warnings: tuple[str, ...] = ()
+    table: Table | None = None
+
+    def framed(self, given: Timing | None) -> "CurveTable":
+        """With its own frames, or else the `given` ones, or else those around its mid-times."""
+        if self.timing is not None or self.table is None:
+            return self
+        if given is not None:
+            return replace(self, timing=given, about=replace(self.about, injection_start=None))
+        clocks = [column for column in self.table.columns if _is_mid_time(column)]
+        if not clocks:
+            return self
+        note = f"{self.note} Its times are taken for the middles of the frames."
+        return replace(self, timing=frames_around(self.table, clocks[0]), note=note)
+
+
+def read_frame_table(path: Path) -> Table:
+    table = read_dft(path) if is_dft(path) else read_table(path, FRAME_KEYS | _TIME_KEYS)
+    # Kinetic modelling tools put a row of zeros before the first frame.
+    numeric = [column for column in table.columns if not column.is_text]
+    if len(table.lines) > 1 and len(numeric) > 2 and table.find(DURATION_KEYS):
+        first_row = [table.values(column, allow_missing=True)[0] for column in numeric]
+        return table if any(first_row) else table.without_first_row()
+    return table
+
+
+def read_curves(path: Path, least: int = 2) -> CurveTable:
+    table = read_frame_table(path)
+    timing, doubts = timing_from_table(table) if table.find(START_KEYS) else (None, [])
+    if not any(column.key for column in table.columns):
+        raise InputError(f"{path} has no header, so its times cannot be told from its curves.")
+    if not (times := _time_columns(table)):
+        raise InputError(
+            f"{path} has no column of times. Head them 'start' and 'end', or 'time', so that "
+            "they are not taken for a curve."
+        )
+    used = [column for column in table.columns if column not in times and _is_curve(column)]
+    if len(used) < least:
+        raise InputError(
+            f"{path} holds {len(used)} curve(s), and at least {least} are needed. {table.listing}"
+        )
+    # PMOD states the activity's unit once, in the heading of the frames' ends.
+    units = {c.unit for c in (*used, *times) if c.unit and _ACTIVITY.fullmatch(c.unit)}
+    if len({becquerels_per_ml(unit) or unit for unit in units}) > 1:
+        raise InputError(f"{path} has curves in different units. {table.listing}")
+    curves: dict[str, np.ndarray] = {}
+    for column in used:
+        name = column.heading
+        if column.unit in units or column.unit == "1/1":
+            name = re.sub(r"\s*\[[^\[\]]*\]$", "", name)
+        curves[name if name not in curves else f"{name} {len(curves) + 1}"] = table.values(column)
+    known = {*used, *times}
+    others = [c.heading for c in table.columns if c not in known and c.key]
+    note = f"The curves of {path.name} are {some_of(curves, 30)}."
+    note += f" Not used: {some_of(others, 30)}." if others else ""
+    sidecars = files.siblings(path, ".json")
+    about = read_sidecars(sidecars, with_timing=False) if sidecars else Metadata()
+    about = replace(about, units=tidy_units(min(units)) if units else about.units)
+    return CurveTable(path, curves, timing, about, note, tuple(doubts), table)
+
+
+def read_volumes(path: Path) -> dict[str, float]:
+    """By name, from the morph.tsv that PETPrep writes beside a table of curves."""
+    stem = path.name.removesuffix("_tacs.tsv")
+    bare = re.sub(r"_(pvc|desc)-[^_]*", "", stem)
+    for other in sorted(
+        path.parent.glob("*_morph.tsv"), key=lambda one: not one.name.startswith(stem)
+    ):
+        if re.sub(r"_(pvc|desc)-[^_]*", "", other.name) == f"{bare}_morph.tsv":
+            with suppress(KeyError, ValueError, TypeError):
+                rows = csv.DictReader(read_text(other).splitlines(), delimiter="\t")
+                return {row["name"]: float(row["volume-mm3"]) for row in rows}
+    return {}
+
+
+def _time_columns(table: Table) -> list[Column]:
+    """By their names. A unit alone tells only if no name does: Caudate (H) is not in hours."""
+    named = [
+        c for c in table.columns if c.key in FRAME_KEYS | _TIME_KEYS or _OTHER_TIME.fullmatch(c.key)
+    ]
+    timed = [c for c in table.columns if c.unit in SECONDS_PER and c.heading[-1] in "])"]
+    return [
+        c
+        for c in table.columns
+        if c in named or (c in timed and (not named or len(c.unit or "") > 1))
+    ]
+
+
+def _is_mid_time(column: Column) -> bool:
+    return column.key in _TIME_KEYS or (column.key not in FRAME_KEYS and "time" in column.key)
+
+
+def _is_curve(column: Column) -> bool:
+    is_other = is_uncertainty(column) or _NOT_ACTIVITY.fullmatch(column.key)
+    has_values = not column.is_text and not all(map(text.is_missing, column.cells))
+    return bool(column.key) and has_values and not is_other and column.unit not in ("%", "mm")

@@ -1,1 +1,0 @@
-"""Files of frame times, a module per format."""

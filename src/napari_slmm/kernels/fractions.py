@@ -1,0 +1,191 @@
+"""Tissue fractions as CSR matrices (voxels, columns): from a label map, and loops over them."""
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.progress import checkpoint
+from napari_slmm.core.volume import Volume
+from napari_slmm.kernels.loops import OPTIONS
+from napari_slmm.kernels.threads import run_split
+
+NEGLIGIBLE = 1e-3
+"""A smaller share of a voxel than this is rounding."""
+
+
+@njit(**OPTIONS)
+def sum_columns(
+    first: int,
+    last: int,
+    ends: np.ndarray,
+    columns: np.ndarray,
+    shares: np.ndarray,
+    rows: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = rows @ S for a CSR matrix S, summed in float64."""
+    for row in range(first, last):
+        values, sums = rows[row], out[row]
+        sums[:] = 0
+        for voxel in range(values.size):
+            value = values[voxel]
+            for entry in range(np.uint64(ends[voxel]), np.uint64(ends[voxel + 1])):
+                sums[np.uint64(columns[entry])] += shares[entry] * value
+
+
+@njit(**OPTIONS)
+def merge_entries(
+    voxels: np.ndarray, keys: np.ndarray, shares: np.ndarray, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the shares of each key in each voxel, and fill in `ends`. `voxels` must ascend."""
+    merged_keys, merged = np.empty(keys.size, np.int64), np.empty(keys.size, np.float32)
+    entry, count = 0, 0
+    for voxel in range(ends.size - 1):
+        ends[voxel] = count
+        while entry < voxels.size and voxels[entry] == voxel:
+            if shares[entry] > NEGLIGIBLE:
+                slot = ends[voxel]
+                while slot < count and merged_keys[slot] != keys[entry]:
+                    slot += 1
+                if slot == count:
+                    merged_keys[slot], merged[slot] = keys[entry], 0
+                    count += 1
+                merged[slot] += shares[entry]
+            entry += 1
+    ends[-1] = count
+    return merged_keys[:count], merged[:count]
+
+
+@njit(**OPTIONS)
+def divide_shares(
+    pieces: tuple[np.ndarray, np.ndarray, np.ndarray],
+    areas: tuple[np.ndarray, np.ndarray, np.ndarray],
+    affinity: np.ndarray,
+    sizes: np.ndarray,
+    out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+) -> int:
+    """Divide each piece's share of a voxel among the areas, by their shares times the `affinity`.
+
+    The last area is what the others leave of a voxel. `sizes` (pieces, areas) gets the sums, and
+    `out` each entry's voxel, piece, area and share. Returns the number of entries.
+    """
+    (ends, columns, shares), (area_ends, area_columns, rooms) = pieces, areas
+    count, last = 0, affinity.shape[1] - 1
+    for voxel in range(ends.size - 1):
+        low, high, rest = area_ends[voxel], area_ends[voxel + 1], 1.0
+        for other in range(low, high):
+            rest -= rooms[other]
+        for entry in range(ends[voxel], ends[voxel + 1]):
+            piece, begun, total = columns[entry], count, 0.0
+            for other in range(low, high + (rest > 10 * NEGLIGIBLE)):
+                area = area_columns[other] if other < high else last
+                claim = (rooms[other] if other < high else rest) * affinity[piece, area]
+                out[0][count], out[1][count], out[2][count] = voxel, piece, area
+                out[3][count] = claim
+                total += out[3][count]
+                count += 1
+            for new in range(begun, count):
+                out[3][new] *= shares[entry] / total
+                sizes[piece, out[2][new]] += out[3][new]
+    return count
+
+
+@njit(**OPTIONS)
+def slope_along(
+    first: int, last: int, rows: np.ndarray, steps: np.ndarray, near: np.ndarray, out: np.ndarray
+) -> None:
+    """out = the sum over axes of `steps` (3, N) times the difference between the neighbours."""
+    for row in range(rows.shape[0]):
+        values, target = rows[row], out[row]
+        for voxel in range(first, last):
+            total = np.float32(0)
+            for axis in range(3):
+                rise = values[near[2 * axis + 1, voxel]] - values[near[2 * axis, voxel]]
+                total += steps[axis, voxel] * rise
+            target[voxel] = total
+
+
+# No voxel holds more labels than this.
+_SLOTS = 12
+_BLOCK = 2**17
+
+
+def place_labels(
+    atlas: Volume, grid: Grid, motion: np.ndarray | None = None
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """The labels other than 0, and their shares (voxels, labels), once moved by `motion`.
+
+    Voxels are counted through the grid's (z, y, x) stack. Each is taken as a box along the label
+    map's axes, which is exact unless the two are tilted against each other.
+    """
+    present = np.array([label for label in atlas.label_sizes if label], np.int32)
+    labels, affine = atlas.whole_labels(), atlas.affine if motion is None else motion @ atlas.affine
+    mapping = (np.linalg.inv(affine) @ grid.canonical.affine)[:3, [2, 1, 0, 3]]
+    if labels.flags.f_contiguous:
+        labels, mapping = labels.T, mapping[::-1]
+    source = (np.require(labels, np.int32, ["C", "W"]), np.ascontiguousarray(mapping.round(6)))
+    half, shape = np.linalg.norm(source[1][:, :3], axis=1) / 2, np.array(grid.canonical.shape[::-1])
+    counts, found, shares = [], [], []
+    slots, weights = np.empty((_BLOCK, _SLOTS), np.int32), np.empty((_BLOCK, _SLOTS), np.float32)
+    for start in range(0, shape.prod(), _BLOCK):
+        checkpoint()
+        size = min(_BLOCK, shape.prod() - start)
+        used = np.empty(size, np.int32)
+        run_split(_fill_boxes, size, start, shape, *source, present, half, slots, weights, used)
+        firsts = _SLOTS * np.arange(size) - np.cumsum(used) + used
+        filled = np.repeat(firsts, used) + np.arange(used.sum())
+        counts.append(used)
+        found.append(slots.ravel()[filled])
+        shares.append(weights.ravel()[filled])
+    ends = np.concatenate([[0], *counts]).cumsum(dtype=np.int32)
+    entries = (np.concatenate(shares), np.concatenate(found), ends)
+    return present, sparse.csr_array(entries, shape=(shape.prod(), len(present)))
+
+
+@njit(**OPTIONS)
+def _fill_boxes(
+    first: int,
+    last: int,
+    start: int,
+    shape: np.ndarray,
+    labels: np.ndarray,
+    mapping: np.ndarray,
+    present: np.ndarray,
+    half: np.ndarray,
+    slots: np.ndarray,
+    weights: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """For each voxel from `start` on: how many labels it holds, their columns and their shares."""
+    low, high, per_volume = np.empty(3), np.empty(3), 1 / (8 * half[0] * half[1] * half[2])
+    for item in range(first, last):
+        row, x = divmod(start + item, shape[2])
+        z, y = divmod(row, shape[1])
+        for axis in range(3):
+            at = mapping[axis, 0] * z + mapping[axis, 1] * y + mapping[axis, 2] * x
+            at += mapping[axis, 3] + 0.5
+            low[axis] = max(at - half[axis], 0.0)
+            high[axis] = max(min(at + half[axis], labels.shape[axis]), 0.0)
+        used = 0
+        for i in range(int(low[0]), int(np.ceil(high[0]))):
+            depth = (min(i + 1, high[0]) - max(i, low[0])) * per_volume
+            for j in range(int(low[1]), int(np.ceil(high[1]))):
+                area = depth * (min(j + 1, high[1]) - max(j, low[1]))
+                for k in range(int(low[2]), int(np.ceil(high[2]))):
+                    label, slot = labels[i, j, k], 0
+                    if label == 0:
+                        continue
+                    while slot < used and slots[item, slot] != label:
+                        slot += 1
+                    if slot == used < _SLOTS:
+                        slots[item, slot], weights[item, slot], used = label, 0, used + 1
+                    if slot < used:
+                        weights[item, slot] += area * (min(k + 1, high[2]) - max(k, low[2]))
+        kept = 0
+        for slot in range(used):
+            if weights[item, slot] > NEGLIGIBLE:
+                slots[item, kept] = np.searchsorted(present, slots[item, slot])
+                weights[item, kept] = weights[item, slot]
+                kept += 1
+        counts[item] = kept

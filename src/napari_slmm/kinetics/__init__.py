@@ -1,0 +1,1 @@
+"""Kinetic models, and the arterial input function that drives some of them."""

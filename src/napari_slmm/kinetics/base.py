@@ -1,0 +1,193 @@
+"""What every kinetic model offers: its options, its fit to TACs (L, n), its checks and its plot.
+
+What smooth shapes leave of a curve is its noise. How that is spread over the frames depends on the
+scanner, the isotope and the reconstruction, so several laws are tried. Each counts by its
+restricted likelihood over all curves, and each curve has a level of its own.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import product
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.progress import checkpoint
+from napari_slmm.core.statistics import student_widening
+from napari_slmm.core.timing import Timing
+
+# A scan that starts more seconds than this after the injection has missed the tracer's delivery.
+_LATEST_START = 180.0
+_BLOCK = 8192
+
+
+class Quantity(NamedTuple):
+    """What a model gives. `key` names its columns and files."""
+
+    key: str
+    name: str
+    unit: str
+    meaning: str
+
+
+DVR = Quantity("dvr", "DVR", "ratio to the reference", "The distribution volume ratio")
+SUVR = Quantity("dvr", "SUVR", "ratio to the reference", "The standardized uptake value ratio")
+VT = Quantity("vt", "VT", "mL/cm\u00b3", "The total distribution volume")
+KI = Quantity("ki", "Ki", "mL/cm\u00b3/min", "The net influx rate")
+KEYS = {quantity.name: quantity.key for quantity in (DVR, SUVR, VT, KI)}
+
+
+@dataclass(frozen=True, eq=False)
+class Diagram:
+    """A curve as the model sees it, a point for each frame. `fitted` is NaN where it was not."""
+
+    x: np.ndarray
+    y: np.ndarray
+    fitted: np.ndarray
+    x_label: str = "Time (min)"
+    y_label: str | None = None
+    """None for the activity itself."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KineticModel(ABC):
+    """`timing` counts from the injection. A model's own fields are its `options`."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    options: ClassVar[tuple[str, ...]]
+    quantity: ClassVar[Quantity]
+    works: ClassVar[tuple[str, ...]] = ()
+    has_map: ClassVar[bool] = True
+    integrates_curves: ClassVar[bool] = True
+
+    timing: Timing
+    doubts: tuple[str, ...] = ()
+    """What choosing the options found wrong with the scan as a whole."""
+
+    @classmethod
+    def menu_title(cls) -> str:
+        title = cls.title.removeprefix("the ").removesuffix(" compartment model")
+        return title if title == cls.quantity.name else f"{cls.quantity.name}: {title}"
+
+    @abstractmethod
+    def resolved(self, curves: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+        """With its options checked, and the open ones chosen from the regions' `curves`.
+
+        `voxels` are some of the brain's, if there is a scan.
+        """
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The columns that a fit gives beside the quantity."""
+        return ()
+
+    @property
+    def settings(self) -> list[str]:
+        """The options as they were used, each in words that follow the title."""
+        return []
+
+    @property
+    def description(self) -> str:
+        return " ".join([self.title, *self.settings])
+
+    @abstractmethod
+    def _fit(self, curves: np.ndarray) -> list[np.ndarray]: ...
+
+    def fit(self, curves: np.ndarray) -> np.ndarray:
+        """(1 + parameters, n): the quantity comes first. NaN where the model gives none."""
+        found = np.empty((1 + len(self.parameters), curves.shape[1]))
+        for first in range(0, curves.shape[1], _BLOCK):
+            checkpoint()
+            block = slice(first, first + _BLOCK)
+            with np.errstate(all="ignore"):
+                found[:, block] = self._fit(curves[:, block].astype(float))
+        found[~np.isfinite(found)] = np.nan
+        return found
+
+    def sensitivity(self, curves: np.ndarray) -> np.ndarray:
+        """(L, n): the change in each curve's quantity for a unit change in each frame."""
+        n_frames = len(curves)
+        steps = 0.01 * np.abs(curves).max(axis=0, initial=0) + 1e-300
+        moves = np.eye(n_frames)[:, :, None] * steps
+        up, down = (
+            self.fit((curves[:, None] + side * moves).reshape(n_frames, -1))[0] for side in (1, -1)
+        )
+        return (up - down).reshape(curves.shape) / (2 * steps)
+
+    def tissue(self, curves: np.ndarray) -> np.ndarray:
+        """Without any blood that the model is told of."""
+        return curves
+
+    def bloodless(self) -> Self:
+        """This model, told of the blood that the scan shows in the brain."""
+        return self
+
+    def input_changes(self, curves: np.ndarray) -> np.ndarray:
+        """(k, n): what each error in the blood or in k2' does to the values. Their squares add."""
+        return np.zeros((0, curves.shape[1]))
+
+    def input_error(self, curves: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.nan_to_num(self.input_changes(curves)), axis=0)
+
+    def bias(self, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """(n,): how far the model's own short cuts seem to put each value off.
+
+        `noise` (L, n) is the SD of each frame.
+        """
+        return np.zeros(curves.shape[1])
+
+    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+        """By the name of a fault: its size in each curve. A cause comes before its effects."""
+        return {}
+
+    @abstractmethod
+    def smooth_shapes(self) -> np.ndarray:
+        """(L, p): shapes that make up any tissue's curve, and leave its noise. Rough ones last."""
+
+    @abstractmethod
+    def diagram(self, curve: np.ndarray) -> Diagram: ...
+
+    @property
+    def has_delivery(self) -> bool:
+        return bool(self.timing.frame_start[0] <= _LATEST_START and len(self.timing) >= 4)
+
+    def _require_delivery(self, instead: str) -> None:
+        if not self.has_delivery:
+            raise InputError(
+                f"{self.title} needs a dynamic scan from the injection on. This one has "
+                f"{len(self.timing)} frames from {self.timing.frame_start[0] / 60:g} minutes: "
+                f"use {instead}."
+            )
+
+
+# The variance goes with these powers of the activity and of the frame's length, and with the
+# exponential of these multiples of the time over the scan's length, as decay has it.
+_POWERS, _DECAYS = ((0, 0), (0, -1), (1, -1), (2, 0), (2, -1)), (0, 1.5, 3, 4.5)
+
+
+def frame_noise(model: KineticModel, curves: np.ndarray) -> np.ndarray:
+    """(L, n): standard deviations, or NaN if the frames are too few to tell."""
+    timing, sizes = model.timing, np.abs(curves).max(axis=0) + 1e-300
+    level = np.maximum((curves / sizes).mean(axis=1), 0.05)
+    # The bolus passes too fast for any smooth shape.
+    is_used = timing.frame_mid >= timing.frame_mid[np.argmax(level >= level.max() / 2)] + 30
+    is_used |= is_used.sum() < 8
+    if (count := is_used.sum()) < 4:
+        return np.full(curves.shape, np.nan)
+    shapes, data = model.smooth_shapes()[is_used, : count // 2], (curves / sizes)[is_used]
+    freedom, along = count - shapes.shape[1], timing.frame_mid / timing.frame_end[-1]
+    variances, misfits = [], []
+    for (of_level, of_length), decay in product(_POWERS, _DECAYS):
+        law = level**of_level * timing.frame_duration**of_length * np.exp(decay * along)
+        weights = law[is_used, None] ** -0.5
+        basis, triangle = np.linalg.qr(shapes * weights)
+        squares = np.square(data * weights - basis @ (basis.T @ (data * weights))).sum(axis=0)
+        volume = np.log(np.abs(triangle.diagonal()) + 1e-300).sum() - np.log(weights).sum()
+        is_noisy = squares > 1e-20 * np.square(data * weights).sum(axis=0)
+        misfits.append(np.sum(freedom / 2 * np.log(squares[is_noisy]) + volume))
+        variances.append(np.outer(law, squares / freedom))
+    chances = np.exp(min(misfits) - np.array(misfits))
+    widening = student_widening(freedom)
+    return np.sqrt(np.tensordot(chances / chances.sum(), variances, 1)) * widening * sizes

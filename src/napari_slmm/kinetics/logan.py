@@ -1,0 +1,55 @@
+"""Logan's plot, against a reference tissue or the plasma."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from napari_slmm.core.integrals import integral_matrix
+from napari_slmm.kinetics import diagnosis
+from napari_slmm.kinetics.base import Diagram
+from napari_slmm.kinetics.late import LateModel
+from napari_slmm.kinetics.plasma import PlasmaModel
+from napari_slmm.kinetics.reference import DynamicReferenceModel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinePlot(LateModel):
+    """The quantity is the slope of a plot that becomes straight."""
+
+    labels: ClassVar[tuple[str, str]]
+
+    def points(self, curves: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Logan's: int(C) / C against the integral of the input over C."""
+        tissue = self.tissue(curves)
+        area = integral_matrix(self.timing)[frames] @ tissue
+        return self.driving[frames, None] / tissue[frames], area / tissue[frames]
+
+    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
+        x, y = self.points(curves, self.late)
+        x = x - x.mean(axis=0)
+        return [(x * y).sum(axis=0) / (x * x).sum(axis=0)]
+
+    def diagram(self, curve: np.ndarray) -> Diagram:
+        with np.errstate(all="ignore"):
+            x, y = (one[:, 0] for one in self.points(curve[:, None], np.ones(len(curve), bool)))
+            line = y[self.late].mean() + self.fit(curve[:, None])[0] * (x - x[self.late].mean())
+        is_shown = (np.arange(len(x)) >= diagnosis.arrival(curve)) & np.isfinite(x + y)
+        x, y = np.where(is_shown, [x, y], np.nan)
+        return Diagram(x, y, np.where(self.late, line, np.nan), *self.labels)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Logan(LinePlot, DynamicReferenceModel):
+    """DVR is the slope of int(C) / C on (int(R) + R / k2') / C."""
+
+    name, title, options = "logan", "reference Logan", ("t_star", "k2prime")
+    works, labels = ("Logan 1996",), ("\u222breference / C (min)", "\u222bC / C (min)")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoganPlasma(LinePlot, PlasmaModel):
+    """VT is the slope of int(C) / C on int(Cp) / C."""
+
+    name, title, options = "logan-plasma", "Logan's plot", ("t_star", "delay", "blood_volume")
+    works, labels = ("Logan 1990",), ("\u222bplasma / C (min)", "\u222bC / C (min)")

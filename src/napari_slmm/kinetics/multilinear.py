@@ -1,0 +1,69 @@
+"""Ichise's multilinear analyses, MA1 and MRTM2, which noise biases less than Logan's plot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_slmm.core.integrals import integral_matrix
+from napari_slmm.kinetics.base import Diagram
+from napari_slmm.kinetics.late import LateModel
+from napari_slmm.kinetics.plasma import PlasmaModel
+from napari_slmm.kinetics.reference import SharedK2Prime
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Multilinear(LateModel):
+    """C = a X - b int(C), where X is the integral of the input. The quantity is a / b."""
+
+    def terms(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """a, b, and the tissue's fitted curves from t* on."""
+        tissue, weights = self.tissue(curves), self.timing.frame_duration[self.late]
+        driving, area = self.driving[self.late], integral_matrix(self.timing)[self.late] @ tissue
+        along = weights * driving / (weights @ driving**2)
+        rest = area - np.outer(driving, along @ area)
+        b = -(weights @ (rest * tissue[self.late])) / (weights @ rest**2 + 1e-300)
+        a = along @ (tissue[self.late] + b * area)
+        return a, b, np.outer(driving, a) - b * area
+
+    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
+        a, b, _ = self.terms(curves)
+        # Without a washout that the scan can see, the ratio is any number.
+        return [np.where(b * self.timing.frame_end[-1] / 60 > 0.05, a / b, np.nan)]
+
+    def predicted(self, curves: np.ndarray) -> np.ndarray:
+        fitted = np.full(curves.shape, np.nan)
+        fitted[self.late] = self.terms(curves)[2] + (curves - self.tissue(curves))[self.late]
+        return fitted
+
+    def diagram(self, curve: np.ndarray) -> Diagram:
+        return Diagram(self.timing.frame_mid / 60, curve, self.predicted(curve[:, None])[:, 0])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ma1(Multilinear, PlasmaModel):
+    name, title, options = "ma1", "MA1", ("t_star", "delay", "blood_volume")
+    works = ("Ichise 2002",)
+
+    @classmethod
+    def in_place_of(cls, other: PlasmaModel) -> "Ma1":
+        start = other.timing.frame_start / 60
+        t_star = min(cls.usual_share * other.timing.frame_end[-1] / 60, start[-3])
+        inputs = ("timing", "blood", "blood_errors", "delay")
+        return cls(t_star=t_star, **{name: getattr(other, name) for name in inputs})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mrtm2(Multilinear, SharedK2Prime):
+    """It fits all frames unless it is given a t*, and only then says what the delivery was."""
+
+    name, title, options = "mrtm2", "MRTM2", ("t_star", "k2prime")
+    works, usual_share = ("Ichise 2003",), 0
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return () if self.t_star else ("r1",)
+
+    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
+        assert self.k2prime is not None
+        delivery = [] if self.t_star else [self.terms(curves)[0] / self.k2prime]
+        return [*super()._fit(curves), *delivery]

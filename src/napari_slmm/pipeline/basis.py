@@ -1,0 +1,166 @@
+"""A basis: learnt from the scan, simulated, or from a table of TACs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.basis import Basis
+from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.progress import Listener, reporting_to
+from napari_slmm.core.settings import Settings
+from napari_slmm.core.timing import Timing, frame_weights
+from napari_slmm.io.files import PathArgument
+from napari_slmm.kernels.threads import quiet_blas
+from napari_slmm.pipeline import inputs
+from napari_slmm.pipeline.inputs import ScanArgument, VolumeArgument
+from napari_slmm.pipeline.steps.basis import learn
+from napari_slmm.pipeline.steps.prepare import prepare
+from napari_slmm.unmixing.basis import fit_basis
+
+
+def learn_basis(
+    scan: ScanArgument,
+    roi: VolumeArgument | None = None,
+    *,
+    mask: VolumeArgument | None = None,
+    tissue_maps: Mapping[str, VolumeArgument] | None = None,
+    anatomy: VolumeArgument | None = None,
+    atlas: VolumeArgument | None = None,
+    settings: Settings | PathArgument | None = None,
+    progress: Listener | None = None,
+    **options: Any,
+) -> Basis:
+    """Learn the basis by PCA of the voxels of `roi`, or of the high-uptake region without one.
+
+    The other arguments are those of `unmix`.
+    """
+    with reporting_to(progress), quiet_blas:
+        scan = inputs.as_scan(scan)
+        sources = inputs.as_sources(scan, roi, mask, tissue_maps, anatomy, atlas)
+        prepared = prepare(scan, sources, inputs.as_settings(settings, options))
+        basis = learn(prepared)
+    warn_all([*prepared.messages.warnings, *basis.warnings])
+    return basis
+
+
+_SIMULATED_CURVES = 200
+
+
+def simulate_basis(
+    timing: Timing | ScanArgument,
+    *,
+    k3: tuple[float, float] = (0.08, 0.22),
+    k4: float | tuple[float, float] = 0.04,
+    k1: float = 0.16,
+    k2: float = 0.13,
+    blood: PathArgument | Sequence[PathArgument] | None = None,
+    blood_column: str | None = None,
+    n_components: int = 1,
+    nominal_rule: str = "minimum",
+) -> Basis:
+    """Learn the basis from two-tissue curves over a range of k3, and of k4 if that is a pair.
+
+    Rates are per minute. `timing` is a scan, its sidecar, or frames counted from the injection.
+    `blood` is a table of the measured input function, or several; without it, a built-in one is
+    used. `blood_column` names the activity in plasma, where the heading does not tell.
+    """
+    from napari_slmm.core.blood import InputFunction
+    from napari_slmm.io.loading import existing
+    from napari_slmm.io.tables.blood import read_blood
+    from napari_slmm.kinetics.input_function import measured_input
+    from napari_slmm.simulation.kinetics import two_tissue_curve
+
+    Settings(n_components=n_components, nominal_rule=nominal_rule)
+    frames, injection, doubts = _frames(timing)
+    if frames is None:
+        raise InputError("Simulating curves needs the scan's frame timing, and it has none.")
+    if np.shape(k3) != (2,) or not 0 <= k3[0] < k3[1]:
+        raise InputError(f"k3 must be a range from low to high, not {k3}.")
+    driver, used, source = InputFunction.built_in(), "The input is the built-in one.", None
+    if blood is not None:
+        paths = existing(blood)
+        measured = measured_input(read_blood(paths, injection, blood_column), frames)
+        driver, used, source = measured.function, measured.note, fspath(paths[0])
+        doubts += measured.warnings
+    elif blood_column:
+        raise InputError("A column of the blood table was chosen, but no table.")
+    k3_values = np.linspace(*k3, _SIMULATED_CURVES)
+    # Golden-ratio steps spread k4 evenly over every part of the range of k3.
+    k4_values = np.min(k4) + np.ptp(k4) * (np.arange(_SIMULATED_CURVES) * 0.6180339887 % 1)
+    pairs = zip(k3_values, k4_values, strict=True)
+    curves = np.array([two_tissue_curve(driver, frames, k1, k2, *pair) for pair in pairs])
+    if not curves.any():
+        raise InputError("The input function is zero throughout the scan.")
+    note = f"The basis was simulated with K1 {k1:g}, k2 {k2:g}, k3 {k3} and k4 {k4} per minute."
+    basis = fit_basis(curves, frames.frame_duration, n_components, nominal_rule)
+    warn_all(doubts)
+    return replace(
+        basis,
+        timing=frames,
+        origin="simulation",
+        source=source,
+        notes=(note, used),
+        warnings=doubts,
+    )
+
+
+def _frames(timing: Timing | ScanArgument) -> tuple[Timing | None, float | None, tuple[str, ...]]:
+    """The frames from the injection, that injection from BIDS's TimeZero if known, and warnings."""
+    from napari_slmm.io import files
+    from napari_slmm.io.loading import read_timing
+
+    if isinstance(timing, Timing):
+        return timing, None, ()
+    if isinstance(timing, str | PathLike) and Path(timing).suffix.lower() == ".json":
+        sidecar = read_timing(timing)
+        return sidecar.since_injection, sidecar.injection_start, sidecar.warnings
+    scan = inputs.as_scan(timing)
+    # A scanner's own files know nothing of TimeZero.
+    is_bids = scan.source is None or files.split_name(Path(scan.source))[1] in files.NIFTI
+    is_bids &= "timing" not in scan.load_options
+    return scan.since_injection, scan.injection_start if is_bids else None, ()
+
+
+def basis_from_curves(
+    curves: np.ndarray | PathArgument,
+    timing: Timing | None = None,
+    *,
+    n_components: int = 1,
+    nominal_rule: str = "minimum",
+) -> Basis:
+    """Learn the basis from a table with a column per curve, or an array (curves, frames).
+
+    `timing` is used when the table has none of its own.
+    """
+    from napari_slmm.io.tables.tacs import read_curves
+
+    Settings(n_components=n_components, nominal_rule=nominal_rule)
+    source = None
+    messages: tuple[tuple[str, ...], ...] = ((), ())
+    if isinstance(curves, str | PathLike):
+        source = fspath(curves)
+        table = read_curves(Path(source))
+        curves, messages = np.array(list(table.curves.values())), ((table.note,), table.warnings)
+        timing = (
+            table.timing.shifted(-(table.about.injection_start or 0)) if table.timing else timing
+        )
+    curves = np.asarray(curves, dtype=float)
+    if curves.ndim != 2 or not np.isfinite(curves).all() or not (curves > 0).any():
+        raise InputError("The curves must be finite, not all zero, and shaped (curves, frames).")
+    if timing is not None and len(timing) != curves.shape[1]:
+        raise InputError(
+            f"The curves have {curves.shape[1]} frames, and the timing has {len(timing)}."
+        )
+    basis = fit_basis(curves, frame_weights(timing, curves.shape[1]), n_components, nominal_rule)
+    return replace(
+        basis,
+        timing=timing,
+        origin="curves",
+        source=source,
+        notes=messages[0],
+        warnings=messages[1],
+    )

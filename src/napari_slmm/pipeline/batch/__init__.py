@@ -1,0 +1,1 @@
+"""A whole BIDS study: finding its scans, running them, and the group level."""

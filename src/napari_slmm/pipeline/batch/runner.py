@@ -1,0 +1,128 @@
+"""Handing scans to a dask cluster, and collecting what becomes of them."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from math import prod
+from uuid import uuid4
+
+from dask.system import CPU_COUNT
+from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.memory import BASELINE_BYTES, available_bytes
+from napari_slmm.group.analysis import Group, Member
+from napari_slmm.io.images.nifti import read_shape
+from napari_slmm.pipeline.batch import derivative
+from napari_slmm.pipeline.batch.group import run_group
+from napari_slmm.pipeline.batch.study import Entry, Study
+from napari_slmm.pipeline.batch.task import Outcome, process
+
+_CONNECT_SECONDS = 10
+
+
+def local_size(entries: list[Entry], workers: int | None) -> tuple[int, int]:
+    """Workers, and threads for each, such that the largest scan fits in every worker at once."""
+    largest = 0
+    for entry in entries:
+        with suppress(InputError):
+            largest = max(largest, 4 * prod(read_shape(entry.job.pet[0])))
+    fitting = available_bytes() // (BASELINE_BYTES + 3 * largest)
+    workers = min(workers or max(min(CPU_COUNT, fitting), 1), len(entries))
+    return workers, max(CPU_COUNT // workers, 1)
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
+    if scheduler:
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach a dask scheduler at {scheduler}: {error}") from error
+        with client:
+            yield client
+        return
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False, "allowed_failures": 0},
+        # Memory was budgeted above. dask would pause a worker that it cannot relieve.
+        memory_limit=0,
+        silence_logs=logging.CRITICAL,
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+# The group level reads a few small tables of each scan, which is done before more would start.
+_MOST_READERS = 4
+
+
+def run_study(
+    study: Study,
+    scheduler: str | None,
+    workers: int | None,
+    *,
+    redo: bool,
+    notify: Callable[[str], None],
+) -> Iterator[Outcome]:
+    """Yield each chosen scan's outcome. The summary is written however the run ends."""
+    derivative.check_destination(study)
+    workers, threads = (0, 1) if scheduler else local_size(study.chosen, workers)
+    outcomes: dict[str, Outcome] = {}
+    with connect(scheduler, workers) as client, derivative.locked(study):
+        derivative.describe(study)
+        if not client.nthreads():
+            notify("The scheduler has no workers yet. Waiting for one.")
+        try:
+            for outcome in _outcomes(client, study.chosen, threads, redo):
+                outcomes[outcome.folder] = outcome
+                yield outcome
+        finally:
+            derivative.summarize(study, outcomes)
+
+
+def run_group_level(
+    study: Study, scheduler: str | None, workers: int | None, controls: str, covariates: list[str]
+) -> Group:
+    with connect(scheduler, 0 if scheduler else min(workers or CPU_COUNT, _MOST_READERS)) as client:
+
+        def on_workers(read: Callable[[Entry], Member], entries: list[Entry]) -> list[Member]:
+            return client.gather(client.map(read, entries, pure=False))
+
+        return run_group(study, controls, covariates, on_workers)
+
+
+def _outcomes(client: Client, entries: list[Entry], threads: int, redo: bool) -> Iterator[Outcome]:
+    """dask blames a worker's death on every scan that it held, so those run again, one by one."""
+    run = uuid4().hex
+    futures = {
+        client.submit(process, entry, threads, redo, key=f"slmm-{run}-{index}"): entry
+        for index, entry in enumerate(entries)
+    }
+    suspects = []
+    for future in as_completed(futures):
+        if outcome := _outcome(future, entry := futures.pop(future)):
+            yield outcome
+        else:
+            suspects.append(entry)
+    for index, entry in enumerate(suspects):
+        alone = client.submit(process, entry, threads, redo, key=f"slmm-{run}-alone-{index}")
+        cause = "Every worker that tried this scan died, perhaps for lack of memory."
+        yield _outcome(alone, entry) or Outcome(entry.name, entry.folder, "failed", (cause,))
+
+
+def _outcome(future: Future, entry: Entry) -> Outcome | None:
+    """None if its worker died."""
+    try:
+        return future.result()
+    except KilledWorker:
+        return None
+    # One scan's fault, whatever it is, must not stop the others.
+    except Exception as error:
+        return Outcome(entry.name, entry.folder, "failed", (f"{type(error).__name__}: {error}",))
+    finally:
+        # Or dask would compute it again if its worker died later.
+        future.release()

@@ -1,0 +1,334 @@
+"""Finding a BIDS data set's scans, and the files that go with each."""
+
+import re
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.group.analysis import Participants
+from napari_slmm.group.norms import load_norms
+from napari_slmm.io import files
+from napari_slmm.io.loading import is_schedule
+from napari_slmm.io.saved.basis_file import load_basis
+from napari_slmm.io.sidecar import ACQUISITION, is_derivative, raw_places
+from napari_slmm.pipeline.unmix_files import Job
+from napari_slmm.quantification.svca import is_svca
+
+Entities = dict[str, str]
+_KNOWN = ("sub", "ses", "task", "acq", "trc", "rec", "run", "space", "res", "desc", "pvc")
+_LONG_NAMES = {"subject": "sub", "session": "ses", "tracer": "trc", "reconstruction": "rec"}
+_FIELD = re.compile(r"\{([^{}]*)\}?")
+
+
+def entities_of(path: Path | str) -> Entities:
+    parts = files.split_name(Path(path))[0].split("_")
+    return dict(part.split("-", 1) for part in parts if "-" in part)
+
+
+def passes(entities: Entities, filters: dict[str, str]) -> bool:
+    """A filter lists values between commas, with 'none' for a scan that lacks the entity."""
+
+    def plain(value: str) -> str:
+        return value.lower().lstrip("0") if value.isdecimal() else value.lower()
+
+    for name, values in filters.items():
+        key = _LONG_NAMES.get(name, name)
+        wanted = {plain(value.strip().removeprefix(f"{key}-")) for value in values.split(",")}
+        if plain(entities.get(key, "none")) not in wanted:
+            return False
+    return True
+
+
+def check_names(names: Collection[str], present: Collection[str], where: str) -> None:
+    known = list(dict.fromkeys([*_KNOWN, *present]))
+    if unknown := [name for name in names if name.strip("{}") not in known]:
+        raise InputError(f"'{unknown[0]}' in {where} is none of the entities {', '.join(known)}.")
+
+
+def check_filters(filters: dict[str, str], present: Collection[str]) -> None:
+    check_names([_LONG_NAMES.get(name, name) for name in filters], present, "--filter")
+
+
+def fill(pattern: str, root: Path, entities: Entities, present: Collection[str]) -> str:
+    """{sub} is the label, as in sub-{sub}, or sub-01 whole where only that names a file.
+
+    An entity that the scan lacks drops out, with its key and the separator before it.
+    """
+    keys = _FIELD.findall(pattern)
+    check_names([f"{{{key}}}" for key in keys], present, pattern)
+    for key in set(keys) - set(entities):
+        pattern = re.sub(rf"[/_]?({key}-)?\{{{key}\}}", "", pattern)
+    candidates = [
+        base / Path(_FIELD.sub(spell, pattern)).expanduser()
+        for base in (Path.cwd(), root)
+        for spell in (lambda field: entities[field[1]], lambda f: f"{f[1]}-{entities[f[1]]}")
+    ]
+    found = next((path for path in candidates if path.exists()), None)
+    if found is None and not keys:
+        raise InputError(f"{pattern} does not exist.")
+    return str(found or candidates[0])
+
+
+_INPUT_FUNCTION, _RECORDINGS = "*_inputfunction.tsv", "*_blood.tsv"
+
+
+def find_blood(folders: Iterable[Path], scan: Entities) -> list[str]:
+    """From the first of the data sets that has any. A fitted input comes before the samples.
+
+    If none has, this is a name that BIDS would give it, so that the scan fails with that name.
+    """
+    own = "/".join(f"{key}-{scan[key]}" for key in ("sub", "ses") if key in scan)
+    places = [folder / own / "pet" for folder in folders]
+    for place in places:
+        for pattern in (_INPUT_FUNCTION, _RECORDINGS):
+            found = [path for path in sorted(place.glob(pattern)) if _is_of(path, scan)]
+            if found:
+                # Of several that would do, those that name the scan most fully are its own.
+                most = max(map(_n_named, found))
+                return [str(path) for path in found if _n_named(path) == most]
+    return [str(places[0] / f"{own.replace('/', '_')}_recording-manual_blood.tsv")]
+
+
+def _is_of(path: Path, scan: Entities) -> bool:
+    return all(
+        scan.get(key) == value for key, value in entities_of(path).items() if key in ACQUISITION
+    )
+
+
+def _n_named(path: Path) -> int:
+    return len(set(entities_of(path)) & set(ACQUISITION))
+
+
+_TISSUE_LABELS = {"gray": "GM", "white": "WM"}
+_ANATOMICAL = ("t1w", "anat", "fsnative")
+_SCANNER = ("pet", "petref", "native", "orig", "individual")
+
+
+def acquisition(entities: Entities) -> str:
+    """The name of the raw scan, which its copies in other spaces share."""
+    return "_".join(f"{key}-{value}" for key, value in entities.items() if key in ACQUISITION)
+
+
+def space_of(entities: Entities) -> str | None:
+    """None for the scanner's own, and one name for the spellings of the MRI's."""
+    space = entities.get("space", "native")
+    return None if space.lower() in _SCANNER else "T1w" if space.lower() in _ANATOMICAL else space
+
+
+def find_tissues(scan: Path) -> dict[str, Any]:
+    """The fields of a job for the subject's tissue maps or labels in the scan's own space."""
+    own = entities_of(scan)
+    if (space := space_of(own)) is None:
+        return {}
+    subject = next(folder for folder in scan.parents if folder.name.startswith("sub-"))
+    sessions = sorted(subject.glob("ses-*/anat"))
+    # An MRI of another session will do only if it is the one that all were registered to.
+    for folder in (scan.parents[1] / "anat", subject / "anat", *sessions[: len(sessions) == 1]):
+        images = [
+            (path, entities_of(path))
+            for path in sorted(folder.glob("sub-*"))
+            if files.split_name(path)[1] in files.NIFTI
+            and (space_of(entities_of(path)) or "T1w") == space
+        ]
+        maps = {
+            tissue: str(path)
+            for path, named in images
+            for tissue, label in _TISSUE_LABELS.items()
+            if "_probseg." in path.name and named.get("label") == label
+        }
+        if len(maps) == len(_TISSUE_LABELS):
+            return {"tissue_maps": maps}
+        for path, named in images:
+            if "_dseg." in path.name and not {"desc", "seg", "atlas"} & set(named):
+                return {"anatomy": str(path)}
+    return {}
+
+
+OWN_BLOOD = "bids"
+"""In place of a table: the blood that the data set itself has for each scan."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One scan. `folder` is where its result goes, from the top of the derivative."""
+
+    name: str
+    participant: str
+    session: str | None
+    folder: str
+    job: Job
+    left_out: str | None = None
+    """Why it is not to be unmixed."""
+
+
+@dataclass(frozen=True)
+class Study:
+    root: Path
+    out: Path
+    entries: list[Entry]
+    chosen: list[Entry]
+    raw: Path | None = None
+
+
+def plan_study(
+    root: Path,
+    template: Job,
+    participants: list[str],
+    filters: dict[str, str] | None = None,
+    raw: Path | None = None,
+) -> Study:
+    """`filters` choose scans by their entities. `raw` is the data set that `root` was made from."""
+    root, out, filters = root.absolute(), template.out.absolute(), filters or {}
+    for folder in filter(None, (root, raw)):
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder.")
+    if out.resolve() == root.resolve():
+        raise InputError("The output must not be the data set itself. Try derivatives/slmm in it.")
+    found = [*root.glob("sub-*/pet/*"), *root.glob("sub-*/ses-*/pet/*")]
+    scans = {p: _entities(p, root) for p in sorted(found, key=files.natural_key) if _is_pet(p)}
+    if not scans:
+        raise InputError(f"{root} holds no sub-*/[ses-*/]pet/*_pet.nii[.gz] file.")
+    for table in (template.quantify or {}).get("blood", ()):
+        is_one_file = "{" not in table and (Path(table).is_file() or (root / table).is_file())
+        if (
+            is_one_file
+            and len({acquisition(own) for own in scans.values()}) > 1
+            and len(participants) != 1
+        ):
+            raise InputError(
+                f"{table} is one scan's blood, and cannot serve them all. Give a pattern with "
+                "{sub}, or a data set's folder."
+            )
+    if template.basis:
+        load_basis(template.basis)
+    check_filters(filters, {key for own in scans.values() for key in own})
+    entries = [_entry(root, raw, path, scans, template, filters) for path in scans]
+    if template.quantify and "norms" in template.quantify:
+        entries = _with_norms(entries, template.quantify["norms"], root, raw)
+    folders = [entry.folder for entry in entries]
+    if twice := [entry.name for entry in entries if folders.count(entry.folder) > 1]:
+        raise InputError(f"{twice[0]} is there both as .nii and as .nii.gz. Keep one.")
+    wanted = {label.strip().removeprefix("sub-") for label in participants}
+    if unknown := sorted(wanted - {entry.participant for entry in entries}):
+        raise InputError(f"{root} has no PET scan of participant {', '.join(unknown)}.")
+    chosen = [
+        entry
+        for entry, own in zip(entries, scans.values(), strict=True)
+        if (not wanted or entry.participant in wanted) and passes(own, filters)
+    ]
+    if not chosen:
+        raise InputError(f"No scan passes the filter. Their names are like {entries[0].name}.")
+    if all(entry.left_out for entry in chosen):
+        raise InputError(f"No scan is left to unmix. {chosen[0].name}: {chosen[0].left_out}")
+    return Study(root, out, entries, chosen, raw)
+
+
+def _with_norms(entries: list[Entry], path: str, root: Path, raw: Path | None) -> list[Entry]:
+    """Each scan gets the covariates that the norms depend on from participants.tsv."""
+    norms, found = load_norms(path), []
+    table = Participants.read(root, raw) if norms.covariates else None
+    for entry in entries:
+        choices = {**(entry.job.quantify or {}), "norms": norms.source}
+        if table:
+            row = table.rows.get(table.label_of(entry.participant) or "", {})
+            choices["covariates"] = {
+                n.name: row.get(table.column(n.name)) for n in norms.covariates
+            }
+        found.append(replace(entry, job=replace(entry.job, quantify=choices)))
+    return found
+
+
+def _is_pet(path: Path) -> bool:
+    stem, extension = files.split_name(path)
+    return stem.startswith("sub-") and stem.endswith("_pet") and extension in files.NIFTI
+
+
+def _entities(path: Path, root: Path) -> Entities:
+    folders = path.relative_to(root).parts[:-2]
+    return entities_of(path) | dict(folder.split("-", 1) for folder in folders)
+
+
+def _entry(
+    root: Path,
+    raw: Path | None,
+    path: Path,
+    scans: dict[Path, Entities],
+    template: Job,
+    filters: dict[str, str],
+) -> Entry:
+    own, name = scans[path], files.split_name(path)[0]
+    folder = "/".join([*path.relative_to(root).parts[:-1], f"{name.removesuffix('_pet')}_slmm"])
+    present = {key for one in scans.values() for key in one}
+    job = _filled(template, lambda pattern: fill(pattern, root, own, present))
+    job = replace(job, pet=(path,), out=template.out.absolute() / folder)
+    if job.quantify and "blood" in job.quantify:
+        job = replace(job, quantify=job.quantify | {"blood": _blood(job, own, root, raw)})
+    copies = [one for one in scans.values() if acquisition(one) == acquisition(own)]
+    left_out = _across_spaces(job, own, copies)
+    if "pvc" in own and "pvc" not in filters:
+        left_out = "It is already corrected for partial volume, which unmixing would do again."
+    job = replace(job, raw=raw and raw.absolute())
+    if (raw or is_derivative(root)) and not (job.anatomy or job.tissue_maps):
+        job = replace(job, **find_tissues(path))
+    return Entry(name, own["sub"], own.get("ses"), folder, job, left_out)
+
+
+def _blood(job: Job, own: Entities, root: Path, raw: Path | None) -> list[str]:
+    """A folder stands for the scan's tables within that data set."""
+    tables = []
+    for given in (job.quantify or {})["blood"]:
+        if given == OWN_BLOOD:
+            tables += find_blood([root, *raw_places(root, raw)], own)
+        else:
+            tables += find_blood([Path(given)], own) if Path(given).is_dir() else [given]
+    return tables
+
+
+def _filled(job: Job, filled: Callable[[str], str]) -> Job:
+    names = (
+        "roi",
+        "mask",
+        "mri",
+        "anatomy",
+        "atlas",
+        *["timing"] * (not is_schedule(job.timing or "")),
+    )
+    paths = {name: filled(pattern) for name in names if (pattern := getattr(job, name))}
+    choices = job.quantify and job.quantify | {
+        name: filled(job.quantify[name])
+        for name in ("reference", "atlas", "atlas_names")
+        if name in job.quantify and not is_svca(job.quantify[name])
+    }
+    if choices and "blood" in choices:
+        choices["blood"] = [one if one == OWN_BLOOD else filled(one) for one in choices["blood"]]
+    return replace(
+        replace(job, **paths),  # type: ignore[arg-type]
+        tissue_maps={tissue: filled(pattern) for tissue, pattern in job.tissue_maps.items()},
+        basis=job.basis and job.basis.absolute(),
+        quantify=choices,
+    )
+
+
+def _across_spaces(job: Job, own: Entities, copies: list[Entities]) -> str | None:
+    """An image that names no space is the subject's own, and so fits no scan in a template's."""
+    space, spaces = space_of(own), {space_of(copy) for copy in copies}
+    for path in job.image_paths.values():
+        if "space" in (named := entities_of(path)):
+            theirs = space_of(named)
+            fits = theirs == space or (job.register and {theirs, space} == {"T1w", None})
+        else:
+            theirs = next((one for one in ("T1w", None) if one in spaces), None)
+            fits = len(spaces) == 1 or (space == theirs and theirs in spaces)
+            if "sub" in named and space not in ("T1w", None):
+                fits, theirs = False, "T1w"
+        if not fits:
+            here, there = (
+                f"space-{one}" if one else "the scanner's space" for one in (space, theirs)
+            )
+            return (
+                f"It lies in {here}, and {Path(path).name} in {there}. Give it its own with "
+                "{space} in the pattern, or use --register on an MRI's."
+            )
+    return None

@@ -1,1 +1,0 @@
-"""The MRI: reading its labels, and placing it on the scan."""

@@ -1,1 +1,0 @@
-"""From blood samples to the input function."""

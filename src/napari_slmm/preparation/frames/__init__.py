@@ -1,1 +1,0 @@
-"""The scan in time: faulty frames, and sums over frames."""

@@ -1,0 +1,239 @@
+"""Finding the head's rigid motion from frame to frame, and taking it out.
+
+The frame is fitted by any mixture of those images, so its contrast may differ from each of theirs.
+Only their slopes steer the search. The frame's own noise, which interpolation changes, does not.
+
+A head drifts, and now and then jerks. So the changes from frame to frame are taken to follow
+Student's distribution, whose usual size is read from the poses themselves. A noisy frame then leans
+on its neighbours, and a jerk that the noise cannot explain is left as it is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import SimpleITK as sitk
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid
+from napari_slmm.core.memory import require_memory
+from napari_slmm.core.motion import Motion, mean_displacement, rigid_matrix
+from napari_slmm.core.progress import checkpoint, report
+from napari_slmm.core.scan import Scan
+from napari_slmm.kernels.domain import Domain
+from napari_slmm.preparation import itk
+from napari_slmm.preparation.displacement import head_centre, is_volume, slopes, stretches
+from napari_slmm.preparation.frames import Overview
+
+# In mm for an adult: the blur, the width of the trends that are left out, and the step that counts
+# as none. The coarse band finds a head that has turned far, and the fine one places it.
+COARSE, FINE = (14.0, 70.0, 0.3), (0.0, 24.0, 0.02)
+_MOST_STEPS, _CELL_MM = 15, 28.0
+
+
+class Frame:
+    """A (z, y, x) image, with NaN where nothing was measured."""
+
+    def __init__(self, image: np.ndarray, sigma: np.ndarray) -> None:
+        known = np.isfinite(image)
+        smooth = ndimage.gaussian_filter(np.where(known, image, 0), sigma)
+        self.spline = ndimage.spline_filter(smooth, 2, np.float32, "nearest")
+        self.is_known = ndimage.minimum_filter(known, 3, mode="constant")
+
+
+class Matcher:
+    """Compares frames at the voxels of a `domain`, which lies on a canonical `grid`."""
+
+    def __init__(self, domain: Domain, grid: Grid, centre: np.ndarray, size: float) -> None:
+        self._domain, self._grid, self._centre, self._size = domain, grid, centre, size
+        self._all = np.arange(domain.size)
+        self._points = apply_affine(grid.affine, domain.indices(self._all)[:, ::-1])
+        cells = np.floor((self._points - centre) / (_CELL_MM * size)).astype(int)
+        self._blocks = np.unique(cells @ [1, 1000, 1000**2], return_inverse=True)[1]
+        self._is_inner = (domain.neighbours != self._all).all(axis=0)
+
+    def placed(self, frame: Frame, pose: np.ndarray) -> np.ndarray:
+        """Packed, as it would be had the head not moved so, with NaN beyond its view."""
+        checkpoint()
+        at = apply_affine(np.linalg.inv(self._grid.affine) @ pose, self._points).T[::-1]
+        values = ndimage.map_coordinates(frame.spline, at, order=2, mode="nearest", prefilter=False)
+        return np.where(ndimage.map_coordinates(frame.is_known, at, order=0), values, np.nan)
+
+    def matched(
+        self, frame: Frame, pose: np.ndarray, images: np.ndarray, band: tuple[float, float, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From a first `pose`, against packed `images` (k, N). With its covariance (6, 6)."""
+        blur, trend, negligible = np.multiply(band, self._size)
+        domain, values = self._domain, self.placed(frame, pose)
+        known = np.isfinite(images).all(axis=0) & np.isfinite(values)
+        used = known & known[domain.neighbours].all(axis=0) & self._is_inner
+        if used.sum() < 100:
+            return pose, np.eye(6) * 1e6
+        weights, images = used.astype(np.float32), np.nan_to_num(images)
+        reach = [np.maximum(domain.blur(weights, width), 1e-6) for width in (blur, trend)]
+
+        def detail(rows: np.ndarray) -> np.ndarray:
+            sharp, broad = (
+                domain.blur(rows * weights, w) / r
+                for w, r in zip((blur, trend), reach, strict=True)
+            )
+            return (sharp - broad)[..., used].astype(float)
+
+        mixed = detail(images)
+        expected = np.linalg.lstsq(mixed.T, detail(np.nan_to_num(values)))[0] @ images
+        axes = self._grid.affine[:3, :3] / self._grid.voxel_size
+        moves = slopes(domain, expected, self._all, self._points - self._centre, axes)
+        design = np.vstack([detail(moves.astype(np.float32)), mixed])
+        inverse = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design
+        solver = inverse[:6]
+        for _ in range(_MOST_STEPS):
+            seen = np.where(np.isfinite(values), values, expected).astype(np.float32)
+            # Differences between voxels understate the slopes, and so overstate the step.
+            target = detail(seen)
+            step = rigid_matrix(0.8 * solver @ target, self._centre)
+            pose = pose @ step
+            if mean_displacement(step, self._points[::50]) < negligible:
+                break
+            values = self.placed(frame, pose)
+        # Neighbouring voxels share their noise, and blocks of the head hardly do.
+        pulls = solver * (target - inverse @ target @ design)
+        by_block = np.array([np.bincount(self._blocks[used], row) for row in pulls])
+        return pose, by_block @ by_block.T
+
+
+# In mm for an adult: a turn counts by its arc at the cortex.
+_ARM = 50.0
+# In mm from one frame to the next, along each axis.
+_DRIFTS = np.geomspace(0.03, 3, 15)
+_FREEDOM = 3.0
+
+
+def smoothed(
+    parameters: np.ndarray, covariances: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From poses (n, 6) and their covariances (n, 6, 6): the path, and each pose's error in mm."""
+    count, arm = len(parameters), np.repeat([1, _ARM * size], 3)
+    found = (parameters * arm).ravel()
+    own = np.linalg.inv(covariances * np.outer(arm, arm) + 1e-6 * np.eye(6))
+    precision = np.einsum("ij,iab->iajb", np.eye(count), own).reshape(6 * count, -1)
+    changes = np.kron(np.diff(np.eye(count), axis=0), np.eye(6))
+
+    def solved(drift: float) -> tuple[float, np.ndarray, np.ndarray]:
+        path, doubt = found, np.zeros(count - 1)
+        for _ in range(8):
+            squares = (np.square(changes @ path).reshape(-1, 6).sum(axis=1) + doubt) / drift**2
+            stiffness = (_FREEDOM + 6) / (_FREEDOM + squares)
+            whole = precision + changes.T * np.repeat(stiffness, 6) @ changes / drift**2
+            spread = np.linalg.inv(whole)
+            path = spread @ precision @ found
+            doubt = np.sum(changes @ spread * changes, axis=1).reshape(-1, 6).sum(axis=1)
+        misfit = (path - found) @ precision @ (path - found) + np.trace(precision @ spread)
+        prior = (_FREEDOM + 6) * np.log1p(squares / _FREEDOM).sum() + 12 * (count - 1) * np.log(
+            drift
+        )
+        return misfit + prior + np.linalg.slogdet(whole)[1], path, spread.diagonal()
+
+    _, path, variances = min(map(solved, _DRIFTS * size), key=lambda one: one[0])
+    return path.reshape(-1, 6) / arm, np.sqrt(variances.reshape(-1, 6).sum(axis=1))
+
+
+# In mm for an adult: the voxels and the smoothing with which frames are compared.
+_BLOCK, _SMOOTHING = 4.0, 5.0
+# A head that strays less than this, in mm, counts as still: the estimate is no more exact.
+_STILL = 0.7
+# So many frames away, the contrast is still much the same.
+_NEAR = 2.0
+
+
+def estimate_motion(scan: Scan) -> Motion:
+    """Each frame's pose, from that of the first minutes in which the head can be made out.
+
+    Each frame is matched to those already placed, outwards from the middle of the scan, and then
+    once more to all the others. Those of the bolus take the pose of the first that follows it.
+    """
+    overview = Overview.of(scan, _BLOCK)
+    if not is_volume(overview):
+        raise InputError(f"'{scan.name}' has too few slices for its motion to be found.")
+    groups, grid, size = stretches(overview), overview.grid, overview.size
+    centre, frames = head_centre(overview), _frames(overview, groups)
+    compared = Domain(ndimage.binary_dilation(overview.head, iterations=2), grid.stack_spacing)
+    matcher, count = Matcher(compared, grid, centre, size), len(groups)
+    lengths = overview.timing.frame_duration if overview.timing else np.ones(scan.n_frames)
+    weights = np.array([lengths[group].sum() for group in groups])
+    poses, middle = np.array([np.eye(4)] * count), count // 2
+    placed = {middle: matcher.placed(frames[middle], poses[middle])}
+    covariances = np.zeros((count, 6, 6))
+    outwards = sorted(range(count), key=lambda index: abs(index - middle))
+    for done, index in enumerate([*outwards[1:], *outwards] if count > 1 else []):
+        report("Finding the motion", done / (2 * count))
+        images = _likenesses(placed, index, weights)
+        if index not in placed:
+            nearest = poses[index + np.sign(middle - index)]
+            poses[index] = matcher.matched(frames[index], nearest, images, COARSE)[0]
+        poses[index], covariances[index] = matcher.matched(
+            frames[index], poses[index], images, FINE
+        )
+        placed[index] = matcher.placed(frames[index], poses[index])
+    path, errors = smoothed(Motion.of(poses, centre).parameters, covariances, size)
+    poses = Motion(path, centre).matrices
+    starts = [group[0] for group in groups]
+    own = np.maximum(np.searchsorted(starts, np.arange(scan.n_frames), "right") - 1, 0)
+    motion = Motion.of(poses[own] @ np.linalg.inv(poses[0]), centre, size)
+    return replace(motion, error=round(float(errors.max()), 2))
+
+
+def _frames(overview: Overview, groups: list[list[int]]) -> list[Frame]:
+    sigma = _SMOOTHING * overview.size / FWHM_PER_SIGMA / overview.grid.stack_spacing
+    frames = []
+    for group in groups:
+        mean = overview.frames[group].mean(axis=0)
+        # Frames that were realigned before lack the voxels that they moved away from.
+        mean[(mean == 0) & overview.head] = np.nan
+        level = np.nan_to_num(mean[overview.head])
+        frames.append(Frame(mean / np.float32(max(level.mean(), 1e-30)), sigma))
+    return frames
+
+
+def _likenesses(placed: dict[int, np.ndarray], index: int, weights: np.ndarray) -> np.ndarray:
+    """Means of the other placed frames: of all, and of the near ones before and after this one."""
+    others = np.array([one for one in placed if one != index])
+    rows, near = np.array([placed[one] for one in others]), np.exp(-np.abs(others - index) / _NEAR)
+    shares = weights[others] * [
+        np.ones(len(others)),
+        near * (others < index),
+        near * (others > index),
+    ]
+    shares = shares[shares.any(axis=1)][: len(others)].astype(np.float32)
+    seen = shares @ np.isfinite(rows)
+    return (
+        shares
+        @ np.nan_to_num(rows)
+        / np.where(seen > 0.5 * shares.sum(axis=1)[:, None], seen, np.nan)
+    )
+
+
+def is_still(motion: Motion) -> bool:
+    return bool(motion.distances.max() < _STILL * motion.size)
+
+
+def without_motion(scan: Scan, motion: Motion) -> Scan:
+    """Each frame that moved is interpolated once, by cubic splines, and is 0 beyond its view."""
+    if is_still(motion):
+        return replace(scan, history=replace(scan.past, motion=motion))
+    require_memory(scan.data.nbytes, f"Realigning '{scan.name}'")
+    data, in_view = np.empty_like(scan.data, order="F"), np.ones(scan.grid.shape, bool)
+    for frame, (pose, distance) in enumerate(zip(motion.matrices, motion.distances, strict=True)):
+        report("Realigning", frame / scan.n_frames)
+        values = scan.data[..., frame]
+        if distance < 1e-3:
+            data[..., frame] = values
+            continue
+        transform, known = itk.rigid(pose, motion.centre), np.isfinite(values)
+        image = itk.to_itk(np.where(known, values, np.float32(0)), scan.grid)
+        seen = itk.resampled(
+            itk.to_itk(known.astype(np.uint8), scan.grid), transform, sitk.sitkNearestNeighbor
+        )
+        data[..., frame] = itk.resampled(image, transform, sitk.sitkBSpline) * seen
+        in_view &= seen > 0
+    return replace(scan, data=data, history=replace(scan.past, motion=motion, in_view=in_view))

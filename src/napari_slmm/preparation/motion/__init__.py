@@ -1,1 +1,0 @@
-"""The head's motion: noticing it, and taking it out."""

@@ -1,0 +1,220 @@
+"""The MRI's tissues: read, moved onto the scan with what lies in their space, and checked."""
+
+from dataclasses import replace
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import Messages
+from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, resample
+from napari_slmm.core.progress import report
+from napari_slmm.core.scan import Scan
+from napari_slmm.core.settings import Settings, tissue_names
+from napari_slmm.core.start import Sources
+from napari_slmm.core.volume import Volume
+from napari_slmm.preparation.mri.fitting import Anatomy, fit_anatomy
+from napari_slmm.preparation.mri.segmentations import (
+    Segmentation,
+    has_freesurfers_tissues,
+    readings_of,
+)
+from napari_slmm.preparation.summaries import Summaries
+
+# In mm: the blocks, and about the blur of a scan.
+_BLOCK, _BLUR = 4.0, 7.0
+# Of the brain's usual activity. Anything dimmer than this is not taken for brain.
+_ACTIVE = 0.72
+_WHOLE_ML = 800.0
+# Of two readings, the later must leave this much less of the scan unexplained.
+_BETTER = 0.97
+
+
+def best_reading(readings: list[Segmentation], grid: Grid, summaries: Summaries) -> Segmentation:
+    """The one whose gray and white matter best explain the scan wherever there is a label."""
+    if len(readings) == 1:
+        return readings[0]
+    volume = readings[0].volume
+    labels = resample(volume.whole_labels(), volume.grid, grid.canonical, order=0)
+    if not (inside := _coarse(labels > 0, grid, _BLUR) > 0.5).any():
+        return readings[0]
+    image, misfits = _coarse(summaries.inflow.T, grid)[inside], []
+    for place, reading in enumerate(readings):
+        maps = [
+            _coarse(np.isin(labels, own), grid, _BLUR)[inside] for own in reading.tissues.values()
+        ]
+        design = np.column_stack(maps)
+        levels = np.linalg.lstsq(design, image)[0]
+        # No tissue of the brain is nearly empty.
+        levels = np.maximum(levels, 0.15 * levels.max())
+        misfits.append(np.square(image - design @ levels).sum() / _BETTER**place)
+    return readings[int(np.argmin(misfits))]
+
+
+def lacking_brain(tissue: np.ndarray, grid: Grid, summaries: Summaries) -> tuple[float, np.ndarray]:
+    """The mL that look like brain and adjoin the (z, y, x) `tissue`, and their middle in RAS mm.
+
+    Vessels are bright only early, scalp and glands mostly late, and all of them are thin. What
+    wraps a brain of full size is the head, however bright and thick.
+    """
+    coarse, share = coarsened(tissue.T, grid.canonical, _BLOCK)[::-1]
+    if min(share.shape) < 6 or not (is_brain := share > 0.8).any():
+        return 0.0, np.zeros(3)
+    is_active = ndimage.gaussian_filter(share, _BLUR / FWHM_PER_SIGMA / coarse.voxel_size) < 0.35
+    for image in (summaries.inflow, summaries.uptake):
+        smooth = _coarse(image.T, grid, _BLOCK)
+        is_active &= smooth > _ACTIVE * np.median(smooth[is_brain])
+    parts = ndimage.label(ndimage.binary_opening(is_active, np.ones((3, 3, 3))))[0]
+    near = ndimage.binary_dilation(share > 0.5, iterations=2)
+    is_lacking = np.isin(parts, parts[near & (parts > 0)])
+    if not (found := np.argwhere(is_lacking)).size:
+        return 0.0, np.zeros(3)
+    rim = ndimage.binary_dilation(near) & ~near
+    is_whole = share.sum() * coarse.voxel_ml > _WHOLE_ML
+    if is_whole and np.mean(is_lacking[rim]) > 0.4:
+        return 0.0, np.zeros(3)
+    return len(found) * coarse.voxel_ml, apply_affine(coarse.affine, found.mean(axis=0))
+
+
+def _coarse(image: np.ndarray, grid: Grid, fwhm: float = 0.0) -> np.ndarray:
+    values, coarse = coarsened(image, grid.canonical, _BLOCK)
+    return ndimage.gaussian_filter(values, fwhm / FWHM_PER_SIGMA / coarse.voxel_size)
+
+
+# Shares of the scan's detail. Maps that explain less than the first are of no use, and the second
+# is about what another person's brain explains.
+_LEAST_EXPLAINED, _AS_ANYONES = 0.2, 0.55
+# In mm. Beyond the first an outline follows the maps, and beyond the second the registration that
+# the user made has failed.
+_NOTICEABLE, _MOST_DISPLACEMENT = 1.0, 2.5
+# Of the tissue that the maps have.
+_MOST_LACKING, _MOST_OVERFULL = 0.02, 0.05
+
+
+def outline_of(sources: Sources, scan: Scan) -> np.ndarray:
+    """(z, y, x)."""
+    if sources.roi is None:
+        return np.zeros(scan.grid.canonical.shape[::-1], bool)
+    return np.ascontiguousarray(scan.grid.to_stack(sources.roi.mask_on(scan.grid)))
+
+
+def guiding_anatomy(
+    scan: Scan, sources: Sources, settings: Settings, summaries: Summaries, messages: Messages
+) -> tuple[Sources, dict[str, Volume], Anatomy | None]:
+    """The sources where they now lie, the maps for the start, and the anatomy if it can guide."""
+    sources = _with_atlas_as_anatomy(sources, settings)
+    messages.checks += list({one.check: 0 for one in sources.volumes if one.check})[:1]
+    for volume in sources.tissue_maps.values():
+        notes, warnings = volume.share_doubts
+        messages.notes += notes
+        messages.warnings += warnings
+    segmentation = None
+    if sources.anatomy is not None:
+        segmentation = best_reading(readings_of(sources.anatomy), scan.grid, summaries)
+        messages.notes.append(segmentation.note)
+    maps = _tissue_maps(sources, segmentation, settings)
+    if not settings.is_auto or not _has_both(maps, segmentation, messages):
+        return sources, maps, None
+    report("Fitting the anatomy")
+    anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline_of(sources, scan))
+    distance, is_far = anatomy.displacement, anatomy.displacement > _MOST_DISPLACEMENT
+    # Maps that were resliced to the scan do not tell which other images lie in their space.
+    takes_masks = distance > _NOTICEABLE and not sources.is_resliced_to(scan.grid)
+    if anatomy.explained >= _LEAST_EXPLAINED and (is_far or (takes_masks and sources.roi)):
+        sources = sources.with_the_mri(anatomy.motion, scan.grid)
+        maps = sources.tissue_maps
+        if segmentation and sources.anatomy:
+            segmentation = replace(segmentation, volume=sources.anatomy)
+        anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline_of(sources, scan))
+        moved = "moved onto it, with the masks and the atlas that lie in their space"
+        if is_far:
+            messages.warnings.append(
+                f"The tissue maps do not fit the scan where they lie: they are {distance:.1f} mm "
+                f"off. They were {moved}. Look at the result over the scan, or register the MRI "
+                "first (slmm register)."
+            )
+        else:
+            messages.notes.append(
+                f"The tissue maps lay {distance:.1f} mm off the scan, and were {moved}."
+            )
+    return sources, maps, anatomy if is_fit_to_guide(anatomy, scan, summaries, messages) else None
+
+
+def _has_both(
+    maps: dict[str, Volume], segmentation: Segmentation | None, messages: Messages
+) -> bool:
+    given = {"gray", "white"} & set(maps)
+    if segmentation is None and len(given) == 1:
+        messages.notes.append(
+            "A map of gray or white matter alone gives only its starting curve. Give both for "
+            "the anatomy to guide the run."
+        )
+    return segmentation is not None or len(given) == 2
+
+
+def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages: Messages) -> bool:
+    share, doubt = anatomy.explained, None
+    if share < _LEAST_EXPLAINED:
+        doubt = (
+            f"The tissue maps do not fit the scan: they explain {share:.0%} of its detail, so they "
+            "did not guide the run. Check that they are this subject's, that gray and white are "
+            "not swapped, and that they are registered (slmm register)."
+        )
+    elif share < _AS_ANYONES:
+        doubt = (
+            f"The tissue maps do not fit the scan well: they explain {share:.0%} of its detail. "
+            "They guided the run, so check that they are this subject's."
+        )
+    overfull = (
+        f"Gray and white add up to well over 1 in {anatomy.overfull:.0%} of the brain, and were "
+        "scaled to fit. Is one map given twice?"
+    ) * (anatomy.overfull > _MOST_OVERFULL)
+    messages.check(
+        "Anatomy", f"It explains {share:.0%} of the scan's detail", share, doubt, overfull
+    )
+    if share < _LEAST_EXPLAINED:
+        return False
+    _check_coverage(anatomy, scan, summaries, messages)
+    if anatomy.displacement:
+        messages.notes.append(
+            f"The tissue maps were moved by {anatomy.displacement:.1f} mm to fit the scan."
+        )
+    if anatomy.relabelled is not None:
+        messages.notes.append(
+            f"In {anatomy.relabelled.sum() * scan.grid.voxel_ml:.1f} mL of lesion the tissue maps "
+            "disagree with the scan's perfusion, and were filled in from the tissue around."
+        )
+    return True
+
+
+def _check_coverage(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages: Messages) -> None:
+    lacking, (x, y, z) = lacking_brain(anatomy.tissue, scan.grid, summaries)
+    doubt = (
+        f"The tissue maps cover only part of the brain: they lack about {lacking:.0f} mL that look "
+        f"like brain in the scan, around RAS ({x:.0f}, {y:.0f}, {z:.0f}) mm. That was left out. "
+        "Check the MRI's field of view, and how its labels were read."
+    ) * bool(lacking > _MOST_LACKING * anatomy.tissue.sum() * scan.grid.voxel_ml)
+    messages.check(
+        "Coverage", f"The anatomy lacks {lacking:.0f} mL of active brain", lacking, doubt
+    )
+
+
+def _with_atlas_as_anatomy(sources: Sources, settings: Settings) -> Sources:
+    """An atlas that is a whole segmentation stands in for an anatomy that was not given."""
+    has_anatomy = sources.anatomy is not None or {"gray", "white"} <= set(sources.tissue_maps)
+    if sources.atlas is None or has_anatomy or not settings.is_auto:
+        return sources
+    is_whole = has_freesurfers_tissues(sources.atlas)
+    return replace(sources, anatomy=sources.atlas) if is_whole else sources
+
+
+def _tissue_maps(
+    sources: Sources, segmentation: Segmentation | None, settings: Settings
+) -> dict[str, Volume]:
+    tissues = tissue_names(settings.n_tissues)
+    if unknown := [name for name in sources.tissue_maps if name not in (*tissues, "csf")]:
+        raise InputError(f"There is no tissue '{unknown[0]}', only {', '.join(tissues)} and csf.")
+    if segmentation is None or settings.is_auto:
+        return sources.tissue_maps
+    return {name: segmentation.mask(name) for name in segmentation.tissues} | sources.tissue_maps

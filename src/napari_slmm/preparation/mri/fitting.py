@@ -1,0 +1,220 @@
+"""Fitting an MRI's tissue maps to the scan: where they lie, how blurred it is, and the lesions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage, sparse
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.grid import Grid, resample_mean
+from napari_slmm.core.motion import mean_displacement, rigid_matrix
+from napari_slmm.core.volume import Volume
+from napari_slmm.kernels.domain import Domain
+from napari_slmm.kernels.fractions import place_labels
+from napari_slmm.preparation.displacement import slopes
+from napari_slmm.preparation.mri.segmentations import Segmentation, is_nested
+from napari_slmm.preparation.noise import robust_sd, sample
+from napari_slmm.preparation.summaries import Summaries
+
+# Healthy uptake drifts over longer distances than this, in mm, so only finer detail is compared.
+_DETAIL_FWHM = 16.0
+# A smaller share of signal than this cannot be measured.
+_LEAST_SIGNAL = 0.05
+
+
+class Detail:
+    """Least squares between the fine detail of an image and that of some maps."""
+
+    def __init__(self, domain: Domain, image: np.ndarray, usable: np.ndarray) -> None:
+        self._domain, self._usable = domain, usable.astype(np.float32)
+        self._reach = np.maximum(domain.blur(self._usable, _DETAIL_FWHM), 1e-6)
+        self.voxels = sample(np.flatnonzero(usable))
+        self._target = self.of_all(image)[self.voxels].astype(float)
+        # Vessels and unmarked lesions are in no map, and weigh less.
+        self._weights = 1 / np.maximum(
+            np.abs(self._target) / (3 * robust_sd(self._target) + 1e-30), 1
+        )
+
+    def of_all(self, rows: np.ndarray) -> np.ndarray:
+        return rows - self._domain.blur(rows * self._usable, _DETAIL_FWHM) / self._reach
+
+    def signal_share(self, half: np.ndarray) -> float:
+        """How much of the detail is not noise, by what `half` of the image shares with the rest."""
+        one, whole = self.of_all(half)[self.voxels] * self._weights, self._target * self._weights
+        if not (one.any() and (other := whole - one).any()):
+            return 1.0
+        likeness = float(np.corrcoef(one, other)[0, 1])
+        return max(2 * likeness / (1 + abs(likeness)), _LEAST_SIGNAL)
+
+    def fit(self, rows: np.ndarray, *more: np.ndarray) -> tuple[np.ndarray, float]:
+        """The coefficients, and the share of the detail that is left."""
+        design = np.vstack([self.of_all(rows)[:, self.voxels], *more]).T * self._weights[:, None]
+        target = self._target * self._weights
+        solution = np.linalg.lstsq(design, target, rcond=1e-9)[0]
+        return solution, float(
+            np.square(target - design @ solution).sum() / max(target @ target, 1e-300)
+        )
+
+
+# The widths that are tried, in mm. A parabola gives those between.
+_WIDTHS = np.array([1.5, 3.0, 4.2, 5.4, 6.6, 8.0, 10.0, 13.0])
+# In mm: a displacement not worth an interpolation, and the reach of one linear fit.
+_NEGLIGIBLE, _LINEAR_RANGE = 0.15, 1.5
+_MOST_MOVES = 6
+# Another tissue must fit a lesion's inflow this many times better to overrule the segmenter.
+_OVERRULE = 1.5
+# The labels stand if, at any flow, they leave less than this share of the other tissue's misfit.
+_BY_FLOW = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """Shares of gray and white matter as (z, y, x) maps on the scan, by name.
+
+    `explained` is the share of the scan's detail, apart from its noise, that they account for at
+    a blur of `fwhm` mm, once moved by `motion`, which is `displacement` mm. `relabelled` marks the
+    lesions in which the scan has overruled them. `labels` are those of the label map, if there is
+    one, as `place_labels` gives them.
+    """
+
+    shares: dict[str, np.ndarray]
+    motion: np.ndarray
+    labels: tuple[np.ndarray, sparse.csr_array] | None = None
+    explained: float = 0.0
+    fwhm: float = 0.0
+    displacement: float = 0.0
+    relabelled: np.ndarray | None = None
+    overfull: float = 0.0
+    """The share of the brain in which the given maps add up to far more than a voxel."""
+
+    @cached_property
+    def tissue(self) -> np.ndarray:
+        return np.add(*self.shares.values())
+
+
+def place_anatomy(
+    maps: Mapping[str, Volume], segmentation: Segmentation | None, grid: Grid, motion: np.ndarray
+) -> Anatomy:
+    """A tissue's own map counts before the `segmentation`."""
+    target = replace(grid.canonical, affine=np.linalg.inv(motion) @ grid.canonical.affine)
+    shares, names, labels = {}, {}, None
+    if segmentation is not None:
+        labels = present, placed = place_labels(segmentation.volume, grid, motion)
+        for tissue, own in segmentation.tissues.items():
+            share = placed @ np.isin(present, own).astype(np.float32)
+            shares[tissue] = share.reshape(target.shape[::-1])
+            names[tissue] = segmentation.volume.name
+    for tissue in (tissue for tissue in ("gray", "white", "csf") if tissue in maps):
+        shares[tissue], names[tissue] = maps[tissue].share_on(target).T, maps[tissue].name
+    shares = {tissue: shares[tissue] for tissue in ("gray", "white", "csf") if tissue in shares}
+    room = 1 - shares.pop("csf", 0)
+    for name, share in shares.items():
+        if not share.any():
+            raise InputError(f"The map '{names[name]}' is empty, or does not overlap the brain.")
+    total = np.add(*shares.values())
+    squeeze = np.minimum(room / np.maximum(total, np.float32(1e-6)), 1)
+    shares = {name: np.ascontiguousarray(share * squeeze) for name, share in shares.items()}
+    return Anatomy(shares, motion, labels, overfull=float(np.sum(total > 1.3) / np.sum(total > 0)))
+
+
+def fit_anatomy(
+    maps: Mapping[str, Volume],
+    segmentation: Segmentation | None,
+    grid: Grid,
+    summaries: Summaries,
+    lesion: np.ndarray,
+) -> Anatomy:
+    """Place the maps by the inflow, or by the first frames of a scan that starts late."""
+    inflow, measured = summaries.inflow, summaries.measured
+    anatomy = place_anatomy(maps, segmentation, grid, np.eye(4))
+    domain = Domain(anatomy.tissue > 0.05, grid.stack_spacing).widened(8.0)
+    tissue = domain.pack(anatomy.tissue)
+    healthy = domain.pack(measured) & ~domain.grow(domain.pack(lesion), 6.0)
+    usable = healthy & (domain.blur(tissue, 6.0) > 0.4)
+    if usable.sum() < 200:
+        return anatomy
+    detail = Detail(domain, domain.pack(inflow), usable)
+    points = apply_affine(grid.canonical.affine, domain.indices(detail.voxels)[:, ::-1])
+    centre, motion = points.mean(axis=0), np.eye(4)
+    axes = grid.canonical.affine[:3, :3] / grid.canonical.voxel_size
+
+    def moves(anatomy: Anatomy) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.array([domain.pack(share) for share in anatomy.shares.values()])
+        blurred = domain.blur(rows, 6.0)
+        image = detail.fit(blurred)[0].astype(np.float32) @ blurred
+        return rows, slopes(domain, detail.of_all(image), detail.voxels, points - centre, axes)
+
+    rows, shifts = moves(anatomy)
+    for _ in range(_MOST_MOVES):
+        fits = [detail.fit(domain.blur(rows, width), shifts) for width in _WIDTHS]
+        misfits = np.array([misfit for _, misfit in fits])
+        step = rigid_matrix(fits[int(misfits.argmin())][0][2:], centre)
+        distance = mean_displacement(step, points)
+        if distance < _NEGLIGIBLE:
+            break
+        motion = step @ motion
+        anatomy = place_anatomy(maps, segmentation, grid, motion)
+        if distance < _LINEAR_RANGE:
+            break
+        rows, shifts = moves(anatomy)
+    gray, white = fits[int(misfits.argmin())][0][:2]
+    fwhm = _lowest_point(_WIDTHS, misfits)
+    signal = detail.signal_share(domain.pack(summaries.half_inflow))
+    # Maps that are swapped fit as well, with their curves the wrong way round. Late in a scan white
+    # matter may truly be the brighter, and only the shapes tell.
+    is_in_order = gray > 0.8 * white or (
+        gray > 0 and is_nested(*(share > 0.5 for share in anatomy.shares.values()))
+    )
+    anatomy = replace(
+        anatomy,
+        explained=min(float(1 - misfits.min()) / signal, 1.0) * bool(is_in_order),
+        fwhm=round(fwhm, 1),
+        displacement=mean_displacement(motion, points),
+    )
+    return _relabel(anatomy, domain, inflow, domain.pack(lesion & measured), detail.voxels)
+
+
+def _lowest_point(x: np.ndarray, y: np.ndarray) -> float:
+    best = int(np.clip(y.argmin(), 1, len(x) - 2))
+    bend, slope, _ = np.polyfit(x[best - 1 : best + 2], y[best - 1 : best + 2], 2)
+    return float(np.clip(-slope / (2 * bend), x[0], x[-1]) if bend > 0 else x[y.argmin()])
+
+
+def _relabel(
+    anatomy: Anatomy, domain: Domain, inflow: np.ndarray, lesion: np.ndarray, healthy: np.ndarray
+) -> Anatomy:
+    """Segmenters call a dark lesion gray matter or CSF. Fill those in from the tissue around."""
+    if not lesion.any():
+        return anatomy
+    given = np.array([domain.pack(share) for share in anatomy.shares.values()])
+    outside = given * ~lesion
+    around = domain.blur(outside, 6.0) + np.float32(0.01) * domain.blur(outside, 25.0)
+    filled = np.where(lesion, around / np.maximum(around.sum(axis=0), 1e-20), given)
+    image, seen = domain.pack(inflow), [domain.blur(maps, anatomy.fwhm) for maps in (given, filled)]
+    levels = np.linalg.lstsq(seen[0][:, healthy].T, image[healthy])[0]
+    number = domain.clusters(lesion)
+    as_given, as_filled = (np.bincount(number, (levels @ maps - image) ** 2) for maps in seen)
+    # A lesion may only have another flow. Then the given labels fit better, at their own level.
+    at_any_flow = []
+    for maps, blurred in zip((given, filled), seen, strict=True):
+        own, gap = domain.blur(levels @ maps * lesion, anatomy.fwhm), image - levels @ blurred
+        gain = np.bincount(number, own * gap) ** 2 / np.maximum(np.bincount(number, own**2), 1e-30)
+        at_any_flow.append(np.bincount(number, gap**2) - gain)
+    is_flow = at_any_flow[0] < _BY_FLOW * at_any_flow[1]
+    is_seen = np.bincount(number) * domain.mean_spacing**3 > anatomy.fwhm**3 / 2
+    wrong = lesion & ((as_given > _OVERRULE * as_filled) & is_seen & ~is_flow)[number]
+    if not wrong.any():
+        return anatomy
+    shares = dict(zip(anatomy.shares, domain.unpack(np.where(wrong, filled, given)), strict=True))
+    return replace(anatomy, shares=shares, relabelled=domain.unpack(wrong))
+
+
+def bright_parts(mri: Volume, grid: Grid) -> np.ndarray:
+    """What is not dark, on `grid`. Its edges are the ventricles, the cortex and the scalp."""
+    values = np.nan_to_num(mri.data, posinf=0, neginf=0).astype(np.float32)
+    image = ndimage.gaussian_filter(resample_mean(values, mri.grid, grid), 1 / grid.voxel_size)
+    some = sample(image[image > 0.1 * image.max()])
+    return image > 0.7 * np.median(some) if some.size else image > 0

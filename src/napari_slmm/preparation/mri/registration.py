@@ -1,0 +1,302 @@
+"""Finding where an MRI lies on a PET image of the same head, and whether the two then match.
+
+All heads share their outline, so only the detail within the brain counts. The MRI's mirror image is
+the control: it is a brain of the same size and contrast, with other folds.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, resample
+from napari_slmm.core.motion import mean_displacement, rigid_matrix
+from napari_slmm.core.progress import checkpoint, report
+from napari_slmm.core.volume import Volume
+from napari_slmm.kernels.domain import Domain
+from napari_slmm.preparation import itk
+from napari_slmm.preparation.displacement import slopes
+from napari_slmm.preparation.mri.fitting import Detail
+
+# No rotation is more than about 18 degrees from one of this many.
+_N_TURNS, _N_POINTS, _N_KINDS = 1500, 1000, 20
+_N_CLIMBING, _N_STEPS = 200, 80
+# In mm for an adult, and in radians: how far the middle is moved, and poses that count as one.
+_SHIFT, _SAME_TURN = 14.0, 0.6
+Image = tuple[np.ndarray, Grid]
+"""Coarse, smooth, and from 0 to 1."""
+
+
+def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.ndarray]:
+    """Matrices from the PET's millimetres to the MRI's, by how well the MRI explains it.
+
+    All turns are tried. The best few hundred then climb by chance steps, since a pose that is a
+    little off may score no better than one that is upside down.
+    """
+    depth = _depth(mri)
+    (middle, radius), own_middle = _ball(_depth(pet), pet[1]), _ball(depth, mri[1])[0]
+    rng = np.random.default_rng(0)
+    places = apply_affine(pet[1].affine, np.argwhere(np.ones(pet[1].shape, bool))) - middle
+    near = np.flatnonzero(np.linalg.norm(places, axis=1) < max(1.5 * radius, 100 * size))
+    chosen = rng.permutation(near)[:_N_POINTS]
+    kinds = _kinds(mri, depth, size)
+    explained = partial(_explained_in_poses, places[chosen], pet[0].ravel()[chosen], kinds)
+
+    turns = _even_turns()
+    shifts = own_middle + _SHIFT * size * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    tried = np.array([explained(turns, shift) for shift in shifts])
+    kept = np.argsort(-tried.max(axis=0))[:_N_CLIMBING]
+    turns, shifts, scores = turns[kept], shifts[tried.argmax(axis=0)[kept]], tried.max(axis=0)[kept]
+    for step in np.geomspace(1, 0.2, _N_STEPS):
+        turn, shift = rng.normal(0, step, (2, len(kept), 3))
+        turned, moved = Rotation.from_rotvec(0.2 * turn) * turns, shifts + _SHIFT / 2 * size * shift
+        is_better = ((found := explained(turned, moved)) > scores)[:, None]
+        turns = Rotation.from_quat(np.where(is_better, turned.as_quat(), turns.as_quat()))
+        shifts, scores = np.where(is_better, moved, shifts), np.maximum(found, scores)
+    poses = []
+    for _ in range(count):
+        matrix = turns[best := int(scores.argmax())].as_matrix()
+        poses.append(from_matvec(matrix, shifts[best] - matrix @ middle))
+        scores[(turns * turns[best].inv()).magnitude() < _SAME_TURN] = -1
+    return poses
+
+
+def _kinds(mri: Image, depth: np.ndarray, size: float) -> Image:
+    """By brightness and by depth, since the scalp is as bright as the brain. It has a margin."""
+    brightness = np.minimum(mri[0] * 5, 4).astype(np.intp)
+    shell = np.digitize(depth[3:-3, 3:-3, 3:-3], size * np.array([10, 18, 28]))
+    return np.pad(4 * brightness + shell, 1), mri[1]
+
+
+def _explained_in_poses(
+    places: np.ndarray, values: np.ndarray, mri: Image, turns: Rotation, shifts: np.ndarray
+) -> np.ndarray:
+    """For each pose, the sum of squares of the PET's `values` between the MRI's kinds of voxel."""
+    checkpoint()
+    levels = mri[0]
+    to_index, count = np.linalg.inv(mri[1].affine), len(turns)
+    turned = places.astype(np.float32) @ (to_index[:3, :3] @ turns.as_matrix()).mT.astype(
+        np.float32
+    )
+    at = (turned + (apply_affine(to_index, shifts)[..., None, :] + 1.5).astype(np.float32)).astype(
+        np.intp
+    )
+    found = levels.ravel()[
+        np.ravel_multi_index(tuple(np.moveaxis(at, 2, 0)), levels.shape, mode="clip")
+    ]
+    bins = (found + _N_KINDS * np.arange(count)[:, None]).ravel()
+    sums, counts = (
+        np.bincount(bins, weights, count * _N_KINDS)
+        for weights in (np.tile(values - values.mean(), count), None)
+    )
+    return (sums**2 / np.maximum(counts, 1)).reshape(count, -1).sum(axis=1)
+
+
+def _ball(depth: np.ndarray, grid: Grid) -> tuple[np.ndarray, float]:
+    """The middle and radius of the largest ball within the head, which no neck or pose sways."""
+    deepest = np.argwhere(depth >= 0.8 * depth.max()).mean(axis=0) - 3
+    return apply_affine(grid.affine, deepest), float(depth.max())
+
+
+def _depth(image: Image) -> np.ndarray:
+    """In mm below the head's surface, with a margin of three voxels."""
+    head = ndimage.binary_closing(np.pad(image[0] > 0.2, 3), iterations=2)
+    return ndimage.distance_transform_edt(ndimage.binary_fill_holes(head), image[1].voxel_size)
+
+
+def _even_turns() -> Rotation:
+    """Alexa's super-Fibonacci spiral through the quaternions."""
+    steps = np.arange(_N_TURNS) + 0.5
+    inner, outer = np.sqrt([steps / _N_TURNS, 1 - steps / _N_TURNS])
+    first, second = 2 * np.pi * steps / np.sqrt(2), 2 * np.pi * steps / 1.533751168755204
+    parts = [
+        inner * np.sin(first),
+        inner * np.cos(first),
+        outer * np.sin(second),
+        outer * np.cos(second),
+    ]
+    return Rotation.from_quat(np.column_stack(parts))
+
+
+# For each level, in mm: the voxel size, and the first and last step. Then how many starts go on.
+_LEVELS = ((8.0, 6.0, 0.5, 3), (4.0, 2.0, 0.1, 1), (2.0, 0.8, 0.02, 1))
+# Heads differ most in how far they nod, and images in how much neck they take in.
+_NODS, _HEIGHTS = np.radians([0, -22, 22]), (0.0, -25.0, 25.0)
+_MOST_SAMPLES, _N_SEARCHED = 120_000, 8
+
+
+def head_size(pet: Volume, head: np.ndarray) -> float:
+    """With an adult's at 1."""
+    return min(float(np.cbrt(head.sum() * pet.grid.voxel_ml / 1200)), 1.0)
+
+
+def find_pose(mri: Volume, pet: Volume, head: np.ndarray) -> tuple[np.ndarray, float]:
+    """The rigid matrix that takes the MRI's millimetres to the PET's, and their mutual information.
+
+    `head` marks the PET's voxels that are compared. The search sets out from the headers, from
+    upright poses that bring the middles of the heads together, and from the best of all turns.
+    """
+    for image in (mri, pet):
+        if min(image.grid.shape) < 6:
+            raise InputError(f"'{image.name}' has too few slices to be registered.")
+    size, centre = head_size(pet, head), _centre(pet, head)
+    offset = _middle(mri, size) - centre
+    poses = [np.eye(4)] + [
+        rigid_matrix(np.array([*(offset + np.array([0, 0, height * size])), nod, 0, 0]), centre)
+        for nod in _NODS
+        for height in _HEIGHTS
+    ]
+    coarse = _simplified(pet, 6 * size, 10 * size), _simplified(mri, 4 * size, 4 * size)
+    poses += likely_poses(*coarse, size, _N_SEARCHED)
+    rough = np.linalg.inv(_refined(mri, pet, head, poses, _LEVELS[:-1])[0])
+    matrix, information = _refined(mri, pet, head, [rough], _LEVELS[-1:])
+    # A descent that has come far has often run out of step on the way.
+    if mean_displacement(matrix @ rough, centre + 60 * size * np.eye(3)) > 0.7 * size:
+        return _refined(mri, pet, head, [np.linalg.inv(matrix)], _LEVELS[-1:])
+    return matrix, information
+
+
+def mirrored_pose(mri: Volume, pet: Volume, head: np.ndarray) -> np.ndarray:
+    """The matrix that fits a registered MRI to the PET once its left and right are swapped."""
+    centre = _centre(pet, head)
+    mirrors = [from_matvec(np.diag(signs), centre * (1 - signs)) for signs in 1 - 2 * np.eye(3)]
+    return _refined(mri, pet, head, mirrors, ((8.0, 6.0, 0.5, 1), _LEVELS[1]))[0]
+
+
+def _centre(pet: Volume, head: np.ndarray) -> np.ndarray:
+    return apply_affine(pet.affine, np.argwhere(head).mean(axis=0))
+
+
+def _refined(
+    mri: Volume, pet: Volume, head: np.ndarray, poses: list[np.ndarray], levels: Sequence[tuple]
+) -> tuple[np.ndarray, float]:
+    size, centre = head_size(pet, head), _centre(pet, head)
+    for level, (block, first, last, kept) in enumerate(levels):
+        values, grid = _simplified(pet, block * size, block * size)
+        fixed, (moving, own) = (
+            itk.to_itk(values, grid),
+            _simplified(mri, block * size, max(block, 4) * size),
+        )
+        mask = coarsened(head, pet.grid, block * size)[0] > 0.5
+        mask = ndimage.binary_dilation(mask, iterations=max(round(8 / block), 1))
+        tried = []
+        for done, pose in enumerate(poses):
+            report("Registering the MRI", (level + done / len(poses)) / len(levels))
+            # The image is put in the pose, since Euler's angles lock at a quarter turn.
+            placed = itk.to_itk(moving, Grid(own.shape, np.linalg.inv(pose) @ own.affine))
+            transform = itk.rigid(np.eye(4), centre)
+            method = itk.new_registration(
+                transform, first * size, last * size, 100, 0.85 if block < 8 else 0.6
+            )
+            itk.use_mutual_information(
+                method, itk.to_itk(mask.astype(np.uint8), grid), _MOST_SAMPLES
+            )
+            metric = itk.run(method, fixed, placed)
+            # A sliver of overlap can share much information by chance.
+            covered = method.GetMetricNumberOfValidPoints() / min(mask.sum(), _MOST_SAMPLES)
+            if np.isfinite(metric):
+                tried.append((metric * min(covered / 0.7, 1), pose @ itk.matrix_of(transform)))
+        if not tried:
+            raise InputError(f"'{mri.name}' could not be brought to overlap '{pet.name}'.")
+        tried.sort(key=lambda one: one[0])
+        poses = _distinct([pose for _, pose in tried], centre, 10 * size)[:kept]
+    return np.linalg.inv(poses[0]), -float(tried[0][0])
+
+
+def _distinct(poses: list[np.ndarray], centre: np.ndarray, distance: float) -> list[np.ndarray]:
+    points, kept = centre + 6 * distance * np.eye(3), poses[:1]
+    for pose in poses:
+        if all(mean_displacement(np.linalg.inv(one) @ pose, points) > distance for one in kept):
+            kept.append(pose)
+    return kept
+
+
+def _simplified(image: Volume, block: float, fwhm: float) -> tuple[np.ndarray, Grid]:
+    values, grid = coarsened(np.nan_to_num(image.data, posinf=0, neginf=0), image.grid, block)
+    values = ndimage.gaussian_filter(values, fwhm / FWHM_PER_SIGMA / grid.voxel_size)
+    if not values.max() > 0 or not np.ptp(values):
+        raise InputError(f"'{image.name}' is blank, so it cannot be registered.")
+    top = np.quantile(values[values > values.mean()], 0.995)
+    return np.clip(values / np.float32(top), 0, 1), grid
+
+
+def _middle(image: Volume, size: float) -> np.ndarray:
+    """Of the uppermost 140 mm of the head, so that neck and shoulders do not count."""
+    values, grid = coarsened(np.nan_to_num(image.data, posinf=0, neginf=0), image.grid, 6 * size)
+    points = apply_affine(grid.affine, np.argwhere(values >= values.mean()))
+    return points[points[:, 2] > np.quantile(points[:, 2], 0.995) - 140 * size].mean(axis=0)
+
+
+# Shares of the detail: no other person's MRI explains the first, and no mirror image the second.
+_OWN, _SURELY_OWN = 0.62, 0.78
+# The right way round, an MRI leaves less than this share of what its mirror image leaves.
+_BETTER = 0.85
+_HOT = 1.4
+_N_LEVELS, _WIDTHS, _DEPTH_MM = 6, (4.0, 6.0, 9.0), 12.0
+
+
+@dataclass(frozen=True)
+class Match:
+    """The shares of the PET's detail that the MRI explains, and its mirror image if tried."""
+
+    explained: float
+    mirrored: float | None = None
+
+    @property
+    def is_swapped(self) -> bool:
+        return self.mirrored is not None and 1 - self.mirrored < _BETTER * (1 - self.explained)
+
+    @property
+    def is_doubtful(self) -> bool:
+        is_better = self.mirrored is None or 1 - self.explained < _BETTER * (1 - self.mirrored)
+        return self.explained < _OWN and not is_better
+
+
+def judge(mri: Volume, pet: Volume, half: np.ndarray | None, head: np.ndarray) -> Match | None:
+    """`half` is the part of the PET image from every other frame. None if too little is in view."""
+    size = head_size(pet, head)
+    image, grid = coarsened(pet.grid.to_stack(pet.data).T, pet.grid.canonical, 2.5 * size)
+    filled = coarsened(pet.grid.to_stack(head).T, pet.grid.canonical, 2.5 * size)[0].T > 0.5
+    filled = np.array([ndimage.binary_fill_holes(plane) for plane in filled])
+    # Lengths are those of an adult's head.
+    domain = Domain(filled, grid.stack_spacing / size).widened(4.0)
+    usable = domain.blur(domain.pack(filled), _DEPTH_MM) > 0.97
+    if usable.sum() < 500:
+        return None
+    # A nucleus that the tracer singles out shows in no MRI.
+    packed = domain.pack(np.nan_to_num(image.T))
+    smooth = domain.blur(packed, 8.0)
+    is_hot = smooth > _HOT * np.median(smooth[usable])
+    usable &= domain.blur(is_hot.astype(np.float32), _DEPTH_MM) < 0.1
+    if usable.sum() < 250:
+        return None
+    detail, signal = Detail(domain, packed, usable), 1.0
+    if half is not None:
+        part = coarsened(pet.grid.to_stack(half).T, pet.grid.canonical, 2.5 * size)[0]
+        signal = detail.signal_share(domain.pack(part.T))
+    values, own = coarsened(np.nan_to_num(mri.data, posinf=0, neginf=0), mri.grid, 2 * size)
+
+    def explained(matrix: np.ndarray) -> float:
+        placed = resample(values, replace(own, affine=matrix @ own.affine), grid)
+        return min(_explained(domain.pack(placed.T), domain, detail, grid) / signal, 1.0)
+
+    if (found := explained(np.eye(4))) >= _SURELY_OWN:
+        return Match(found)
+    return Match(found, explained(mirrored_pose(mri, pet, head)))
+
+
+def _explained(mri: np.ndarray, domain: Domain, detail: Detail, grid: Grid) -> float:
+    """By any function of the MRI's brightness, at the best blur, and a little moved if need be."""
+    knots = np.unique(np.quantile(mri[detail.voxels], np.linspace(0.01, 0.99, _N_LEVELS)))
+    rows = np.array([np.interp(mri, knots, one) for one in np.eye(len(knots))], np.float32)
+    fits = [(*detail.fit(blurred), blurred) for blurred in (domain.blur(rows, w) for w in _WIDTHS)]
+    terms, _, blurred = min(fits, key=lambda fit: fit[1])
+    points = apply_affine(grid.affine, domain.indices(detail.voxels)[:, ::-1])
+    image, axes = terms.astype(np.float32) @ blurred, grid.affine[:3, :3] / grid.voxel_size
+    moves = slopes(domain, detail.of_all(image), detail.voxels, points - points.mean(axis=0), axes)
+    return 1 - detail.fit(blurred, moves)[1]

@@ -1,0 +1,139 @@
+"""The part of a scan that is fitted, and the compartments as the scanner sees them: D = H S."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from napari_slmm.core.progress import checkpoint
+from napari_slmm.kernels.domain import Domain, gaussian_taps
+from napari_slmm.kernels.fractions import sum_columns
+from napari_slmm.kernels.threads import run_split
+
+# In mm from the brain: how far the scan is fitted, and how far what spills into that is modelled.
+_FITTED, _MODELLED = 12.0, 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """`data` (L, N) has each frame divided by its `scale`, which is the SD of its noise.
+
+    `weights` (N,) are 0 where the scan is not fitted, and `brain` marks the voxels of the brain.
+    `least_noise` is the least variance, per voxel, that a region's mean is taken to have.
+    """
+
+    domain: Domain
+    data: np.ndarray
+    scale: np.ndarray
+    weights: np.ndarray
+    brain: np.ndarray
+    least_noise: float = 0.01
+
+    @classmethod
+    def around(
+        cls, brain: Domain, frames: np.ndarray, scale: np.ndarray, weights: np.ndarray
+    ) -> "View":
+        """From (L, z, y, x) `frames`, and (z, y, x) `weights` that are 0 where those are void."""
+        domain = modelled_around(brain)
+        data = domain.pack(frames)
+        own = domain.pack(weights * brain.widened(_FITTED).mask).astype(np.float32)
+        data[:, own == 0] = 0
+        data /= scale[:, None].astype(np.float32)
+        return cls(domain, data, scale, own, domain.pack(brain.mask))
+
+    def mirrors(self) -> list[np.ndarray]:
+        """For each voxel, its image from front to back, and that turned from left to right too."""
+        domain = self.domain
+        z, y, x = np.nonzero(domain.mask)
+        number = domain.unpack(np.arange(domain.size, dtype=np.int32))
+        across_y, across_x = (
+            (round(2 * at[self.brain].mean()) - at) % size
+            for at, size in zip((y, x), domain.mask.shape[1:], strict=True)
+        )
+        return [number[z, across_y, x], number[z, across_y, across_x]]
+
+
+def modelled_around(brain: Domain) -> Domain:
+    return brain.widened(_MODELLED)
+
+
+# In voxels along each axis. So small a part of the head holds few pieces, and stays in the cache.
+_TILE = 18
+_AT_ONCE = 4
+
+
+class Design:
+    """`shares` (N, Q) are those of the `domain`'s packed voxels, and `psf` is per axis."""
+
+    def __init__(self, shares: sparse.csr_array, domain: Domain, psf: np.ndarray) -> None:
+        self.shares, self.domain, self.psf = shares, domain, psf
+
+    def image(self, curves: np.ndarray) -> np.ndarray:
+        """(R, N) from the pieces' curves (Q, R)."""
+        return self.domain.blur((self.shares @ curves.astype(np.float32)).T, self.psf)
+
+    def project(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """D' diag(w) y: (Q, R) from (R, N)."""
+        sums = np.empty((len(rows), self.shares.shape[1]))
+        for first in range(0, len(rows), _AT_ONCE):
+            seen = self.domain.blur(rows[first : first + _AT_ONCE] * weights, self.psf)
+            shares = (self.shares.indptr, self.shares.indices, self.shares.data)
+            run_split(sum_columns, len(seen), *shares, seen, sums[first:], least=1)
+        return sums.T
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """D' diag(w) D."""
+        image, size = self.domain.unpack(weights), self.shares.shape[1]
+        sides = (range(side.start, side.stop, _TILE) for side in self.domain.box)
+        tiles = [tuple(slice(at, at + _TILE) for at in corner) for corner in product(*sides)]
+        tiles = [tile for tile in tiles if image[tile].any()]
+        number = self.domain.unpack(np.arange(1, self.domain.size + 1, dtype=np.int32))
+        found: list[tuple] = [()] * len(tiles)
+
+        def work(first: int, last: int) -> None:
+            for item in range(first, last):
+                checkpoint()
+                columns, seen = self._seen_in(tiles[item], number)
+                seen *= np.sqrt(image[tiles[item]]).ravel()
+                found[item] = columns, seen @ seen.T
+
+        run_split(work, len(tiles))
+        gram = np.zeros((size, size))
+        for columns, block in found:
+            gram[np.ix_(columns, columns)] += block
+        return gram
+
+    @cached_property
+    def _blurs(self) -> list[np.ndarray]:
+        """H along each axis, as a matrix."""
+        domain, matrices = self.domain, []
+        axes = zip(domain.mask.shape, self.psf * domain.long_axes, domain.spacing, strict=True)
+        for size, width, spacing in axes:
+            side = gaussian_taps(width, spacing)
+            taps = np.concatenate([side[:0:-1], side])
+            matrices.append(ndimage.correlate1d(np.eye(size, dtype=np.float32), taps, axis=0))
+        return matrices
+
+    def _seen_in(
+        self, tile: tuple[slice, ...], number: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The pieces that reach a tile, and their blurred shares (pieces, voxels) in it."""
+        blurs, reach = [], []
+        for matrix, side in zip(self._blurs, tile, strict=True):
+            used = np.flatnonzero(matrix[side].any(axis=0))
+            reach.append(slice(used[0], used[-1] + 1))
+            blurs.append(matrix[side, reach[-1]])
+        box = number[tuple(reach)]
+        places = np.flatnonzero(box)
+        near = self.shares[box.ravel()[places] - 1]
+        is_near = np.bincount(near.indices, minlength=self.shares.shape[1]) > 0
+        rows = (np.cumsum(is_near) - 1)[near.indices]
+        sharp = np.zeros((is_near.sum(), box.size), np.float32)
+        sharp[rows, np.repeat(places, np.diff(near.indptr))] = near.data
+        seen = blurs[0] @ sharp.reshape(len(sharp), len(box), box[0].size)
+        seen = (seen.reshape(-1, box.shape[2]) @ blurs[2].T).reshape(
+            -1, box.shape[1], len(blurs[2])
+        )
+        return np.flatnonzero(is_near), (blurs[1] @ seen).reshape(len(sharp), number[tile].size)

@@ -1,0 +1,275 @@
+"""Fitting a curve to each region: ours, and the geometric transfer matrix (GTM)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from napari_slmm.core.progress import report
+from napari_slmm.core.regions import Pieces, RegionalFit
+from napari_slmm.kernels.domain import combine
+from napari_slmm.preparation.noise import robust_sd, sample
+from napari_slmm.pvc.design import Design, View
+from napari_slmm.pvc.shrinkage import FREE, Cells, Effects, inverse, posterior, roughness
+from napari_slmm.pvc.warp import Warp, along, displaced, gradient
+
+# Directions in time: those that place the labels and measure the PSF, those whose errors are
+# measured one by one, and those from which the noise of all the rest is measured.
+_GUIDING, _LEADING, _QUIET = 2, 4, 3
+# The SD of a kind's curves that is guessed before the scan is heard, along each leading direction
+# and along the rest, as a share of the brain's curve.
+_GUESSES = (0.07, 0.02, 0.01, 0.01, 0.002)
+# The PSF's relative standard error: the spread of the measured width on simulated heads.
+_PSF_DOUBT = 0.04
+# The image is linear in the PSF's width while that changes by less than this share.
+_LINEAR, _MOST_ROUNDS = 0.1, 6
+# In widths of the PSF: its tail, which OSEM leaves positive, and resolution modelling negative.
+_TAIL = 2.0
+_VESSEL_SDS = 4.0
+# What the model misses follows the anatomy, so it does this many times the harm, as a variance,
+# that it does when mirrored. Measured on the twins of development.
+_ALIGNED = 1.55
+
+
+@dataclass(frozen=True, eq=False)
+class Blur:
+    """The PSF's FWHM along z, y and x. Unless it `is_stated`, it is where the fit sets out."""
+
+    widths: np.ndarray
+    is_stated: bool
+
+
+def fit_regions(
+    view: View, pieces: Pieces, blur: Blur, motion: np.ndarray, blood: np.ndarray | None
+) -> tuple[RegionalFit, float]:
+    """The fit, and the factor by which the scan's blur is wider than `blur`. It minimises
+
+        1/2 sum_n w_n |y_n - (M + u . grad M)_n - v_n c|^2 / kappa  +  priors on b and on u
+
+    where M = H S B b is the blurred image of the effects b, u is the labels' smooth displacement,
+    H has a free width and tail, and v is the map of large vessels, whose curve c is free.
+    `blood` (L,) finds that map. kappa is measured for each direction in time, and so are the priors
+    on b (`shrinkage.posterior`).
+    """
+    effects = Effects.nested(pieces, float(np.prod(view.domain.spacing)) / 1000)
+    cells = Cells.of(pieces, effects, view)
+    solver = _Solver(view, cells.parts, cells.effects, blur.widths)
+    if blood is not None and blood.any():
+        solver.find_vessels(blood / view.scale)
+    fit, factor = solver.solve(blur, motion, Warp(view.domain))
+    return cells.joined(fit), factor
+
+
+def fit_gtm(
+    view: View, pieces: Pieces, blur: Blur, motion: np.ndarray
+) -> tuple[RegionalFit, float]:
+    """Least squares on the blurred regions: the symmetric GTM (Sattarivand et al. 2012)."""
+    return _Solver(view, pieces, Effects.flat(pieces), blur.widths).solve(blur, motion, None)
+
+
+def _regressed(rows: np.ndarray, on: np.ndarray, weights: np.ndarray) -> float:
+    weighted = weights * on
+    return float(np.vdot(weighted, rows) / (np.vdot(weighted, on) + 1e-20))
+
+
+class _Solver:
+    def __init__(self, view: View, pieces: Pieces, effects: Effects, psf: np.ndarray) -> None:
+        self._view, self._pieces, self._effects = view, pieces, effects
+        self._packed = pieces.shares[np.flatnonzero(view.domain.mask)]
+        self._loadings = sparse.csr_array(effects.loadings.astype(np.float32))
+        self._shares = self._packed @ self._loadings
+        self._shift = np.zeros((3, view.domain.size), np.float32)
+        self._tail_terms = 0.0, 0.0
+        self._vessels: tuple[np.ndarray, np.ndarray] | None = None
+        curves = sample(view.data[:, sample(np.flatnonzero(view.brain))]).astype(float)
+        self._level = max(float(np.linalg.norm(curves.mean(axis=1))), 1e-9)
+        in_brain = self._packed.T @ (view.brain * view.weights) / np.maximum(pieces.sizes, 1e-9)
+        # The pieces that are mostly brain, and in view, speak for the rest.
+        self._telling = np.flatnonzero(in_brain >= min(0.5, in_brain.max()))
+        self._blur_by(psf)
+        self._directions = self._time_directions()
+
+    def _blur_by(self, psf: np.ndarray) -> None:
+        self._design = Design(self._shares, self._view.domain, psf)
+        self._gram = self._design.gram(self._view.weights)
+        self._sums = self._design.project(self._view.data, self._view.weights)
+        # Nested effects overlap, and an unseen one has no data: a faint pull settles both.
+        pull = np.where(self._effects.group == FREE, 1e-6, 1e-3)
+        self._inverse = inverse(self._gram + np.diag(pull + 1e-7 * np.diag(self._gram)))
+
+    def _fitted(self, rows: np.ndarray) -> np.ndarray:
+        """(P, R) by least squares."""
+        return self._inverse @ self._design.project(rows, self._view.weights)
+
+    def _unexplained(self, rows: np.ndarray) -> np.ndarray:
+        return rows - self._design.image(self._fitted(rows))
+
+    def _precisions(self, pieces: np.ndarray) -> np.ndarray:
+        """Of some pieces' curves by least squares, for white noise of unit variance."""
+        loadings = self._loadings[pieces]
+        return 1 / np.sum((loadings @ self._inverse) * loadings.toarray(), axis=1)
+
+    def _time_directions(self) -> np.ndarray:
+        """(L, L), orthonormal: the principal components of the curves of the brain's pieces."""
+        curves = self._loadings[self._telling] @ (self._inverse @ self._sums)
+        precisions = self._precisions(self._telling)
+        # A large region counts no more than a middling one.
+        weights = np.minimum(precisions, np.median(precisions))
+        return np.linalg.eigh(curves.T * weights @ curves)[1][:, ::-1]
+
+    def find_vessels(self, blood: np.ndarray) -> None:
+        """Where the residual follows the part of the blood curve that tissue does not have."""
+        view, tissue = self._view, self._directions[:, :_GUIDING]
+        own = blood - tissue @ (tissue.T @ blood)
+        if np.linalg.norm(own) < 0.05 * np.linalg.norm(blood):
+            return
+        share = self._unexplained(combine(own[None] / (own @ own), view.data))[0]
+        smooth = view.domain.blur(share * view.weights, self._design.psf / 2)
+        is_sure = smooth > _VESSEL_SDS * robust_sd(sample(smooth[view.weights > 0]))
+        if is_sure.any():
+            near = view.domain.grow(is_sure, max(self._design.psf.max(), 1.0) / 2)
+            vessels = np.maximum(smooth, 0) * near
+            apart = self._unexplained(vessels[None])[0] * view.weights
+            self._vessels = vessels, view.data @ apart / (apart @ vessels)
+
+    def _along(self, directions: np.ndarray) -> np.ndarray:
+        """(R, N): the scan without its vessels, along some directions (L, R)."""
+        rows = combine(directions.T, self._view.data)
+        if self._vessels is not None:
+            vessels, curve = self._vessels
+            for row, height in zip(rows, curve @ directions, strict=True):
+                row -= np.float32(height) * vessels
+        return rows
+
+    def solve(self, blur: Blur, motion: np.ndarray, warp: Warp | None) -> tuple[RegionalFit, float]:
+        guiding, factor = self._along(self._directions[:, :_GUIDING]), 1.0
+        for done in range(_MOST_ROUNDS):
+            report("Fitting the regions")
+            change = self._refine(guiding, warp)
+            if abs(change - 1) > _LINEAR:
+                factor, change = factor * change, 1.0
+                self._blur_by(factor * blur.widths)
+            elif done > 0 or warp is None:
+                break
+        del guiding
+        if not blur.is_stated:
+            return self._posterior(motion, change, _PSF_DOUBT), factor * change
+        if factor != 1:
+            self._blur_by(blur.widths)
+        doubt = float(np.hypot(_PSF_DOUBT, factor * change - 1))
+        return self._posterior(motion, 1.0, doubt), factor * change
+
+    def _widening(self, image: np.ndarray) -> np.ndarray:
+        """The change in an image for a PSF whose variance is larger by all of itself."""
+        return 2 * (self._view.domain.blur(image, self._design.psf / np.sqrt(2)) - image)
+
+    def _tail(self, image: np.ndarray) -> np.ndarray:
+        """The change in an image if all of the PSF were its tail."""
+        return self._view.domain.blur(image, _TAIL * self._design.psf) - image
+
+    def _refine(self, rows: np.ndarray, warp: Warp | None) -> float:
+        """A Gauss-Newton step in the displacement and the PSF. Returns the factor on its width."""
+        view, domain = self._view, self._view.domain
+        image = self._design.image(self._fitted(rows))
+        if self._shift.any():
+            residual = self._unexplained(rows - displaced(domain, self._shift, image))
+        else:
+            residual = rows - image
+        variance = np.maximum(residual**2 @ view.weights / view.weights.sum(), 1e-6)[:, None]
+        # Glands and unmarked lesions are in no label map, and weigh less.
+        misfit = domain.blur(np.mean(residual**2 / variance, axis=0), 8.0)
+        weights = (view.weights / np.maximum(misfit, 1) / variance).astype(np.float32)
+        widening = self._unexplained(self._widening(image))
+        step = _regressed(residual, widening, weights)
+        if warp is not None:
+            # The tail counts only as far as no change of the width can stand in for it.
+            tail = self._unexplained(self._tail(image))
+            alike = _regressed(tail, widening, weights)
+            tail -= np.float32(alike) * widening
+            share = _regressed(residual, tail, weights)
+            self._tail_terms = share, -share * alike
+            residual -= np.float32(step) * widening + np.float32(share) * tail
+            weights /= np.float32(self._sharing(residual[0]))
+            residual += along(domain, self._shift, image)
+            self._shift = warp.fit(gradient(domain, image), residual, weights)
+        return float(np.sqrt(1 + np.clip(step, -0.6, 1.0)))
+
+    def _sharing(self, residual: np.ndarray) -> float:
+        """How many voxels share one draw of the residual, at the scale of an edge."""
+        domain, own = self._view.domain, residual * self._view.weights
+        width = max(self._design.psf.max(), 2 * domain.mean_spacing)
+        white = np.random.default_rng(0).permutation(own)
+        kept, by_chance = np.square(domain.blur(np.array([own, white]), width)).sum(axis=1)
+        return max(float(kept / (by_chance + 1e-20)), 1.0)
+
+    def _posterior(self, motion: np.ndarray, wider: float, psf_doubt: float) -> RegionalFit:
+        """For a PSF that is `wider` times the design's, and has this relative standard error."""
+        view, design, directions = self._view, self._design, self._directions
+        n_frames = len(directions)
+        n_leading = min(_LEADING, n_frames - 1)
+        chosen = sorted({*range(n_leading), *range(max(n_frames - _QUIET, n_leading), n_frames)})
+        sums = self._sums
+        if self._vessels is not None:
+            sums = sums - design.project(self._vessels[0][None], view.weights) * self._vessels[1]
+        sums = sums @ directions
+        image = design.image(self._inverse @ sums[:, chosen])
+        leading, plain = image[:n_leading], sums[:, :n_leading].copy()
+        widening = self._widening(leading)
+        widened = 2 * psf_doubt * design.project(widening, view.weights)
+        widening *= np.float32(wider**2 - 1 + self._tail_terms[1])
+        widening += np.float32(self._tail_terms[0]) * self._tail(leading)
+        for _ in range(2):
+            moved = displaced(view.domain, self._shift, leading) + widening
+            sums[:, :n_leading] = plain - design.project(moved, view.weights)
+            leading[:] = design.image(self._inverse @ sums[:, :n_leading])
+        leading += moved
+        del moved, widening
+        image -= self._along(directions[:, chosen])
+        noise = self._noise(image, n_leading)
+
+        effects, psf_change, covariances = np.empty_like(sums), np.zeros_like(sums), []
+        gram, voxel_ml = self._gram, float(np.prod(view.domain.spacing)) / 1000
+        if self._effects.group.any():
+            gram = gram + roughness(self._pieces, self._effects.loadings, voxel_ml)
+        for first, variance in enumerate(noise):
+            is_rest = first == n_leading
+            columns = slice(first, None if is_rest else first + 1)
+            effects[:, columns], covariance = posterior(
+                gram / variance,
+                sums[:, columns] / variance,
+                self._effects,
+                self._level * _GUESSES[-1 if is_rest else first],
+                self._level,
+            )
+            if not is_rest:
+                psf_change[:, first] = -covariance @ widened[:, first] / variance
+            covariances.append(covariance)
+        in_units = directions * view.scale[:, None]
+        return RegionalFit(
+            pieces=self._pieces,
+            loadings=self._effects.loadings,
+            effects=effects @ in_units.T,
+            directions=in_units,
+            covariance=np.array(covariances, np.float32) * np.float32(_ALIGNED),
+            psf_change=psf_change @ in_units.T,
+            seen=self._packed.T @ (view.weights > 0) / np.maximum(self._pieces.sizes, 1e-9),
+            motion=motion,
+        )
+
+    def _noise(self, residual: np.ndarray, n_leading: int) -> np.ndarray:
+        """kappa along the leading directions and the rest: what a voxel adds to a region's error.
+
+        The residual holds the noise, with its correlation, and all that the model misses. Where it
+        lies, it gives no region any error. Mirrored from front to back, it gives a typical one.
+        """
+        roots, squares = np.sqrt(self._view.weights), []
+        residual *= roots
+        loadings, precisions = self._loadings[self._telling], self._precisions(self._telling)
+        for mirror in self._view.mirrors():
+            errors = self._inverse @ self._design.project(residual.take(mirror, 1), roots)
+            squares.append((loadings @ errors) ** 2 * precisions[:, None])
+        ratios = np.mean(squares, axis=0)
+        quiet = max(float(ratios[:, n_leading:].mean()), self._view.least_noise)
+        # The median of a mean of two squared Gaussians is ln 2 of their variance.
+        leading = np.median(ratios[:, :n_leading], axis=0) / np.log(2)
+        return np.append(np.maximum(leading, quiet), quiet)

@@ -1,0 +1,171 @@
+"""Empirical Bayes: each curve is drawn towards its kind by as much as its noise warrants.
+
+One curve for all of the white matter, or for a whole layer around the brain, is wrong in places:
+the pons may be twice as bright, and the skull lies at any depth. The regions beside it would pay.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from napari_slmm.core.progress import checkpoint
+from napari_slmm.core.regions import GRAY, OTHER, WHITE, Pieces, RegionalFit
+from napari_slmm.pvc.areas import gathered, rows_of
+from napari_slmm.pvc.design import View
+
+FREE, _ZONES, _LESIONS = 0, 3, 4
+# In mL: the smallest lesion whose zones may differ from region to region, and the least of one.
+_UNEVEN_LESION, _UNEVEN_PIECE = 5.0, 0.5
+# Student's degrees of freedom, by which a region that truly stands out keeps its value.
+_TAILS = 4
+_ROUNDS = 6
+# Lesions are few and noisy, and the likeliest variance among them is often far too small. Theirs is
+# taken this many times as large, since the one that stands out is what a study looks for.
+_LOOSER = 2.5
+# What the model misses around a large lesion does not average out over its surface, and would make
+# zones that are thinner than the PSF ring. So a step between two costs this share of the smaller.
+_STEP_COST = 0.025
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """`loadings` (Q, P) marks the pieces of each effect. Those of one `group` vary alike.
+
+    Effects of the group `FREE` have the SD `freedom`, in multiples of the brain's curve, which
+    matters only where the scan hardly sees them.
+    """
+
+    loadings: np.ndarray
+    group: np.ndarray
+    freedom: float
+    loose: int | None = None
+    """The group of the lesions' own effects."""
+
+    @classmethod
+    def nested(cls, pieces: Pieces, voxel_ml: float) -> "Effects":
+        """Tissue, plus region, plus what lesions have in common, plus each one's own."""
+        tissue, zone, lesion = pieces.tissue, pieces.zone, pieces.lesion
+        is_brain, is_inside, millilitres = tissue != OTHER, zone < 0, pieces.sizes * voxel_ml
+        is_large = np.bincount(lesion, millilitres * is_inside)[lesion] > _UNEVEN_LESION
+        groups = [
+            (np.where(is_brain, -1 - tissue, pieces.region), np.ones(len(pieces), bool)),
+            *((pieces.region, tissue == kind) for kind in (GRAY, WHITE)),
+            (zone, is_brain & (zone != 0)),
+            (lesion, is_brain & is_inside),
+            (lesion, ~is_brain & is_inside),
+            *((lesion, is_brain & (zone == one)) for one in set(zone.tolist()) - {-1, 0}),
+            (np.arange(len(pieces)), is_brain & is_large & (millilitres > _UNEVEN_PIECE)),
+        ]
+        blocks = [(key[:, None] == np.unique(key[own])) & own[:, None] for key, own in groups]
+        # Each zone steps on from the next one out.
+        blocks[_ZONES] = np.cumsum(blocks[_ZONES], axis=1, dtype=bool)
+        sizes = [block.shape[1] for block in blocks]
+        return cls(np.hstack(blocks), np.repeat(np.arange(len(blocks)), sizes), 1.0, _LESIONS)
+
+    @classmethod
+    def flat(cls, pieces: Pieces) -> "Effects":
+        """The geometric transfer matrix's: one free curve for each region, and for each lesion."""
+        key = np.where(pieces.zone < 0, -pieces.lesion, pieces.region)
+        loadings = key[:, None] == np.unique(key)
+        return cls(loadings, np.full(loadings.shape[1], FREE), 100.0)
+
+
+def roughness(pieces: Pieces, loadings: np.ndarray, voxel_ml: float) -> np.ndarray:
+    """(P, P), in the units of D'D: the cost of the steps between the zones of large lesions."""
+    sizes, steps = pieces.sizes * (pieces.tissue != OTHER), [np.zeros(loadings.shape[1])]
+    is_added = ~loadings[pieces.zone == 0].any(axis=0)
+    within = np.bincount(pieces.lesion, sizes * (pieces.zone < 0)) * voxel_ml
+    for lesion in np.flatnonzero(within > _UNEVEN_LESION):
+        own = np.flatnonzero((pieces.lesion == lesion) & (sizes > 0))
+        amounts = sizes[own] * (pieces.zone[own] == np.unique(pieces.zone[own])[:, None])
+        totals = amounts.sum(axis=1, keepdims=True)
+        means = amounts @ loadings[own] * is_added / totals
+        steps += list(np.diff(means, axis=0) * np.sqrt(np.minimum(totals[1:], totals[:-1])))
+    return _STEP_COST * np.transpose(steps) @ np.array(steps)
+
+
+def inverse(precision: np.ndarray) -> np.ndarray:
+    """Of a positive definite matrix."""
+    checkpoint()
+    factor, failed = lapack.dpotrf(precision, lower=True)
+    if failed:
+        return np.linalg.pinv(precision, hermitian=True)
+    lower = lapack.dpotri(factor, lower=True)[0]
+    return lower + np.tril(lower, -1).T
+
+
+def posterior(
+    gram: np.ndarray, sums: np.ndarray, model: Effects, guess: float, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The effects (P, n) and their covariance, from D'WD and n columns of D'Wy over the noise.
+
+    Each group's variance is the one that makes the scan most likely (MacKay's update), with `guess`
+    counted as one more effect of that SD. `level` is the length of the brain's curve.
+    """
+    group = model.group
+    spread, stretch = np.full(group.max() + 1, guess**2), np.ones(len(group))
+    for left in reversed(range(_ROUNDS if group.any() else 1)):
+        prior = np.where(group == FREE, (level * model.freedom) ** 2, spread[group] * stretch)
+        if not left:
+            prior[group == model.loose] *= _LOOSER
+        covariance = inverse(gram + np.diag(1 / prior))
+        effects, doubt = covariance @ sums, np.diag(covariance)
+        squares = np.mean(effects**2, axis=1)
+        known = np.bincount(group, 1 - doubt / prior)
+        spread = (np.bincount(group, squares / stretch) + guess**2) / (known + 1)
+        stretch = (_TAILS + (squares + doubt) / spread[group]) / (_TAILS + 1)
+    return effects, covariance
+
+
+# A cube's side in mm, and the mL of a region that it must hold to get a curve.
+_SIDE, _LEAST_ML = 35.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The `whole` pieces, and the `parts` of them, with their `parents` and `effects`."""
+
+    whole: Pieces
+    parts: Pieces
+    parents: np.ndarray
+    effects: Effects
+
+    @classmethod
+    def of(cls, pieces: Pieces, effects: Effects, view: View) -> "Cells":
+        """Each cube of an unlabelled region gets an effect, in one group for each tissue."""
+        domain, shares = view.domain, pieces.shares
+        sides = zip(domain.mask.shape, domain.spacing, strict=True)
+        along = [(np.arange(size) * step // _SIDE).astype(int) for size, step in sides]
+        cubes = np.ravel_multi_index(np.ix_(*along), [axis[-1] + 1 for axis in along]).ravel()
+        entries = np.flatnonzero((pieces.label == 0)[shares.indices])
+        voxels = rows_of(shares)
+        keys = pieces.region[shares.indices[entries]] * (cubes.max() + 1) + cubes[voxels[entries]]
+        fitted = shares.data[entries] * (domain.unpack(view.weights).ravel()[voxels[entries]] > 0)
+        is_kept = np.bincount(keys, fitted) * np.prod(domain.spacing) / 1000 >= _LEAST_ML
+        if not (count := int(is_kept.sum())):
+            return cls(pieces, pieces, np.arange(len(pieces)), effects)
+        key = shares.indices * np.int64(count + 1)
+        key[entries] += (np.cumsum(is_kept) * is_kept)[keys]
+        found, placed = gathered(voxels, key, shares.data, shares.shape[0])
+        parents, cell = np.divmod(found, count + 1)
+        tissue = np.zeros(count + 1, int)
+        tissue[cell] = pieces.tissue[parents]
+        finer = replace(
+            effects,
+            loadings=np.hstack([effects.loadings[parents], cell[:, None] == 1 + np.arange(count)]),
+            group=np.append(effects.group, effects.group.max() + 1 + tissue[1:]),
+        )
+        return cls(pieces, pieces.split(placed, parents), parents, finer)
+
+    def joined(self, fit: RegionalFit) -> RegionalFit:
+        """A fit of the parts as one of the whole pieces, each the mean of what was seen of it."""
+        seen = self.parts.sizes * fit.seen
+        weights = seen + 1e-9
+        weights /= np.bincount(self.parents, weights)[self.parents]
+        shape = (len(self.whole), len(self.parts))
+        mean = sparse.csr_array((weights, (self.parents, np.arange(shape[1]))), shape=shape)
+        in_all = np.bincount(self.parents, seen, shape[0]) / np.maximum(self.whole.sizes, 1e-9)
+        loadings = (mean @ fit.loadings).astype(np.float32)
+        return replace(fit, pieces=self.whole, loadings=loadings, seen=in_all)

@@ -1,0 +1,91 @@
+"""The smooth displacement by which an MRI's labels still lie off, after the best rigid move."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.sparse.linalg import LinearOperator, cg
+
+from napari_slmm.core.grid import FWHM_PER_SIGMA
+from napari_slmm.kernels.domain import Domain, as_rows
+from napari_slmm.kernels.fractions import slope_along
+from napari_slmm.kernels.threads import run_split
+
+# In mm: the SD along each axis that is expected, the FWHM over which it changes, and the cells
+# within which it is taken as constant.
+_EXPECTED, _SMOOTHNESS, _CELL = 0.6, 25.0, 7.0
+
+
+def gradient(domain: Domain, rows: np.ndarray) -> np.ndarray:
+    """(3, R, N): the change per mm along z, y and x."""
+    near, slopes = domain.neighbours, np.empty((3, *rows.shape), np.float32)
+    for axis, spacing in enumerate(domain.spacing):
+        for row, slope in zip(rows, slopes[axis], strict=True):
+            np.subtract(row.take(near[2 * axis + 1]), row.take(near[2 * axis]), out=slope)
+        slopes[axis] *= np.float32(0.5 / spacing)
+    return slopes
+
+
+def along(domain: Domain, shift: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(R, N): u . gradient, for a `shift` u (3, N)."""
+    steps, change = as_rows(shift / np.float32(2 * domain.spacing[:, None])), np.empty_like(rows)
+    run_split(slope_along, domain.size, rows, steps, domain.neighbours, change)
+    return change
+
+
+def displaced(domain: Domain, shift: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(R, N): how a `shift` (3, N) changes an image, to second order."""
+    change = along(domain, shift, rows)
+    change += along(domain, shift / 2, change)
+    return change
+
+
+class Warp:
+    """A Gaussian random field u (3, N) in mm, which changes an image by u . gradient."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
+        self._step = np.maximum(np.rint(_CELL / domain.spacing), 1).astype(int)
+        self._shape = -(-np.array(domain.mask.shape) // self._step)
+        cells = np.arange(self._shape.prod(), dtype=np.int32).reshape(self._shape)
+        spread = np.ix_(
+            *(np.arange(n) // s for n, s in zip(domain.mask.shape, self._step, strict=True))
+        )
+        self._cell = domain.pack(cells[spread])
+        self._sigma = (
+            _SMOOTHNESS / FWHM_PER_SIGMA / (self._step * domain.spacing) * domain.long_axes
+        )
+        self._gain = _EXPECTED * np.sqrt(
+            np.prod(2 * np.sqrt(np.pi) * self._sigma[domain.long_axes])
+        )
+
+    def fit(self, slopes: np.ndarray, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The most probable u, for a `residual` (R, N) whose precision is `weights` (R, N)."""
+        weighted, size = slopes * weights, self._shape.prod()
+
+        def summed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return np.bincount(self._cell, np.einsum("rn,rn->n", left, right), size)
+
+        pull = np.array([summed(one, residual) for one in weighted])
+        stiffness = np.empty((3, 3, size))
+        for a, b in zip(*np.triu_indices(3), strict=True):
+            stiffness[a, b] = stiffness[b, a] = summed(weighted[a], slopes[b])
+
+        def curvature(white: np.ndarray) -> np.ndarray:
+            pulled = np.einsum("abn,bn->an", stiffness, self._smoothed(white))
+            return white + self._smoothed(pulled).ravel()
+
+        system = LinearOperator((3 * size, 3 * size), curvature, dtype=float)
+        white = cg(system, self._smoothed(pull).ravel(), rtol=0.01, maxiter=60)[0]
+        return self._on_voxels(self._smoothed(white))
+
+    def _smoothed(self, white: np.ndarray) -> np.ndarray:
+        field = white.reshape(3, *self._shape)
+        field = ndimage.gaussian_filter(field, (0, *self._sigma), mode="constant", truncate=3)
+        return self._gain * field.reshape(3, -1)
+
+    def _on_voxels(self, field: np.ndarray) -> np.ndarray:
+        field = field.reshape(3, *self._shape).astype(np.float32)
+        for n, step, n_cells in zip(self._domain.mask.shape, self._step, self._shape, strict=True):
+            place = np.clip((np.arange(n) + 0.5) / step - 0.5, 0, n_cells - 1)
+            hats = np.maximum(1 - np.abs(place - np.arange(n_cells)[:, None]), 0)
+            field = np.tensordot(field, hats.astype(np.float32), (1, 0))
+        return self._domain.pack(field)

@@ -1,0 +1,241 @@
+"""From the curves that were measured to the maps and the rows of the tables."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.findings import Messages
+from napari_slmm.core.progress import report
+from napari_slmm.core.result import Result
+from napari_slmm.core.scan import Scan
+from napari_slmm.kinetics.arterial import Tissue
+from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.models import Choice, model_sentence
+from napari_slmm.pvc.zones import CORE, MIRROR, RIM
+from napari_slmm.quantification.binding_map import BindingMap
+from napari_slmm.quantification.fit_checks import FitChecks, is_brain
+from napari_slmm.quantification.measuring import Measured
+from napari_slmm.quantification.parts import Estimator
+from napari_slmm.quantification.pvc import SOURCES
+from napari_slmm.quantification.quantities import TABLES, Quantities
+from napari_slmm.quantification.rows import Row, painted
+from napari_slmm.quantification.tables import Entry
+from napari_slmm.quantification.zones import RimRule, Zoning, asymmetry, with_doubt_of_edges
+
+_BOTH_SIDES = {"Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"}
+_OF_ZONES = {"asymmetry": np.nan, "asymmetry_se": np.nan, "rim_active": None}
+# In mL: a smaller part's curve is bent by its correction, and its fault is no news.
+_TELLING_ML = 1.0
+
+
+def estimated(
+    source: Result | Scan,
+    found: Measured,
+    choice: Choice,
+    rule: RimRule,
+    messages: Messages,
+    *,
+    lists_white: bool,
+) -> Quantities:
+    """`lists_white` asks for normal-appearing white matter among any atlas's regions."""
+    measurer, chosen, zoning = found.measurer, found.reference, found.zoning
+    model, blood = _model(source, found, choice, messages)
+    binding, unpack = BindingMap.of(measurer.curves, model), measurer.curves.unpack
+    estimator = Estimator(binding, measurer.fit, chosen.part if chosen else None)
+    report("Measuring the lesions and regions")
+    rows = _checked(estimator, _all_rows(estimator, found, rule), found, messages)
+    regions = [rows[entry] for entry in found.regions]
+    # Scripts count on a table of their own atlas having a row for each label, and no more.
+    names = {entry.before["name"] for entry in found.regions}
+    is_listed = zoning.zones and (lists_white or names >= _BOTH_SIDES)
+    listed = [zoning.normal_white] if zoning.normal_white and is_listed else []
+    maps: dict[str, Any] = _maps(estimator.binding, regions, found)
+    assert source.timing is not None
+    tracer, fingerprint = _identity(source)
+    reference = {"reference": chosen.part.curve} if chosen and chosen.part.curve is not None else {}
+    curves = reference | _named_curves([*found.regions, *listed])
+    of_sets = {_name(one): one.part.curve for one in found.sets if one.part.curve is not None}
+    return Quantities(
+        model=model,
+        timing=source.timing,
+        reference_name=chosen.name if chosen else "arterial plasma",
+        source=SOURCES[measurer.correction],
+        pvc=measurer.correction,
+        regions=(*regions, *(rows[entry] for entry in listed)),
+        curves=curves | {name: one for name, one in of_sets.items() if name not in curves},
+        sets=tuple(rows[entry] for entry in found.sets),
+        lesions=tuple(rows[entry] for entry in found.lesions),
+        lesion_curves={
+            _name(one): one.part.curve
+            for one in (*found.lesions, *zoning.entries)
+            if one.part.curve is not None
+        },
+        **maps,
+        reference=unpack(chosen.voxels) if chosen else None,
+        reference_kind=chosen.kind if chosen else "blood",
+        svca_weights=unpack(chosen.weights) if chosen and chosen.weights is not None else None,
+        zones=tuple(rows[entry] for entry in zoning.entries),
+        zone_labels=unpack(zoning.labels) if zoning.entries else None,
+        normal_white=rows[zoning.normal_white] if zoning.normal_white else None,
+        atlas=None if found.labels is None else unpack(found.labels.astype(np.int32)),
+        tracer=tracer,
+        scan_fingerprint=fingerprint,
+        grid=source.grid,
+        result=measurer.result,
+        warnings=tuple(messages.warnings),
+        reading=(*messages.notes, *[str(rule)] * bool(zoning.entries)),
+        methods=" ".join(
+            [*messages.methods, model_sentence(model, chosen.name if chosen else None)]
+        ),
+        checks=tuple(messages.checks),
+        blood=blood,
+        units=source.units,
+        is_decay_corrected=is_decay_corrected(source),
+        name=source.name if isinstance(source, Scan) else source.inputs["name"],
+        path=source.source if isinstance(source, Scan) else source.inputs.get("pet"),
+        atlas_name=found.atlas_name,
+    )
+
+
+def is_decay_corrected(source: Result | Scan) -> bool | None:
+    if isinstance(source, Scan):
+        return source.decay_corrected
+    return False if any("not corrected for decay" in one for one in source.warnings) else None
+
+
+def _model(
+    source: Result | Scan, found: Measured, choice: Choice, messages: Messages
+) -> tuple[KineticModel, MeasuredInput | None]:
+    voxels, timing = found.measurer.curves.some(), source.since_injection
+    assert timing is not None and source.timing is not None
+    telling = [one.part.curve for one in (*found.regions, *found.lesions) if _is_telling(one)]
+    curves = np.array(telling or [voxels.mean(axis=1)], float).T
+    injection = float(source.timing.frame_start[0] - timing.frame_start[0])
+    tissue = Tissue(timing, curves.mean(axis=1), injection, source.units, _identity(source)[0])
+    reference = found.reference.part.curve if found.reference else None
+    model, blood = choice.prepared(tissue, reference, messages)
+    return model.resolved(curves, voxels), blood
+
+
+def _name(entry: Entry) -> str:
+    return Quantities.name_of(entry.before)
+
+
+def _is_telling(entry: Entry) -> bool:
+    """Whether it is brain, and large enough for its curve to show what the model makes of that."""
+    is_tissue = entry.after.get("tissue") != "other" and is_brain(_name(entry))
+    return entry.part.curve is not None and is_tissue and entry.before["volume_ml"] >= _TELLING_ML
+
+
+def _all_rows(estimator: Estimator, found: Measured, rule: RimRule) -> dict[Entry, Row]:
+    zoning, model = found.zoning, estimator.binding.model
+    entries = [*found.regions, *found.sets, *found.lesions, *filter(None, [zoning.normal_white])]
+    rows = dict(zip(entries, _rows(estimator, entries), strict=True))
+    zones = _rows(estimator.on(zoning.fit), zoning.entries)
+    zones = with_doubt_of_edges(zones, model) if zoning.fit else zones
+    lesions = tuple(rows[entry] for entry in found.lesions)
+    white = rows[zoning.normal_white] if zoning.normal_white else None
+    verdicts = _verdicts(zoning, zones, lesions, white, rule, model.quantity.key)
+    for entry, row in zip((*found.lesions, *zoning.entries), (*lesions, *zones), strict=True):
+        rows[entry] = row | verdicts.get(row["lesion"], _OF_ZONES)
+    return rows
+
+
+def _checked(
+    estimator: Estimator, rows: dict[Entry, Row], found: Measured, messages: Messages
+) -> dict[Entry, Row]:
+    model, of_zones = estimator.binding.model, estimator.on(found.zoning.fit)
+    entries = [entry for entry in rows if entry.part.curve is not None]
+    curves = np.array([entry.part.curve for entry in entries], float).reshape(-1, len(model.timing))
+    least = [
+        (of_zones if "zone" in one.before else estimator).frame_errors(one.part) for one in entries
+    ]
+    # A ratio's interval in a scan was set against the same model on the true curves.
+    checks = FitChecks(
+        model, curves.T, np.reshape(least, curves.shape).T, counts_bias=found.reference is None
+    )
+    columns = {entry: column for column, entry in enumerate(entries)}
+    telling = [entry for entry in (*found.regions, *found.lesions) if _is_telling(entry)]
+    warnings, notes = checks.messages(
+        {columns[entry]: _name(entry) for entry in telling},
+        [columns[entry] for entry in telling if entry in found.lesions],
+    )
+    messages.warnings += warnings
+    messages.notes += notes
+    messages.checks.append(checks.verdict([columns[one] for one in telling], is_sound=not warnings))
+    return {entry: checks.applied(row, columns.get(entry)) for entry, row in rows.items()}
+
+
+def _maps(binding: BindingMap, regions: list[Row], found: Measured) -> dict[str, np.ndarray]:
+    model, maps = binding.model, {}
+    key, others = model.quantity.key, [name for name in model.parameters if name == "r1"]
+    if found.measurer.correction == "gtm" and found.labels is not None:
+        maps = {name: painted(regions, name, found.labels) for name in (key, f"{key}_se", *others)}
+    elif model.has_map:
+        maps = {key: binding.values, f"{key}_se": binding.standard_errors(), **binding.parameters}
+    return {name: binding.curves.unpack(values) for name, values in maps.items()}
+
+
+def _identity(source: Result | Scan) -> tuple[str | None, str | None]:
+    if isinstance(source, Scan):
+        return source.tracer, source.fingerprint
+    return source.inputs.get("tracer"), source.inputs.get("pet_fingerprint")
+
+
+def _rows(estimator: Estimator, entries: list[Entry]) -> tuple[Row, ...]:
+    estimates = estimator.rows([entry.part for entry in entries])
+    return tuple(
+        entry.before | values | {"uncorrected": entry.part.uncorrected} | entry.after
+        for entry, values in zip(entries, estimates, strict=True)
+    )
+
+
+def _verdicts(
+    zoning: Zoning,
+    zones: tuple[Row, ...],
+    lesions: tuple[Row, ...],
+    white: Row | None,
+    rule: RimRule,
+    key: str,
+) -> dict[int, Row]:
+    """By outlined lesion: the columns that its zones give together."""
+    rows, verdicts = {(row["lesion"], row["zone"]): row for row in zones}, {}
+    for zone in (one for one in zoning.zones if one.name == RIM):
+        core, rim, mirror = (rows[zone.lesion, name] for name in (CORE, RIM, MIRROR))
+        others = {
+            "core": core[key],
+            "mirror": mirror[key],
+            "nawm": white[key] if white else np.nan,
+        }
+        others["normal"] = others["nawm" if zone.is_white else "mirror"]
+        is_active = {"rim_active": rule.verdict(rim[key], others)}
+        verdicts[zone.lesion] = asymmetry(lesions[zone.lesion - 1], mirror, key) | is_active
+    return verdicts
+
+
+def _named_curves(regions: list[Entry]) -> dict[str, np.ndarray]:
+    """A name that another column has too is followed by its label."""
+    names = ["reference", "frame_start", "frame_end", *(one.before["name"] for one in regions)]
+    curves = {}
+    for one in regions:
+        name, label = one.before["name"], one.before["label"]
+        if one.part.curve is not None:
+            curves[f"{name} {label}" if names.count(name) > 1 else name] = one.part.curve
+    return curves
+
+
+def with_raw_values(found: Quantities, raw: Quantities) -> Quantities:
+    def identity(row: Row) -> tuple:
+        return tuple(row.get(name) for name in ("label", "labels", "lesion", "zone"))
+
+    def joined(table: str) -> tuple[Row, ...]:
+        values = {identity(row): row[raw.key] for row in getattr(raw, table)}
+        return tuple(
+            row | {found.raw_key: values.get(identity(row), np.nan)}
+            for row in getattr(found, table)
+        )
+
+    regions, sets, lesions, zones = map(joined, TABLES)
+    return replace(found, regions=regions, sets=sets, lesions=lesions, zones=zones)

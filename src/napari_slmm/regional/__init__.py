@@ -1,1 +1,0 @@
-"""The first level of the model: a curve for each region's own tissue."""
