@@ -18,11 +18,11 @@ from scipy import ndimage
 from sklearn.decomposition import NMF
 
 import napari_slmm as slmm
+from napari_slmm.core.grid import FWHM_PER_SIGMA
 from napari_slmm.core.start import Sources
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.kernels import threads
-from napari_slmm.kernels.domain import FWHM_PER_SIGMA
 from napari_slmm.pipeline.steps.prepare import prepare
 from napari_slmm.simulation.phantom import Recipe, make_phantom, score
 from napari_slmm.unmixing.estimate import Estimate

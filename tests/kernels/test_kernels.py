@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from oracle import project_on_simplex
 from scipy import ndimage, optimize
 
-from napari_slmm.kernels.domain import FWHM_PER_SIGMA, Domain, as_rows
+from napari_slmm.core.grid import FWHM_PER_SIGMA
+from napari_slmm.kernels.domain import Domain, as_rows
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.abundances import Smoothness, step_abundances
 from napari_slmm.unmixing.misfit import BetaDivergence, LeastSquares

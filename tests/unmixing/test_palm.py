@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from oracle import Oracle
 
-from napari_slmm.kernels.domain import FWHM_PER_SIGMA, Domain
+from napari_slmm.core.grid import FWHM_PER_SIGMA
+from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.estimate import Estimate
 from napari_slmm.unmixing.published.palm import solve_palm

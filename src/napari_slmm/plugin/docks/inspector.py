@@ -11,11 +11,12 @@ from qtpy.QtCore import QTimer
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
-from napari_slmm.pipeline.inspect_curves import Curves, inspect_curves
+from napari_slmm.pipeline.inspect_curves import inspect_curves
 from napari_slmm.plugin.controls import choices, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.display import geometry, legend
 from napari_slmm.plugin.display.origin import scan_of
+from napari_slmm.quantification.fitted import Curves
 from napari_slmm.reporting import plots
 
 _HINT = "Point at the image, and click to hold a voxel."

@@ -58,6 +58,7 @@ class Fit:
     deviations: np.ndarray
     image: np.ndarray
     objective: list[float]
+    """At the start and at each check, also where the iterations were then undone."""
     iterations: int
     converged: bool
 
@@ -77,11 +78,12 @@ def solve_varying(
     FISTA on t and d together, with a step for each voxel from a diagonal bound on the curvature.
     X is bilinear, so that bound is only local: if the objective has risen after CHECK_EVERY
     iterations, they are undone, and the steps are shortened. The run stops when those iterations
-    change it by less than `tolerance` of itself.
+    lower it by less than `tolerance` of itself.
     """
-    solver = _Solver(problem, start)
-    history, kept = [solver.objective()], solver.state.copy()
-    report("Unmixing", 0, 0, history[0])
+    solver = _Fista(problem, start)
+    lowest, kept = solver.objective(), solver.state.copy()
+    history = [lowest]
+    report("Unmixing", 0, 0, lowest)
     done, converged, first_change = 0, False, None
     while done < max_iterations and not converged:
         count = min(CHECK_EVERY, max_iterations - done)
@@ -89,16 +91,18 @@ def solve_varying(
             solver.step()
         done += count
         value = solver.objective()
-        change = abs(history[-1] - value) / max(value, 1e-30)
-        if value <= history[-1]:
+        history.append(value)
+        fraction = done / max_iterations
+        if value <= lowest:
+            change = (lowest - value) / max(value, 1e-30)
+            first_change = first_change or change
+            converged = change < tolerance and count == CHECK_EVERY
+            fraction = max(fraction, progress_made(first_change, change, tolerance))
+            lowest = value
             np.copyto(kept, solver.state)
         else:
             solver.retreat(kept)
-        history.append(min(value, history[-1]))
-        first_change = first_change or change
-        converged = change < tolerance and count == CHECK_EVERY
-        fraction = max(progress_made(first_change, change, tolerance), done / max_iterations)
-        report("Unmixing", fraction, done, history[-1])
+        report("Unmixing", fraction, done, value)
     k = len(problem.prior)
     deviations = kept[k:].reshape(len(problem.varying), len(problem.units), -1) + problem.offsets
     return Fit(
@@ -106,7 +110,7 @@ def solve_varying(
     )
 
 
-class _Solver:
+class _Fista:
     def __init__(self, problem: Problem, start: np.ndarray) -> None:
         self._problem, size = problem, problem.domain.size
         n_deviations = len(problem.varying) * len(problem.units)
