@@ -19,7 +19,7 @@ from sklearn.decomposition import NMF
 
 import napari_slmm as slmm
 from napari_slmm.core.grid import FWHM_PER_SIGMA
-from napari_slmm.core.start import Sources
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.kernels import threads
@@ -89,7 +89,7 @@ def palm_iteration(scan, phantom):
     options = {"mask": phantom.brain, "fwhm": USUAL.fwhm, "preset": "paper"}
     start = slmm.initialize(scan, phantom.roi, **options)
     setup = prepare(
-        scan, Sources(mask=phantom.brain), slmm.Settings(fwhm=USUAL.fwhm, preset="paper")
+        scan, SubjectImages(mask=phantom.brain), slmm.Settings(fwhm=USUAL.fwhm, preset="paper")
     )
     observation, maps = setup.observation, setup.pack(start.abundances)
     factors = start.factors / observation.scale[:, None]

@@ -87,7 +87,7 @@ def shoot_study(root):
     viewer = new_viewer()
     viewer.open(next(root.glob("out/sub-05/*/pet/*_slmm")).absolute(), plugin="napari-slmm")
     quantify = open_dock(viewer, GUIDE).go_to("Quantify")
-    quantify.norms.text.value = str(root / "out")
+    quantify.fields["norms"].text.value = str(root / "out")
     press(quantify, quantify.run)
     study = open_dock(viewer, "Study and controls")
     study.bids_dir.text.value, study.out_dir.text.value = str(root), str(root / "out")

@@ -2,6 +2,7 @@ import csv
 import gc
 import os
 import pickle
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -47,6 +48,12 @@ def write_image(path, data, affine):
     values = data.astype(np.uint8) if data.dtype == bool else data
     nibabel.Nifti1Image(values, affine).to_filename(path)
     return path
+
+
+def with_scan_record(result, **changes):
+    """As if its scan had had another name, path or tracer."""
+    scan = replace(result.provenance.scan, **changes)
+    return replace(result, provenance=replace(result.provenance, scan=scan))
 
 
 def t1_of_head(head):

@@ -47,8 +47,8 @@ def test_a_quantified_batch_of_the_second_release(tmp_path, run_cli):
 
     folder = new / "sub-1/ses-a/pet/sub-1_ses-a_slmm"
     found = reopen(folder)
-    assert found.result.excess.any() and found.choices.t_star == "20.5"
-    assert found.tables or "unchanged, but cannot be shown" in found.warnings[-1]
+    assert found.result.excess.any() and found.choices.get("t_star") == "20.5"
+    assert found.tables.value.lesions[0]["dvr"] == 1.919711242
     assert run_cli("batch", root, new, *options, "--workers", 1, "--overwrite")[0] == 0
     for table in old.rglob("*.tsv"):
         before, now = headings(table), headings(new / table.relative_to(old))
@@ -83,3 +83,64 @@ def test_a_quantified_batch_of_the_third_release(tmp_path, run_cli):
     for file in old.rglob("*.json"):
         before, now = (json.loads(one.read_text()) for one in (file, new / file.relative_to(old)))
         assert set(before) <= set(now), file.name
+
+
+QUANTIFIED = sorted(path.parent for path in SAVED.rglob("quantification.json"))
+
+
+@pytest.mark.parametrize(
+    "folder", QUANTIFIED, ids=lambda path: f"{path.parts[len(SAVED.parts)]} {path.name}"
+)
+def test_saved_tables_open_whole(folder, tmp_path):
+    """Written again, each cell and each voxel is what it was."""
+    found = slmm.load_quantities(folder)
+    found.save(tmp_path)
+    tables = [path for path in folder.glob("*.tsv") if (tmp_path / path.name).exists()]
+    assert {"regions.tsv", "tacs.tsv"} <= {path.name for path in tables}
+    for name in ("regions", "sets", "lesions", "zones", "tacs", "lesion_tacs"):
+        if (folder / f"{name}.tsv").exists():
+            assert read_tsv(tmp_path / f"{name}.tsv") == read_tsv(folder / f"{name}.tsv"), name
+    for name in ("dvr", "dvr_se", "vt", "r1", "z_score", "zones", "reference"):
+        if (folder / f"{name}.nii.gz").exists():
+            before, now = (slmm.load_image(one / f"{name}.nii.gz") for one in (folder, tmp_path))
+            np.testing.assert_array_equal(now.data, before.data)
+    before, now = (
+        json.loads((one / "quantification.json").read_text()) for one in (folder, tmp_path)
+    )
+    for key in ("package_version", "model", "t_star", "reference", "warnings"):
+        assert now[key] == before[key], key
+    assert found.regions[0]["name"] in slmm.write_report(found, tmp_path / "page.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "folder",
+    [
+        "version-2/batch/sub-1/ses-a/pet/sub-1_ses-a_slmm",
+        "version-3/study/out/sub-1/pet/sub-1_slmm",
+    ],
+)
+def test_saved_tables_show_in_the_viewer(folder, user, tmp_path):
+    user.open(SAVED / folder)
+    dock = user.dock("Quantify")
+    user.until(lambda: dock.findings.regions.rowCount() > 0)
+    saved = read_tsv(SAVED / folder / "regions.tsv")
+    table = dock.findings.regions
+    shown = {table.verticalHeaderItem(n).text(): table.item(n, 0).text() for n in range(len(saved))}
+    assert shown[saved[0]["name"]].startswith(f"{float(saved[0]['dvr']):.3f}")
+    table.selectRow(0)
+    user.will_pick(tmp_path / "again")
+    assert "Saved" in user.press(dock, dock.exports.save)
+    assert read_tsv(tmp_path / "again/regions.tsv") == saved
+
+
+def test_norms_of_the_third_release_still_score_a_scan():
+    study = SAVED / "version-3/study"
+    result = slmm.load_result(study / "out/sub-1/pet/sub-1_slmm")
+    [norms] = study.rglob("norms.json")
+    found = slmm.quantify(result, reference_labels=[8, 47], norms=norms)
+    saved = {
+        int(row["label"]): float(row["z_score"].replace("n/a", "nan"))
+        for row in read_tsv(study / "z/regions.tsv")
+    }
+    scores = {row["label"]: row["z_score"] for row in found.regions}
+    assert scores == pytest.approx(saved, abs=0.05, nan_ok=True)

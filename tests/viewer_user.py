@@ -9,8 +9,8 @@ import pytest
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_slmm import plugin
-from napari_slmm.plugin import background as collector
-from napari_slmm.plugin.controls import exports as scripts
+from napari_slmm.plugin import background
+from napari_slmm.plugin.controls import exports
 from napari_slmm.plugin.display.origin import results_in
 
 
@@ -72,8 +72,8 @@ def modules_set_aside():
 
 @pytest.fixture
 def user(modules_set_aside, make_napari_viewer, qtbot, monkeypatch, tmp_path):
-    monkeypatch.setattr(scripts, "user_data_path", lambda name: tmp_path / "kept")
-    monkeypatch.setattr(collector, "gc", Mock())
+    monkeypatch.setattr(exports, "user_data_path", lambda name: tmp_path / "kept")
+    monkeypatch.setattr(background, "gc", Mock())
     return User(make_napari_viewer(show=True), qtbot, monkeypatch)
 
 

@@ -16,10 +16,10 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import napari_slmm as slmm
 from napari_slmm.io.saved.documents import sidecar_json
+from napari_slmm.pipeline.analysis import Plan
 from napari_slmm.pipeline.batch import runner
 from napari_slmm.pipeline.batch.study import plan_study
 from napari_slmm.pipeline.batch.task import Outcome
-from napari_slmm.pipeline.unmix_files import Job
 
 ROI = "masks/sub-{sub}_ses-{ses}_lesion.nii.gz"
 
@@ -157,9 +157,7 @@ def test_a_killed_worker_and_an_interrupt_lose_nothing(phantom, on_disk, tmp_pat
 
 def test_the_local_cluster_fits_cores_and_memory(phantom, on_disk, tmp_path, monkeypatch):
     root = make_study(tmp_path / "study", phantom, on_disk, 3)
-    entries = plan_study(
-        root, Job(pet=(), out=tmp_path / "out", settings=slmm.Settings()), []
-    ).chosen
+    entries = plan_study(root, tmp_path / "out", Plan(), []).chosen
     monkeypatch.setattr(runner, "CPU_COUNT", 8)
     for free_mib, size in ((10**5, (3, 2)), (1000, (2, 4)), (100, (1, 8))):
         monkeypatch.setattr(runner, "available_bytes", lambda mib=free_mib: mib * 2**20)
@@ -189,7 +187,7 @@ def test_a_scan_that_kills_its_worker_fails_alone(phantom, on_disk, tmp_path, mo
 
     monkeypatch.setattr(runner, "process", process)
     root = make_study(tmp_path / "study", phantom, on_disk, 3)
-    study = plan_study(root, Job(pet=(), out=tmp_path / "out", settings=slmm.Settings()), [])
+    study = plan_study(root, tmp_path / "out", Plan(), [])
     outcomes = runner.run_study(study, None, 1, redo=False, notify=print)
     assert [one.status for one in sorted(outcomes, key=lambda one: one.scan)] == [
         *("failed", "static", "static")

@@ -6,8 +6,11 @@ import sys
 import pytest
 from conftest import t1_of_head, write_image
 
+import napari_slmm as slmm
+from napari_slmm.io import atomic
 from napari_slmm.io.atomic import remove_leftovers
 from napari_slmm.io.saved.documents import sidecar_json
+from napari_slmm.quantification import files
 
 FAULTY = """
 import itertools, os, resource, signal, sys
@@ -62,3 +65,30 @@ def test_old_and_new_files_never_stand_together(
         remove_leftovers(folder, folder / out)
         found = files_in(folder)
         assert set(found) == set(old) and len({old[path] == found[path] for path in old}) == 1
+
+
+def test_tables_that_another_run_saved_meanwhile_are_not_replaced(result, tmp_path, monkeypatch):
+    first, second = (slmm.quantify(result, model=model) for model in ("logan", "suvr"))
+    write = files.write_quantities
+
+    def write_slowly(found, draft):
+        write(found, draft)
+        if found is first:
+            second.save(tmp_path / "out")
+
+    monkeypatch.setattr(files, "write_quantities", write_slowly)
+    with pytest.raises(slmm.InputError, match="already holds"):
+        first.save(tmp_path / "out")
+    assert slmm.load_quantities(tmp_path / "out").model.name == "suvr"
+
+
+def test_tables_are_saved_again_after_a_kill_among_the_last_moves(result, tmp_path):
+    folder = slmm.quantify(result).save(tmp_path / "out")
+    (folder / "figures").mkdir()
+    # What such a kill leaves: the manifest has gone, and the new files wait with their journal.
+    staging = folder / f".out.0123abcd{atomic.PARTIAL}"
+    (staging / "new").mkdir(parents=True)
+    (folder / "quantification.json").rename(staging / "new/quantification.json")
+    atomic.write_journal(staging, [])
+    slmm.quantify(result, model="suvr").save(folder, overwrite=True)
+    assert slmm.load_quantities(folder).model.name == "suvr" and (folder / "figures").is_dir()

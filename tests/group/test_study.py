@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import read_tsv
+from conftest import read_tsv, with_scan_record
 from drawn_study import OPTIONS, TABLE, run_study
 from simulated.twin_disease import TEMPORAL
 
@@ -86,8 +86,9 @@ def test_one_new_patient_gets_the_same_scores_painted_on_the_atlas(original, run
     ("change", "cause"),
     [
         ({"tracer": "PiB"}, r"the tracer is PiB, where the controls have \[11C\]PBR28"),
-        ({"model": "suvr"}, "the model is suvr over .* where the controls have logan"),
-        ({"t_star": 5}, "the model is logan from 5 minutes"),
+        ({"model": "suvr"}, "the model is suvr with window = .* where the controls have logan"),
+        ({"t_star": 5}, r"the model is logan with t\* = 5 min"),
+        ({"k2prime": 0.1}, "and k2' = 0.1 1/min, where"),
         ({"reference_labels": [174]}, r"the reference is label\(s\) 174 .* have label\(s\) 8, 47"),
         ({"pvc": "none"}, "the correction is none, .* where the controls have slmm"),
         ({"atlas": "lobes"}, "the atlas is another"),
@@ -97,7 +98,7 @@ def test_one_new_patient_gets_the_same_scores_painted_on_the_atlas(original, run
 def test_norms_that_do_not_fit_are_refused(original, patient, change, cause):
     options = CEREBELLUM | change
     # The same tracer under another spelling is no difference.
-    result = replace(patient, inputs=patient.inputs | {"tracer": options.pop("tracer", "pbr-28")})
+    result = with_scan_record(patient, tracer=options.pop("tracer", "pbr-28"))
     if "atlas" in options:
         labels = slmm.load_image(original / "labels/05_0.nii.gz")
         options["atlas"] = replace(labels, data=np.minimum(labels.data, 1000), source=None)
@@ -222,7 +223,7 @@ def test_norms_that_were_made_with_svca_bring_it_and_give_scores(original, patie
 def test_svca_needs_norms_of_the_same_tracer(original, patient):
     with pytest.raises(slmm.InputError, match="Give their norms"):
         slmm.quantify(patient, reference="svca")
-    other = replace(patient, inputs=patient.inputs | {"tracer": "PiB"})
+    other = with_scan_record(patient, tracer="PiB")
     with pytest.raises(slmm.InputError, match="the tracer is PiB"):
         slmm.quantify(other, reference="SVCA", norms=original / "out")
 
@@ -239,7 +240,10 @@ def test_the_docks(root, user):
 
     user.open(root / "out" / PATIENT)
     dock = user.dock("Quantify")
-    dock.kinetics.reference.value, dock.norms.text.value = "8, 47", str(root / "out/norms.json")
+    dock.kinetics.reference.value, dock.fields["norms"].text.value = (
+        "8, 47",
+        str(root / "out/norms.json"),
+    )
     assert "against 4 controls" in user.press(dock, dock.run)
     found = {row["label"]: row["z_score"] for row in dock.quantities.regions}
     assert found == pytest.approx(scores(root, "sub-05_ses-0"), abs=1e-3)

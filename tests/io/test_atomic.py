@@ -10,7 +10,7 @@ KILLED = """
 import os, sys
 from pathlib import Path
 from napari_slmm.io import atomic
-with atomic.new_folder(Path(sys.argv[1]), "done", lambda name: True) as draft:
+with atomic.new_folder(Path(sys.argv[1]), "done", lambda name: True, list) as draft:
     (draft / "half").write_text("written")
     os._exit(9)
 """

@@ -1,8 +1,6 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from conftest import SMALL, read_tsv
+from conftest import SMALL, read_tsv, with_scan_record
 from scipy import ndimage
 
 import napari_slmm as slmm
@@ -81,7 +79,7 @@ def test_overlap_counts(result, phantom):
 
 def test_regions_of_a_label_map(result, phantom, tmp_path):
     labels = np.where(phantom.binding > 0.5, 9, 4) * phantom.roi.data
-    named = replace(result, inputs=result.inputs | {"name": HOSTILE})
+    named = with_scan_record(result, name=HOSTILE)
     low, high = read_tsv(slmm.compare(named, labels, labels=[9]).save(tmp_path / "regions.tsv"))
     assert (low["label"], high["label"]) == ("4", "9")
     assert float(high["specific"]) == pytest.approx(

@@ -160,7 +160,7 @@ def test_nothing_stays_hidden_from_the_collector_once_a_layer_goes():
     code = """
 import gc, numpy as np
 from napari.components import ViewerModel
-from napari_slmm.plugin.jobs import Job
+from napari_slmm.plugin.background import Job
 from napari_slmm.plugin.scene import scene_of
 viewer = scene_of(ViewerModel()).viewer
 viewer.add_image(np.ones((3, 3, 3)))

@@ -177,10 +177,10 @@ def tables_behave(user, dock):
     assert overlay.is_hairline(lesion) and not scene.subject.roles["anatomy"].visible
     findings.tabs.setCurrentWidget(findings.lesions)
     findings.lesions.selectRow(0)
-    dock.model_options["t_star"].value = "30"
+    dock.fields["t_star"].value = "30"
     assert findings.stale.text() == "Out of date: the model changed."
     shoot(user, "stale")
-    dock.model_options["t_star"].value = ""
+    dock.fields["t_star"].value = ""
     assert not findings.stale.text()
     lesion.mode = "paint"
     lesion.paint(np.array(lesion.data.shape) // 2, 1)

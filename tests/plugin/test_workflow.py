@@ -179,7 +179,7 @@ def test_quantifying_and_the_views_of_a_result(user, unmixing, tmp_path):
     assert "needs the table of arterial blood" in user.press(dock, dock.run)
     blood = InputFunction.built_in()
     table = write_table(tmp_path / "blood.tsv", time=blood.time, parent_plasma=blood.plasma)
-    dock.kinetics.blood.text.value, dock.model_options["t_star"].value = str(table), "auto"
+    dock.kinetics.blood.text.value, dock.fields["t_star"].value = str(table), "auto"
     user.press(dock, dock.run)
     assert legend.legend_of(viewer.layers).bars[0].title == "VT"
     assert not viewer.layers["DVR (SLMM), old"].visible

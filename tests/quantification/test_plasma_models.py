@@ -125,7 +125,7 @@ def test_an_autosampler_and_manual_samples_on_the_clock_of_bids(tmp_path):
     table.with_suffix(".json").write_text('{"InjectionStart": 200}')
     found = slmm.quantify_curves(table, blood=manual, model="1tcm")
     assert found.regions[0]["vt"] == pytest.approx(4, rel=0.01) and not found.warnings
-    assert all(word in found.methods for word in ("ratio in the manual", "parent fraction", "Gunn"))
+    assert all(word in found.methods for word in ("only whole blood", "parent fraction", "Gunn"))
 
 
 def test_blood_without_metabolites_is_named(tmp_path):

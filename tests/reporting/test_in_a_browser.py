@@ -9,9 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from conftest import with_scan_record
 from pypdf import PdfReader
 
 import napari_slmm as slmm
+from napari_slmm.core.findings import Finding
 from napari_slmm.core.grid import Grid
 from napari_slmm.reporting import slices
 
@@ -35,8 +37,8 @@ def browse(page, *options):
 
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed.")
 def test_the_report_on_a_laptop_and_on_paper(unmixed_twin, tmp_path):
-    inputs = unmixed_twin.inputs | {"name": "pet", "pet": "/study/smith/pet.nii"}
-    result = replace(unmixed_twin, inputs=inputs, warnings=("A <blink>doubt</blink>.",))
+    result = with_scan_record(unmixed_twin, name="pet", path="/study/smith/pet.nii")
+    result = replace(result, findings=(Finding("file", "warning", "A <blink>doubt</blink>."),))
     found = slmm.quantify(result, reference_labels=["cerebellar cortex"], sets=["usual"])
     page = slmm.write_report(found, tmp_path / "report.html")
     (probe := tmp_path / "probe.html").write_text(page.read_text() + MEASURE)

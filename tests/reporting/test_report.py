@@ -1,19 +1,22 @@
 from dataclasses import replace
 
+from conftest import with_scan_record
+
 import napari_slmm as slmm
+from napari_slmm.core.findings import Finding
 
 HOSTILE = "=1+1 <script>alert('x')</script> $\\frac$"
 
 
 def test_the_report_stands_alone_and_keeps_names_as_text(result, phantom, tmp_path):
-    inputs = result.inputs | {"name": HOSTILE, "tracer": HOSTILE}
-    named = replace(result, inputs=inputs, warnings=(HOSTILE,), units=HOSTILE)
+    named = with_scan_record(result, name=HOSTILE, tracer=HOSTILE)
+    named = replace(named, findings=(Finding("file", "warning", HOSTILE),), units=HOSTILE)
     mri = slmm.Volume(phantom.abundances[..., 2], result.affine, HOSTILE)
     page = slmm.write_report(named, tmp_path / "report.html", mri=mri).read_text()
     assert "<script" not in page and page.count("&lt;script&gt;") >= 4
     assert page.count('src="data:image/png') == page.count("src=") == 5
     assert all(
-        text in page for text in ("Cavalcanti", "PSF width", "Rim active", "not a medical device")
+        text in page for text in ("Cavalcanti", "PSF (mm)", "Rim active", "not a medical device")
     )
 
 

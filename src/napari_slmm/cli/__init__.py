@@ -24,6 +24,7 @@ app = typer.Typer(
 )
 for command in (
     showcase.demo,
+    unmixing.analyse,
     unmixing.info,
     preparing.realign,
     preparing.register,
@@ -59,7 +60,7 @@ def run() -> None:
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    if {"unmix", "quantify"} & set(sys.argv[1:2]):
+    if {"analyse", "unmix", "quantify"} & set(sys.argv[1:2]):
         _import_nibabel_alone()
     main()
 

@@ -1,7 +1,7 @@
 """Subcommands that make a scan and its MRI ready."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -10,26 +10,26 @@ from napari_slmm.cli import options as o
 from napari_slmm.cli.console import progress_bar
 
 
+@o.taking(o.READING | o.some(o.SETTINGS, "drop_frames"))
 def realign(
     pet: o.Pet,
     out: Annotated[Path, Option(metavar="FILE", help="The .nii.gz file to write.")],
-    drop_frames: o.DropFrames = None,
-    timing: o.Timing = None,
-    series: o.Series = None,
-    flip: o.Flip = None,
     overwrite: o.Overwrite = False,
+    **given: Any,
 ) -> None:
     """Correct a scan for the motion of the head, and save the motion beside it."""
     from napari_slmm.pipeline.realign import outputs
 
     outputs(out, pet, overwrite=overwrite)
     with progress_bar():
-        scan = slmm.load_pet(pet, timing=timing, series=series, flip=flip)
-        realigned = slmm.realign(scan, drop_frames=o.frames(drop_frames))
+        drop_frames = given.pop("drop_frames", None)
+        scan = slmm.load_pet(pet, **given)
+        realigned = slmm.realign(scan, drop_frames=drop_frames)
         realigned.save(out, overwrite=overwrite)
     print(f"{realigned.note} Saved in {out}")
 
 
+@o.taking(o.READING)
 def register(
     mri: Annotated[Path, Argument(metavar="MRI", help="A T1 or other anatomical image.")],
     to: Annotated[Path, Option(metavar="PET", help="The scan.")],
@@ -37,10 +37,8 @@ def register(
     also: Annotated[
         list[Path] | None, Option(metavar="IMAGE", help="Moves with the MRI. Repeatable.")
     ] = None,
-    timing: o.Timing = None,
-    series: o.Series = None,
-    flip: o.Flip = None,
     overwrite: o.Overwrite = False,
+    **given: Any,
 ) -> None:
     """Register an MRI to a scan. Each image keeps its voxels, and gets a new affine."""
     from napari_slmm.io.loading import read_pet
@@ -49,8 +47,6 @@ def register(
     with progress_bar():
         images = [slmm.load_image(path) for path in (mri, *(also or ()))]
         outputs(images, out, overwrite=overwrite)
-        registration = slmm.register(
-            images[0], read_pet(to, timing, series, flip=flip), also=images[1:]
-        )
+        registration = slmm.register(images[0], read_pet(to, **given), also=images[1:])
         registration.save(out, overwrite=overwrite)
     print(f"{registration.note} Saved in {out}")

@@ -1,13 +1,14 @@
 """Subcommands that work on saved results."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import napari_slmm as slmm
 from napari_slmm.cli import options as o
 from napari_slmm.cli.console import print_table, progress_bar
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
 from napari_slmm.io import atomic
 
@@ -29,7 +30,7 @@ def compare(
     """Score results against an MRI mask, and set them side by side."""
     from napari_slmm.pipeline.compare import SCORES, save_regions
 
-    volume, chosen = slmm.load_mask(mask), o.labels(labels)
+    volume, chosen = slmm.load_mask(mask), parsing.labels(labels or "", "--labels")
     comparisons = [
         slmm.compare(
             slmm.load_result(path), volume, threshold=threshold, tissue=tissue, labels=chosen
@@ -73,9 +74,9 @@ def curves(
 ) -> None:
     """Save the measured curve, fit, tissue shares and residual of a voxel or region."""
     if voxel and not region:
-        where = o.numbers(voxel, "--voxel", int)
+        where: Any = parsing.whole_numbers(voxel, "--voxel") or ()
     elif region and not voxel:
-        where = slmm.load_mask(region, labels=o.labels(labels))  # type: ignore[assignment]
+        where = slmm.load_mask(region, labels=parsing.labels(labels or "", "--labels"))
     else:
         raise InputError("Give either --voxel or --region.")
     with progress_bar():

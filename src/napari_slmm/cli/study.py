@@ -10,13 +10,15 @@ from typer import Argument, Context, Exit, Option
 
 from napari_slmm.cli import options as o
 from napari_slmm.cli.console import say
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.options import BIDS_BLOOD, QUANTIFY_OPTIONS
 
 if TYPE_CHECKING:
     from napari_slmm.pipeline.batch.study import Study
 
 
-@o.taking(o.UNMIXING | o.QUANTIFYING)
+@o.taking(o.without(o.ANALYSING, "series", "flip", "covariates"), negatable=("realign", "register"))
 def batch(
     context: Context,
     bids_dir: Annotated[Path, Argument(metavar="BIDS_DIR", help="The data set.")],
@@ -46,12 +48,18 @@ def batch(
     quantify: Annotated[
         bool, Option("--quantify", help="Also map DVR and join the tables.")
     ] = False,
+    analyse: Annotated[
+        bool, Option("--analyse", help="Treat each scan as slmm analyse does, with its defaults.")
+    ] = False,
     controls: Annotated[
         str | None, Option(metavar="COLUMN=VALUE", help="Who they are, at the group level.")
     ] = None,
     covariates: Annotated[
         str | None, Option(metavar="age,sex", help="Columns that the norms are to depend on.")
     ] = None,
+    settings: o.SettingsFile = None,
+    assignments: o.Assignments = None,
+    derived: o.Derived = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Redo unchanged scans too.")] = False,
     **given: Any,
 ) -> None:
@@ -79,17 +87,24 @@ def batch(
     from napari_slmm.pipeline.batch import derivative
     from napari_slmm.pipeline.batch.group import read_roles
     from napari_slmm.pipeline.batch.runner import run_group_level
-    from napari_slmm.pipeline.batch.study import OWN_BLOOD, plan_study
-    from napari_slmm.pipeline.unmix_files import Job
+    from napari_slmm.pipeline.batch.study import plan_study
 
     # BIDS apps take several labels after one flag.
     labels = [part for text in [*(participants or ()), *extra] for part in text.split(",")]
-    choices = o.quantify_choices(given)
-    if str(choices.get("model")).lower() in PLASMA_MODELS:
-        choices.setdefault("blood", [OWN_BLOOD])
-    asked = choices if quantify or choices or is_group else None
-    template = Job(pet=(), out=out_dir, report=True, quantify=asked, **o.job_fields(given))
-    study = plan_study(bids_dir, template, labels, o.pairs(filters, "--filter"), raw_dir)
+    if str(given.get("model")).lower() in PLASMA_MODELS:
+        given.setdefault("blood", [BIDS_BLOOD])
+    asks_for_tables = any(name in QUANTIFY_OPTIONS and name != "fwhm" for name in given)
+    template = o.plan_from(
+        given,
+        settings,
+        assignments,
+        is_quantified=quantify or analyse or is_group or asks_for_tables,
+        is_automatic=analyse,
+        derived=derived,
+        report=True,
+    )
+    chosen = parsing.assignments(filters, "--filter")
+    study = plan_study(bids_dir, out_dir, template, labels, chosen, raw_dir)
     # Job schedulers end a command with this signal.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if not controls:
@@ -98,7 +113,7 @@ def batch(
     read_roles(study, controls, columns)
     if not derivative.has_results(study):
         status = _participant_level(study, scheduler, workers, overwrite)
-    elif overwrite or any(given.values()):
+    elif overwrite or given or analyse or settings or assignments or derived:
         say("Note: The group level takes the scans' results as they are, whatever their options.")
     group = run_group_level(study, scheduler, workers, controls, columns)
     if not group.norms.has_atlas:

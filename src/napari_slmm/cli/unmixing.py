@@ -8,15 +8,16 @@ from typer import Argument, Option
 
 from napari_slmm.cli import options as o
 from napari_slmm.cli.console import print_table, progress_bar, say
+from napari_slmm.cli.quantifying import print_findings
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError, warn_all
 
 
+@o.taking(o.READING)
 def info(
     pet: o.Pet,
-    timing: o.Timing = None,
-    series: o.Series = None,
-    flip: o.Flip = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    **given: Any,
 ) -> None:
     """Say how a scan is read: its shape, voxel size, units and frames."""
     from nibabel import aff2axcodes
@@ -25,7 +26,7 @@ def info(
     from napari_slmm.io.saved.documents import timing_fields
 
     with progress_bar():
-        scan = load_pet(pet, timing=timing, series=series, flip=flip)
+        scan = load_pet(pet, **given)
     facts = {
         "shape": list(scan.data.shape),
         "voxel_size": scan.grid.voxel_size.round(6).tolist(),
@@ -62,38 +63,71 @@ def _plain(value: Any) -> str:
     return "unknown" if value is None else str(value)
 
 
+@o.taking(o.ANALYSING, negatable=("realign", "register"))
+def analyse(
+    pet: o.Pet,
+    out: Annotated[Path, Option(metavar="DIR", help="The result folder to write.")],
+    report: Annotated[bool, Option("--report/--no-report", help="Write report.html.")] = True,
+    settings: o.SettingsFile = None,
+    assignments: o.Assignments = None,
+    derived: o.Derived = False,
+    overwrite: o.Overwrite = False,
+    **given: Any,
+) -> None:
+    """Go from a subject's files to maps, tables and a report.
+
+    It realigns and registers as the inputs need, unmixes and quantifies. The reference region is
+    the cerebellar cortex if the atlas has one.
+    """
+    from napari_slmm.pipeline.analysis import run
+
+    plan = o.plan_from(
+        given, settings, assignments, is_automatic=True, pet=pet, derived=derived, report=report
+    )
+    with progress_bar():
+        analysis = run(plan, out, overwrite=overwrite)
+    assert analysis.quantities is not None
+    warn_all(analysis.warnings)
+    for note in dict.fromkeys([*analysis.result.notes, *analysis.quantities.notes]):
+        say(f"Note: {note}")
+    print_findings(analysis.quantities)
+    print(f"Saved in {out}")
+
+
 @o.taking(o.UNMIXING)
 def unmix(
     pet: o.Pet,
     out: Annotated[Path, Option(metavar="DIR", help="The result folder to write.")],
-    series: o.Series = None,
-    flip: o.Flip = None,
     report: Annotated[bool, Option("--report", help="Also write report.html.")] = False,
+    settings: o.SettingsFile = None,
+    assignments: o.Assignments = None,
+    derived: o.Derived = False,
     overwrite: o.Overwrite = False,
     **given: Any,
 ) -> None:
     """Unmix a dynamic scan into a result folder."""
-    from napari_slmm.pipeline.unmix_files import Job
+    from napari_slmm.pipeline.analysis import run
 
-    job = Job(
-        pet=tuple(pet), out=out, series=series, flip=flip, report=report, **o.job_fields(given)
+    report = report or "mri" in given
+    plan = o.plan_from(
+        given, settings, assignments, is_quantified=False, pet=pet, derived=derived, report=report
     )
     with progress_bar():
-        result = job.run(overwrite=overwrite)
+        result = run(plan, out, overwrite=overwrite).result
+    warn_all(result.warnings)
     for note in result.notes:
         say(f"Note: {note}")
-    print(f"Specific binding fills {result.diagnostics['specific_ml']:.1f} mL. Saved in {out}")
+    print(f"Specific binding fills {result.figures.specific_ml:.1f} mL. Saved in {out}")
 
 
+@o.taking(
+    o.READING
+    | o.some(o.ANALYSING, "roi", "roi_labels", "mask", "fwhm", "preset", "n_components")
+    | o.some(o.ANALYSING, "blood", "blood_column")
+)
 def basis(
     out: Annotated[Path, Option(metavar="FILE", help="The JSON file to write.")],
     pet: Annotated[list[Path] | None, Argument(metavar="[PET]", help="The scan.")] = None,
-    roi: o.Roi = None,
-    mask: o.Mask = None,
-    timing: o.Timing = None,
-    fwhm: o.Fwhm = None,
-    preset: o.Preset = None,
-    components: o.Components = None,
     nominal: Annotated[
         str | None, Option(metavar="RULE", help="The nominal curve: percentile or minimum.")
     ] = None,
@@ -104,39 +138,40 @@ def basis(
     k4: Annotated[str, Option(metavar="LOW[,HIGH]", help="Per minute.")] = "0.04",
     k1: Annotated[float, Option(help="In mL/mL per minute.")] = 0.16,
     k2: Annotated[float, Option(help="Per minute.")] = 0.13,
-    blood: Annotated[
-        list[Path] | None, Option(metavar="TABLE", help="A measured input. Repeatable.")
-    ] = None,
-    blood_column: Annotated[
-        str | None, Option(metavar="NAME", help="Its column of activity in plasma.")
-    ] = None,
-    roi_labels: o.RoiLabels = None,
-    series: o.Series = None,
-    flip: o.Flip = None,
     overwrite: o.Overwrite = False,
+    **given: Any,
 ) -> None:
     """Learn a basis from a scan, a simulation (--k3) or a table (--curves), and save it."""
     import napari_slmm as slmm
     from napari_slmm.io.loading import read_timing
 
+    roi, timing, blood = (given.get(name) for name in ("roi", "timing", "blood"))
     if sum(source is not None for source in (roi, curves, k3)) > 1 or (blood and not k3):
         raise InputError("Give only one of --roi, --curves and --k3. --blood goes with --k3.")
-    chosen: dict[str, Any] = {"n_components": components, "nominal_rule": nominal}
+    chosen: dict[str, Any] = {"n_components": given.get("n_components"), "nominal_rule": nominal}
     chosen = {name: value for name, value in chosen.items() if value is not None}
     with progress_bar():
-        scan = slmm.load_pet(pet, timing=timing, series=series, flip=flip) if pet else None
+        reading: dict[str, Any] = {name: given.get(name) for name in o.READING}
+        scan = slmm.load_pet(pet, **reading) if pet else None
         frames = scan.since_injection if scan else timing and read_timing(timing).since_injection
         if curves:
             learnt = slmm.basis_from_curves(curves, frames or None, **chosen)
         elif k3 and frames:
-            rates = {"k1": k1, "k2": k2, "k3": o.numbers(k3, "--k3"), "k4": o.numbers(k4, "--k4")}
-            chosen |= rates | {"blood": blood or None, "blood_column": blood_column}
+            rates = {
+                "k1": k1,
+                "k2": k2,
+                "k3": parsing.numbers(k3, "--k3"),
+                "k4": parsing.numbers(k4, "--k4"),
+            }
+            chosen |= rates | {"blood": blood, "blood_column": given.get("blood_column")}
             is_sidecar = str(timing).lower().endswith(".json")
             learnt = slmm.simulate_basis(str(timing) if is_sidecar else scan or frames, **chosen)
         elif scan and not k3:
-            region = slmm.load_mask(roi, labels=o.labels(roi_labels)) if roi else None
-            settings = o.settings_from(None, None, fwhm, preset=preset, **chosen)
-            learnt = slmm.learn_basis(scan, region, mask=mask, settings=settings)
+            region = slmm.load_mask(roi, labels=given.get("roi_labels")) if roi else None
+            settings = slmm.Settings(
+                fwhm=given.get("fwhm"), preset=given.get("preset", "auto"), **chosen
+            )
+            learnt = slmm.learn_basis(scan, region, mask=given.get("mask"), settings=settings)
         else:
             raise InputError("Give a scan, --curves, or --k3 with frames from a scan or --timing.")
     if learnt.is_empty:

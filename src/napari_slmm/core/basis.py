@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.services import service
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
 
@@ -51,7 +50,9 @@ class Basis:
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the basis as JSON, for `load_basis`."""
-        return service("save_basis")(self, Path(path), overwrite=overwrite)
+        from napari_slmm.io.saved.basis_file import save_basis
+
+        return save_basis(self, Path(path), overwrite=overwrite)
 
     def on_frames(self, timing: Timing | None, n_frames: int) -> "Basis":
         """The same curves on another scan's frames."""

@@ -8,8 +8,6 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import Timing
 
 _LONGEST_SCAN_SECONDS = 48 * 3600
-# In seconds, between the blood samples and the brain, either way.
-MOST_DELAY = 120.0
 
 
 @dataclass(frozen=True, eq=False)

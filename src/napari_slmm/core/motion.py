@@ -9,6 +9,8 @@ from nibabel.eulerangles import euler2mat, mat2euler
 COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 # Distances are means over a sphere of this radius in mm, which is about where the cortex lies.
 _RADIUS = 65.0
+# A head that strays less than this, in mm, counts as still: the estimate is no more exact.
+_STILL = 0.7
 _SPHERE = np.vstack([np.eye(3), -np.eye(3)])
 
 
@@ -41,6 +43,11 @@ class Motion:
     def distances(self) -> np.ndarray:
         """How far the cortex lay from its first place in each frame, in mm."""
         return np.array([mean_displacement(matrix, self._cortex) for matrix in self.matrices])
+
+    @property
+    def is_still(self) -> bool:
+        """Whether it is too slight for any frame to be realigned."""
+        return bool(self.distances.max() < _STILL * self.size)
 
     @property
     def framewise_displacement(self) -> np.ndarray:

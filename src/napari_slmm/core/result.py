@@ -9,12 +9,13 @@ import numpy as np
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.findings import Check, checks_in
+from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
+from napari_slmm.core.provenance import FitFigures, Provenance
+from napari_slmm.core.provenance_json import diagnostics_json, inputs_json
 from napari_slmm.core.regions import RegionalFit
 from napari_slmm.core.scan import Scan
-from napari_slmm.core.services import service
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
@@ -59,15 +60,17 @@ class Result:
     units: str | None
     settings: Settings
     """Every value as the run used it."""
-    inputs: dict[str, Any]
+    provenance: Provenance
     objective: tuple[float, ...]
     iterations: int
     converged: bool
     stop_reason: str
     package_version: str
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    diagnostics: dict[str, Any] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
+    checks: list[Check] = field(default_factory=list)
+    figures: FitFigures = field(default_factory=FitFigures)
+    kept_atlas: Volume | None = None
+    """An atlas that could not enter the fit, and is kept for the tables."""
     basis: Basis | None = None
     scan: Scan | None = field(default=None, repr=False)
     """The scan that was unmixed, when it is at hand. Residuals and measured curves need it."""
@@ -83,17 +86,32 @@ class Result:
 
     @property
     def name(self) -> str:
-        return f"{self.inputs['name']} {self.settings.method.upper()}"
+        return f"{self.provenance.scan.name} {self.settings.method.upper()}"
 
     @property
     def since_injection(self) -> Timing | None:
-        start = self.scan.injection_start if self.scan else self.inputs.get("injection_start", 0)
+        start = (
+            self.scan.injection_start if self.scan else self.provenance.scan.injection_start.value
+        )
         return self.timing and self.timing.shifted(-start)
 
     @property
-    def checks(self) -> list[Check]:
-        """What each step measured of its own fit. Earlier releases recorded none."""
-        return checks_in(self.diagnostics.get("checks", ()))
+    def warnings(self) -> tuple[str, ...]:
+        return texts(self.findings, "warning")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return texts(self.findings, "note")
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """The provenance, as result.json has it."""
+        return inputs_json(self.provenance)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The figures and checks, as result.json has them."""
+        return diagnostics_json(self.figures, self.provenance, self.checks)
 
     @property
     def named_curves(self) -> dict[str, np.ndarray]:
@@ -111,7 +129,9 @@ class Result:
 
     def with_scan(self, scan: Scan | str | PathLike[str] | None = None) -> "Result":
         """This result with its scan at hand, which is read from its recorded path if not given."""
-        return service("attach_scan")(self, scan)
+        from napari_slmm.pipeline.save import attach_scan
+
+        return attach_scan(self, scan)
 
     def abundance(self, tissue: str) -> np.ndarray:
         """One tissue's (x, y, z) map."""
@@ -127,4 +147,6 @@ class Result:
         self, folder: str | PathLike[str], *, overwrite: bool = False, derived: bool = False
     ) -> Path:
         """Write the result folder, whole or not at all; with the derived images if asked."""
-        return service("save_result")(self, Path(folder), overwrite=overwrite, derived=derived)
+        from napari_slmm.pipeline.save import save_result
+
+        return save_result(self, Path(folder), overwrite=overwrite, derived=derived)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import Finding, Messages, texts
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.timing import Timing, mixed_units
@@ -171,21 +172,29 @@ class Scan:
         )
 
     @property
-    def cautions(self) -> tuple[str, ...]:
-        """What reading the file warned of, and what is still missing from the scan."""
-        found = list(self.warnings)
+    def findings(self) -> list[Finding]:
+        """What reading the file noted and warned of, and what is still missing from the scan."""
+        messages = Messages()
+        messages.note("file", *self.notes)
+        messages.warn("file", *self.warnings)
         if self.timing is None and self.n_frames > 1:
-            found.append(
+            messages.warn(
+                "frames",
                 f"'{self.name}' has no frame timing, so its frames count as equally long. "
-                "Give a timing file or a schedule such as 6x10, 8x30."
+                "Give a timing file or a schedule such as 6x10, 8x30.",
             )
-        if self.timing and (
-            mistake := mixed_units(self.timing.frame_start, self.timing.frame_duration)
-        ):
-            found.append(f"In '{self.name}', {mistake.cause}. Give both in seconds.")
+        mistake = self.timing and mixed_units(self.timing.frame_start, self.timing.frame_duration)
+        if mistake:
+            messages.warn("frames", f"In '{self.name}', {mistake.cause}. Give both in seconds.")
         if self.decay_corrected is False:
-            found.append(
+            messages.warn(
+                "decay",
                 f"'{self.name}' is not corrected for decay, and has been left so. To correct it, "
-                "use Frame timing in the viewer, --correct-decay, or correct_decay=True."
+                "use Frame timing in the viewer, --correct-decay, or correct_decay=True.",
             )
-        return tuple(found)
+        return messages.findings
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The texts of the warnings among the `findings`."""
+        return texts(self.findings, "warning")

@@ -1,16 +1,15 @@
 """Every choice that affects a result, in one place."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.services import service
-from napari_slmm.core.timing import MAX_FRAMES
+from napari_slmm.core.option import option, options_of, switch
 
 METHODS = ("slmm", "lmm", "nmf", "vca", "kmeans")
 PRESETS = ("auto", "paper")
@@ -18,6 +17,7 @@ STARTS = ("purest", "kmeans", "vca", "nfindr", "masks")
 NOMINAL_RULES = ("percentile", "minimum")
 TISSUES = ("specific", "gray", "white", "blood")
 PAPER_FWHM = 4.4
+MAX_FRAMES = 10_000
 RETIRED = ("edge_ratio", "specific_smoothness", "refinements")
 """Settings of the first release that are still accepted, and have no effect."""
 
@@ -55,33 +55,168 @@ _UPPER_LIMITS = {
 class Settings:
     """How to unmix. None leaves a value to the preset; docs/settings.md describes each."""
 
-    method: str = "slmm"
-    preset: str = "auto"
-    fwhm: float | tuple[float, ...] | None = None
-    seed: int = 0
-    n_tissues: int = 4
-    n_components: int = 1
-    nominal_rule: str | None = None
-    start_method: str | None = None
-    trim_mask: bool | None = None
-    frame_noise: tuple[float, ...] | None = None
+    method: str = option(
+        "slmm",
+        label="Method",
+        help="slmm, or for comparison lmm, nmf, vca or kmeans.",
+        takes="str",
+        default="slmm",
+        metavar="NAME",
+    )
+    preset: str = option(
+        "auto",
+        label="Preset",
+        help="auto sets everything from the scan, and paper is the method as published.",
+        takes="str",
+        default="auto",
+        metavar="NAME",
+    )
+    fwhm: float | tuple[float, ...] | None = option(
+        label="PSF",
+        help="The FWHM of the image's point spread function: one value, or one per axis. 0 for "
+        "none.",
+        takes="float or tuple of 3 floats",
+        unit="mm",
+        default="measured against the anatomy, or else assumed to be 4.4",
+        metavar="MM",
+        parse=parsing.widths,
+    )
+    seed: int = option(
+        0,
+        label="Seed",
+        help="Seeds the random starts.",
+        takes="int",
+        default="0",
+        metavar="N",
+        parse=parsing.whole_number,
+    )
+    n_tissues: int = option(
+        4,
+        label="Tissues",
+        help="The number of factors, K, from 2.",
+        takes="int",
+        default="4",
+        parse=parsing.whole_number,
+    )
+    n_components: int = option(
+        1,
+        label="Components",
+        help="The number of variability components, Nv.",
+        takes="int",
+        default="1",
+        metavar="N",
+        flag="--components",
+        parse=parsing.whole_number,
+    )
+    nominal_rule: str | None = option(
+        label="Nominal TAC",
+        help="percentile is the mean of the TACs between the 5th and 10th percentiles of area, and"
+        " minimum the one of least area.",
+        takes="str",
+    )
+    start_method: str | None = option(
+        label="Start",
+        help="How the starting TACs are found: purest, kmeans, vca, nfindr, or masks for the "
+        "tissue maps.",
+        takes="str",
+    )
+    trim_mask: bool | None = switch(
+        None, label="Trim the mask", help="Take CSF, scalp and air out of a given brain mask."
+    )
+    frame_noise: tuple[float, ...] | None = option(
+        label="Noise by frame",
+        help="auto: the SD of each frame's noise, in the scan's units.",
+        takes="sequence of L floats",
+        parse=parsing.numbers,
+    )
     edge_ratio: float | None = None
-    realign: bool = False
-    drop_frames: tuple[int, ...] | None = None
-    smoothness: float | None = None
-    anchoring: float | None = None
-    sparsity: float | None = None
+    realign: bool = switch(label="Realign", help="Correct the head's motion first.")
+    drop_frames: tuple[int, ...] | None = option(
+        label="Dropped frames",
+        help="The frames to leave out, numbered from 1.",
+        takes="sequence of int",
+        metavar="3,17",
+        parse=parsing.whole_numbers,
+    )
+    smoothness: float | None = option(
+        label="Smoothness",
+        help="The penalty on differences in abundance, alpha (no unit).",
+        takes="float",
+        parse=parsing.number,
+    )
+    anchoring: float | None = option(
+        label="Anchoring",
+        help="paper: the pull of the factors to their start, beta (no unit).",
+        takes="float",
+        parse=parsing.number,
+    )
+    sparsity: float | None = option(
+        label="Sparsity",
+        help="paper: the penalty on B, lambda (no unit).",
+        takes="float",
+        parse=parsing.number,
+    )
     specific_smoothness: float | None = None
-    variation_smoothness: float | None = None
-    anatomy_weight: float | None = None
-    variability_fwhm: float | None = None
-    detection_threshold: float | None = None
+    variation_smoothness: float | None = option(
+        label="Smoothness of variation",
+        help="auto: the penalty on a tissue's variation, gamma (no unit).",
+        takes="float",
+        parse=parsing.number,
+    )
+    anatomy_weight: float | None = option(
+        label="Weight of the anatomy",
+        help="auto: the pull of the abundances towards the MRI's, kappa (no unit).",
+        takes="float",
+        parse=parsing.number,
+    )
+    variability_fwhm: float | None = option(
+        label="Variability width",
+        help="auto: the FWHM over which B is averaged.",
+        takes="float",
+        unit="mm",
+        parse=parsing.number,
+    )
+    detection_threshold: float | None = option(
+        label="Detection threshold",
+        help="auto: the healthy SDs that binding outside the lesion mask must exceed. 0 for no "
+        "test.",
+        takes="float",
+        parse=parsing.number,
+    )
     refinements: int | None = None
-    basis_scale: float | None = None
-    divergence: float = 2.0
-    tolerance: float | None = None
-    max_iterations: int | None = None
-    false_call_rate: float | None = None
+    basis_scale: float | None = option(
+        label="Scale of the basis",
+        help="Multiplies a basis from elsewhere (a ratio).",
+        takes="float",
+        parse=parsing.number,
+    )
+    divergence: float = option(
+        2.0,
+        label="Divergence",
+        help="Beta (no unit): 2 for least squares, 1 for Kullback-Leibler.",
+        takes="float",
+        default="2",
+        metavar="BETA",
+        parse=parsing.number,
+    )
+    tolerance: float | None = option(
+        label="Tolerance",
+        help="The relative change in the objective at which the solver stops.",
+        takes="float",
+        parse=parsing.number,
+    )
+    max_iterations: int | None = option(
+        label="Most iterations",
+        help="The number of iterations after which the solver gives up.",
+        takes="int",
+        parse=parsing.whole_number,
+    )
+    false_call_rate: float | None = option(
+        label="False positive rate",
+        help="auto: how often binding may be detected in a healthy lesion mask (a ratio).",
+        takes="float",
+        parse=parsing.number,
+    )
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -115,11 +250,17 @@ class Settings:
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the settings as JSON, for `load_settings` and `--settings`."""
-        return service("save_settings")(self, Path(path), overwrite=overwrite)
+        from napari_slmm.io.saved.documents import save_settings
+
+        return save_settings(self, Path(path), overwrite=overwrite)
+
+    @classmethod
+    def check_names(cls, names: Iterable[str]) -> None:
+        if unknown := sorted(set(names) - {setting.name for setting in fields(cls)}):
+            raise InputError(f"There is no setting called '{unknown[0]}'.")
 
     def updated(self, **changes: Any) -> "Settings":
-        if unknown := sorted(set(changes) - {setting.name for setting in fields(self)}):
-            raise InputError(f"There is no setting called '{unknown[0]}'.")
+        self.check_names(changes)
         return replace(self, **changes)
 
     def with_defaults(self, **defaults: Any) -> "Settings":
@@ -130,6 +271,9 @@ class Settings:
         return asdict(self)
 
 
+SETTING_OPTIONS = options_of(Settings)
+
+
 def _checked(name: str, value: Any) -> Any:
     value = _as_typed(value)
     if name in _CHOICES:
@@ -137,7 +281,7 @@ def _checked(name: str, value: Any) -> Any:
             raise InputError(f"{name} must be one of {', '.join(_CHOICES[name])}, not '{value}'.")
         return value
     if name in ("trim_mask", "realign"):
-        if not isinstance(value, bool | np.bool_ | Real) or value not in (0, 1):
+        if not isinstance(value, Real) or value not in (0, 1):
             raise InputError(f"{name} must be true or false, not {value!r}.")
         return bool(value)
     if name == "drop_frames":
@@ -157,7 +301,9 @@ def _checked(name: str, value: Any) -> Any:
 
 def _as_typed(value: Any) -> Any:
     """Text in any case, and numbers or truth values in quotes, as what they stand for."""
-    if isinstance(value, list | tuple) or np.ndim(value) > 0:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str):
         return tuple(map(_as_typed, value))
     if not isinstance(value, str):
         return value

@@ -8,43 +8,11 @@ import numpy as np
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import Finding, texts
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
-
-
-@dataclass(frozen=True, eq=False)
-class Sources:
-    """The images that go with a scan: the lesion, the brain, the MRI's tissues, and an atlas."""
-
-    roi: Volume | None = None
-    mask: Volume | None = None
-    tissue_maps: dict[str, Volume] = field(default_factory=dict)
-    anatomy: Volume | None = None
-    renamed: dict[str, str] = field(default_factory=dict)
-    """The name under which each tissue of the maps is now known."""
-    atlas: Volume | None = None
-
-    @property
-    def volumes(self) -> list[Volume]:
-        given = (self.anatomy, *self.tissue_maps.values(), self.atlas, self.roi, self.mask)
-        return [one for one in given if one is not None]
-
-    def is_resliced_to(self, scan: Grid) -> bool:
-        return self.volumes[0].grid.canonical.matches(scan.canonical)
-
-    def with_the_mri(self, matrix: np.ndarray, scan: Grid) -> "Sources":
-        """Moved as the MRI is. What lies on the scan's grid stays, unless the MRI does so too."""
-        stays = not self.is_resliced_to(scan)
-
-        def moved(one: Volume | None) -> Any:
-            if one is None or (stays and one.grid.canonical.matches(scan.canonical)):
-                return one
-            return one.moved(matrix)
-
-        anatomy, maps = moved(self.anatomy), {n: moved(m) for n, m in self.tissue_maps.items()}
-        atlas = anatomy if self.atlas is self.anatomy else moved(self.atlas)
-        return Sources(moved(self.roi), moved(self.mask), maps, anatomy, self.renamed, atlas)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +31,19 @@ class Start:
     units: str | None
     method: str
     basis: Basis | None = None
-    inputs: dict[str, Any] = field(default_factory=dict)
-    """Where the masks and maps came from."""
-    sources: Sources = field(default_factory=Sources, repr=False)
+    sources: SubjectImages = field(default_factory=SubjectImages, repr=False)
     preparation: dict[str, Any] = field(default_factory=dict)
     """The settings that shaped the brain mask and the frames, which unmixing takes over."""
     scan_fingerprint: str | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return texts(self.findings, "warning")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return texts(self.findings, "note")
 
     @property
     def roi(self) -> Volume | None:
@@ -86,10 +59,11 @@ class Start:
         ]
         new_name = dict(zip(self.tissues, names, strict=True))
         renamed = {own: new_name[self.sources.renamed.get(own, own)] for own in self.tissues}
+        note = Finding("start", "note", f"Reassigned {', '.join(moves)}.")
         return replace(
             self,
             sources=replace(self.sources, renamed=renamed),
             factors=self.factors[:, order],
             abundances=self.abundances[..., order],
-            notes=(*self.notes, f"Reassigned {', '.join(moves)}.") if moves else self.notes,
+            findings=(*self.findings, note) if moves else self.findings,
         )

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.settings import MAX_FRAMES
 
-MAX_FRAMES = 10_000
 # Scanners round start times to whole seconds, so frames may seem to overlap by that much.
 _ROUNDING_SECONDS = 1.0
 SECONDS_PER = {

@@ -30,6 +30,8 @@ class Volume:
     """The matrix by which `register` has moved it from where `source` puts it."""
     check: Check | None = None
     """How well that registration fitted."""
+    warnings: tuple[str, ...] = ()
+    """What that registration warned of."""
 
     def __post_init__(self) -> None:
         if np.ndim(self.data) != 3:

@@ -4,36 +4,6 @@ import re
 from collections.abc import Iterable
 from itertools import groupby
 
-SETTING_NAMES = {
-    "method": "Method",
-    "preset": "Preset",
-    "fwhm": "PSF width (mm)",
-    "seed": "Seed",
-    "n_tissues": "Tissues",
-    "n_components": "Components",
-    "nominal_rule": "Nominal curve",
-    "start_method": "Start",
-    "trim_mask": "Trim the mask",
-    "frame_noise": "Noise by frame",
-    "edge_ratio": "Edge ratio",
-    "realign": "Realign",
-    "drop_frames": "Dropped frames",
-    "smoothness": "Smoothness",
-    "anchoring": "Anchoring",
-    "sparsity": "Sparsity",
-    "specific_smoothness": "Smoothness of binding",
-    "variation_smoothness": "Smoothness of variation",
-    "anatomy_weight": "Weight of the anatomy",
-    "variability_fwhm": "Variability width (mm)",
-    "detection_threshold": "Detection threshold",
-    "false_call_rate": "Rate of false calls",
-    "refinements": "Refinements",
-    "basis_scale": "Scale of the basis",
-    "divergence": "Divergence",
-    "tolerance": "Tolerance",
-    "max_iterations": "Most iterations",
-}
-
 
 def frames_named(numbers: Iterable[int]) -> str:
     """Such as 'frame 3', or 'frames 3, 4 and 7 to 12'."""

@@ -2,63 +2,88 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.options import OWN, QUANTIFY_OPTIONS, SVCA
+from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.timing import Timing
-from napari_slmm.core.wording import some_of
+from napari_slmm.core.wording import listed, some_of
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import CLASSES_FILE
 from napari_slmm.kinetics.base import KEYS
-from napari_slmm.quantification.files import MANIFEST
+from napari_slmm.quantification.files import MANIFEST, saved_tacs
 from napari_slmm.quantification.svca import CLASSES, Classes
 from napari_slmm.quantification.zones import NORMAL_WHITE_LABEL
 
 _ISOTOPE = re.compile(r"(?<![a-z\d])(11c|c-?11|18f|f-?18|15o|o-?15|68ga|ga-?68)")
-# In minutes: frames that differ move t* or a window by up to this much.
-_SAME_MINUTES = 5.0
+_PLAIN_FIELDS = ("tracer", "quantity", "model", "reference_kind", "pvc", "uncorrected")
+_TOLERANCES = {
+    name: option.protocol_tolerance
+    for name, option in QUANTIFY_OPTIONS.items()
+    if option.protocol_tolerance is not None
+}
+# The shorter of two scans over the longer. One whose last frame was left out still compares.
+_SAME_LENGTH = 0.88
 _SAME_LABELS = 0.8
 # As factors: how far most regions, and a reference, may differ in size between two people.
 _SAME_SIZES, _SAME_REFERENCE = 1.45, 2.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Protocol:
     """How values were made, under the names that quantification.json has for it."""
 
     tracer: str | None
     quantity: str
     model: str
-    t_star: float | None
-    window: Sequence[float] | None
-    k2prime: float | None
+    options: dict[str, Any]
+    """The values that the model used, of the options that scans must agree in."""
+    estimated: tuple[str, ...] | None
+    """Those of them that each scan found for itself. Releases up to 0.3 did not record this."""
+    scan_end: float | None
+    """In minutes from the injection."""
     reference_kind: str
     reference_ml: float | None
     pvc: str
     uncorrected: str
-    blood_volume: float | None = None
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Protocol":
-        record = {"blood_volume": None, **record}
-        given = {field.name: record[field.name] for field in fields(cls)}
-        for name in ("t_star", "k2prime", "reference_ml"):
-            given[name] = None if given[name] is None else float(given[name])
-        given["window"] = given["window"] and [float(end) for end in given["window"]]
-        return cls(**given)
+        obtained = record.get("obtained")
+        estimated = None
+        if obtained is not None:
+            estimated = tuple(name for name, how in obtained.items() if how == Obtained.ESTIMATED)
+        return cls(
+            **{name: record[name] for name in _PLAIN_FIELDS},
+            options={name: _numbers(record.get(name)) for name in _TOLERANCES},
+            estimated=estimated,
+            scan_end=_numbers(record.get("scan_end")),
+            reference_ml=_numbers(record["reference_ml"]),
+        )
+
+    @property
+    def record(self) -> dict[str, Any]:
+        estimated = self.estimated
+        return {
+            **{name: getattr(self, name) for name in (*_PLAIN_FIELDS, "scan_end", "reference_ml")},
+            **self.options,
+            "obtained": None if estimated is None else dict.fromkeys(estimated, Obtained.ESTIMATED),
+        }
 
     def differences(self, other: "Protocol") -> dict[str, tuple[str, str]]:
         """By what differs: how this one has it, and how the `other` has."""
         sizes = sorted((self.reference_ml or 0, other.reference_ml or 0))
-        is_drawn = self.reference_kind not in ("svca", "own")
+        is_drawn = self.reference_kind not in (SVCA, OWN)
         alike = {
             "tracer": not (self.tracer and other.tracer) or self._ligand == other._ligand,
-            "model": self._has_model_of(other),
+            "model": self.model == other.model and all(self._agrees(other, n) for n in _TOLERANCES),
+            "scan length": self._is_as_long_as(other),
             "reference": self.reference_kind == other.reference_kind
             and not (is_drawn and sizes[1] > _SAME_REFERENCE * sizes[0]),
             "correction": (self.pvc, self.uncorrected) == (other.pvc, other.uncorrected),
@@ -67,44 +92,59 @@ class Protocol:
 
     @property
     def words(self) -> dict[str, str]:
-        model = [self.model]
-        if self.t_star is not None:
-            model.append(f"from {self.t_star:.3g} minutes")
-        if self.window:
-            model.append("over {:.3g} to {:.3g} minutes".format(*self.window))
-        if self._stated_k2prime:
-            model.append(f"with k2' = {self.k2prime:.3g}")
-        if self.blood_volume is not None:
-            model.append(f"with a blood volume of {self.blood_volume:g}")
+        settings = [self._option_words(n) for n, value in self.options.items() if value is not None]
         kind = self.reference_kind
+        references = {
+            OWN: "the subject's own gray matter",
+            SVCA: "SVCA",
+            "blood": "arterial plasma",
+        }
         return {
             "tracer": self.tracer or "not named",
-            "model": " ".join(model),
-            "reference": {
-                "own": "the subject's own gray matter",
-                "svca": "SVCA",
-                "blood": "arterial plasma",
-            }.get(kind, f"{kind} ({self.reference_ml or 0:.0f} mL)"),
+            "model": f"{self.model} with {listed(settings)}" if settings else self.model,
+            "scan length": f"{self.scan_end:.3g} minutes" if self.scan_end else "not recorded",
+            "reference": references.get(kind, f"{kind} ({self.reference_ml or 0:.0f} mL)"),
             "correction": f"{self.pvc}, which leaves {self.uncorrected} uncorrected",
         }
+
+    def _option_words(self, name: str) -> str:
+        option = QUANTIFY_OPTIONS[name]
+        label = option.label.lower()
+        if self._is_own(name):
+            return f"its own {label}"
+        value = " to ".join(f"{one:.3g}" for one in np.atleast_1d(self.options[name]))
+        return f"{label} = {value} {option.unit}".strip()
 
     @property
     def _ligand(self) -> str:
         """[11C]PBR28 is PBR-28."""
         return re.sub(r"[\W_]", "", _ISOTOPE.sub("", (self.tracer or "").lower()))
 
-    @property
-    def _stated_k2prime(self) -> bool:
-        """SRTM2 finds its own in each scan."""
-        return self.model == "logan" and self.k2prime is not None
+    def _is_own(self, name: str) -> bool:
+        """Whether it is a rate that each person has their own of. A t* is no such thing."""
+        if name != "k2prime":
+            return False
+        return self.model != "logan" if self.estimated is None else name in self.estimated
 
-    def _has_model_of(self, other: "Protocol") -> bool:
-        if (self.model, self._stated_k2prime) != (other.model, other._stated_k2prime):
-            return False
-        if self.blood_volume != other.blood_volume:
-            return False
-        own, theirs = (np.array(one.window or [one.t_star or 0]) for one in (self, other))
-        return bool(np.abs(own - theirs).max() <= _SAME_MINUTES)
+    def _agrees(self, other: "Protocol", name: str) -> bool:
+        own, theirs = self.options[name], other.options[name]
+        if own is None or theirs is None:
+            return own is theirs
+        if self._is_own(name) or other._is_own(name):
+            is_unrecorded = self.estimated is None or other.estimated is None
+            return is_unrecorded or self._is_own(name) == other._is_own(name)
+        return bool(np.abs(np.subtract(own, theirs)).max() <= _TOLERANCES[name])
+
+    def _is_as_long_as(self, other: "Protocol") -> bool:
+        """What follows a window does not count."""
+        if not (self.scan_end and other.scan_end) or self.options["window"]:
+            return True
+        shorter, longer = sorted((self.scan_end, other.scan_end))
+        return shorter >= _SAME_LENGTH * longer
+
+
+def _numbers(value: Any) -> Any:
+    return None if value is None else np.asarray(value, float).tolist()
 
 
 @dataclass(frozen=True)
@@ -164,7 +204,7 @@ class Measurement:
         if not (folder / MANIFEST).is_file():
             raise InputError("It was not quantified (--quantify).")
         with documents.opened(folder / MANIFEST, "quantification") as record:
-            if "reference_kind" not in record:
+            if not record.get("reference_kind"):
                 raise InputError("An earlier version quantified it. Do that again (--overwrite).")
             if record["pvc"] is None:
                 raise InputError("These are the values of a table of curves, not of a scan.")
@@ -172,6 +212,8 @@ class Measurement:
                 row | {"name": documents.text_of(row["name"])}
                 for row in read_rows(folder / "regions.tsv")
             ]
+            if "scan_end" not in record:
+                record["scan_end"] = float(saved_tacs(folder)[1].frame_end[-1]) / 60
             return cls.of(record, rows, _read_classes(folder / CLASSES_FILE))
 
     def differences(self, protocol: Protocol, regions: Mapping[int, Region]) -> dict[str, str]:

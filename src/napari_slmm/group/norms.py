@@ -150,8 +150,9 @@ class Norms:
         classes = [one.classes for one in controls if one.classes]
         size = float(np.median([one.protocol.reference_ml or 0 for one in controls])) or None
         tracer = next((one.protocol.tracer for one in controls if one.protocol.tracer), None)
+        end = float(np.median([one.protocol.scan_end or 0 for one in controls])) or None
         return cls(
-            replace(controls[0].protocol, reference_ml=size, tracer=tracer),
+            replace(controls[0].protocol, reference_ml=size, tracer=tracer, scan_end=end),
             atlas,
             tuple(covariates),
             _regression(atlas, controls, design),
@@ -196,7 +197,7 @@ class Norms:
         }
         content = {
             "package_version": __version__,
-            **asdict(self.protocol),
+            **self.protocol.record,
             "controls": len(self.scans),
             "covariates": [asdict(one) for one in self.covariates],
             "regions": documents.without_nan(self.regions),
@@ -228,6 +229,9 @@ def load_norms(path: str | PathLike[str]) -> Norms:
         atlas = {int(r["label"]): Region(str(r["name"]), float(r["volume_ml"])) for r in rows}
         if len(atlas) != len(rows) or (regression.spread <= 0).any():
             raise InputError("Its regions are damaged: a label is there twice, or has no spread.")
+        # Format version 1 has the scans' length only in the frames of its classes.
+        if "scan_end" not in document and classes:
+            document["scan_end"] = float(_classes(classes).timing.frame_end[-1]) / 60
         return Norms(
             Protocol.of(document),
             atlas,

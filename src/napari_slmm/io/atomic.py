@@ -81,6 +81,14 @@ def remove_leftovers(parent: Path, target: Path) -> None:
             shutil.rmtree(entry, ignore_errors=True)
 
 
+def recover(folder: Path) -> None:
+    """Complete a killed run's last moves, so that the folder is judged by what it really holds."""
+    folder = folder.resolve()
+    for parent in (folder.parent, folder):
+        with suppress(OSError):
+            remove_leftovers(parent, folder)
+
+
 def _finish(staging: Path) -> None:
     for name in json.loads((staging / JOURNAL).read_text()):
         (staging.parent / Path(name).name).unlink(missing_ok=True)
@@ -197,11 +205,14 @@ def write_text(path: Path, text: str, *, overwrite: bool) -> Path:
 
 
 @contextmanager
-def new_folder(path: Path, marker: str, is_own: Callable[[str], bool]) -> Iterator[Path]:
+def new_folder(
+    path: Path, marker: str, is_own: Callable[[str], bool], check: Callable[[], object]
+) -> Iterator[Path]:
     """Yield a folder to fill, and put it in the place of `path`.
 
     Entries of an earlier folder that `is_own` does not claim are the user's, and are kept.
-    `marker` is the file whose presence says that the folder is complete.
+    `marker` is the file whose presence says that the folder is complete. `check` raises if `path`
+    must not be written, and is asked at the end, since another run may have saved there meanwhile.
     """
     path = path.resolve()
     # A mount point cannot be renamed, and a shell would be left behind in the working folder.
@@ -212,6 +223,7 @@ def new_folder(path: Path, marker: str, is_own: Callable[[str], bool]) -> Iterat
         draft = staging / "new"
         draft.mkdir()
         yield draft
+        check()
         if in_place:
             _refill(path, draft, marker, is_own)
         elif path.exists():

@@ -16,7 +16,7 @@ from isal.igzip_lib import IsalError
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.memory import GIB, require_memory
 from napari_slmm.core.progress import report
-from napari_slmm.core.timing import MAX_FRAMES
+from napari_slmm.core.settings import MAX_FRAMES
 from napari_slmm.io.text import looks_like_web_page
 
 NIFTI = (".nii", ".nii.gz")

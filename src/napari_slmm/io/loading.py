@@ -12,19 +12,20 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError, blaming, warn_all
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.parsing import Label
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import files
+from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images import frames
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.io.metadata import Metadata, StoredImage, checked_injection
 from napari_slmm.io.sidecar import filled_in, find_sidecars, raw_sidecars, read_sidecars
 from napari_slmm.io.tables.frame_times import find_sifs, read_sif, timing_from_table
-from napari_slmm.io.tables.label_names import Label, select_labels
+from napari_slmm.io.tables.label_names import select_labels
 from napari_slmm.io.tables.tacs import read_frame_table
 
-PathArgument = str | os.PathLike[str]
 MAX_FILES = 200_000
 
 

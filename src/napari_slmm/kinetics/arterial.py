@@ -9,7 +9,6 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.timing import Timing
-from napari_slmm.core.wording import cite
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import existing
 from napari_slmm.io.metadata import becquerels_per_ml
@@ -22,7 +21,6 @@ _USUAL_UPTAKE, _POSSIBLE_UPTAKE = (0.005, 1.5), (0.001, 3.0)
 _NOT_METABOLISED = re.compile(
     r"fdg|fluorodeoxygluc|water|h2o|(?<![a-z])fet(?![a-z])", re.IGNORECASE
 )
-_FORM_WORKS = {"a Hill function": "Gunn 1998", "a power function": "Watabe 2000"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +41,14 @@ def arterial_input(
     blood: BloodArgument, column: str | None, tissue: Tissue, messages: Messages
 ) -> MeasuredInput:
     found = measured_input(read_blood(existing(blood), tissue.injection, column), tissue.timing)
-    messages.warnings += found.warnings
+    messages.warn("blood", *found.warnings)
     if found.lacks_metabolites and not _NOT_METABOLISED.search(tissue.tracer or ""):
-        messages.warnings.append(
+        messages.warn(
+            "blood",
             f"{found.name} has no parent fraction, so the input is not corrected for metabolites, "
             "and the values are too low if the tracer has any. If its plasma is already corrected, "
-            "head that column 'parent_plasma'."
+            "head that column 'parent_plasma'.",
         )
-    messages.methods.append(_sentences(found))
     return found.scaled(_unit_factor(found, tissue, messages))
 
 
@@ -61,14 +59,15 @@ def _unit_factor(found: MeasuredInput, tissue: Tissue, messages: Messages) -> fl
     if not (own and theirs) and not _is_within(uptake, _POSSIBLE_UPTAKE):
         likely = [f for f in (1e3, 1e-3, 1e6, 1e-6) if _is_within(uptake / f, _USUAL_UPTAKE)]
         if likely and (theirs or not tissue.units):
-            messages.warnings.append(
+            messages.warn(
+                "blood",
                 f"The blood and the curves do not both state their unit, and they lie a factor of "
                 f"{likely[0]:g} apart, as kBq and Bq do. The blood was multiplied by that. State "
-                "both units to be sure."
+                "both units to be sure.",
             )
             return likely[0]
     elif not (own and theirs):
-        messages.notes.append("The blood is taken to be in the same unit as the curves.")
+        messages.note("blood", "The blood is taken to be in the same unit as the curves.")
     doubt = (
         f"The brain takes up {uptake / factor:.2g} mL/cm\u00b3 of this plasma in a minute, where "
         f"{_USUAL_UPTAKE[0]:g} to {_USUAL_UPTAKE[1]:g} is usual. Check the units of {found.name} "
@@ -77,7 +76,7 @@ def _unit_factor(found: MeasuredInput, tissue: Tissue, messages: Messages) -> fl
     if not _is_within(uptake / factor, _POSSIBLE_UPTAKE):
         raise InputError(doubt)
     if not _is_within(uptake / factor, _USUAL_UPTAKE):
-        messages.warnings.append(doubt)
+        messages.warn("blood", doubt)
     return factor
 
 
@@ -92,20 +91,3 @@ def _uptake(found: MeasuredInput, tissue: Tissue) -> float:
 
 def _is_within(value: float, ends: tuple[float, float]) -> bool:
     return ends[0] <= value <= ends[1]
-
-
-def _sentences(found: MeasuredInput) -> str:
-    parts = ["The input function was the parent tracer in arterial plasma."]
-    if found.lacks_metabolites:
-        parts = ["The input function was the activity in arterial plasma."]
-    if found.ratio_fit:
-        parts.append(
-            "Continuously sampled whole blood was converted to plasma by their ratio in the manual "
-            f"samples, fitted with {found.ratio_fit.form}."
-        )
-    if found.fraction_fit and not found.is_parent:
-        form = found.fraction_fit.form
-        work = f" {cite(_FORM_WORKS[form])}" if form in _FORM_WORKS else ""
-        how = "interpolated" if form == "interpolation" else f"fitted with {form}{work}"
-        parts.append(f"The parent fraction was {how}.")
-    return " ".join(parts)

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from napari_slmm.core.blood import MOST_DELAY, BloodTables, InputFunction, Samples
+from napari_slmm.core.blood import BloodTables, InputFunction, Samples
+from napari_slmm.core.options import MOST_DELAY
 from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
 from napari_slmm.kinetics import blood_samples

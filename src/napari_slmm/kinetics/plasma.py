@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from napari_slmm.core.blood import MOST_DELAY, InputFunction
+from napari_slmm.core.blood import InputFunction
 from napari_slmm.core.integrals import Total, convolved, frame_means_of
+from napari_slmm.core.options import MOST_DELAY
 from napari_slmm.kinetics import diagnosis
 from napari_slmm.kinetics.base import VT, KineticModel
 

@@ -40,7 +40,9 @@ def learn_basis(
     """
     with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)
-        sources = inputs.as_sources(scan, roi, mask, tissue_maps, anatomy, atlas)
+        sources = inputs.as_images(
+            scan, tissue_maps, roi=roi, mask=mask, anatomy=anatomy, atlas=atlas
+        )
         prepared = prepare(scan, sources, inputs.as_settings(settings, options))
         basis = learn(prepared)
     warn_all([*prepared.messages.warnings, *basis.warnings])

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.parsing import Label
 from napari_slmm.core.result import Result
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.saved import documents
-from napari_slmm.io.tables.label_names import Label, label_names, select_labels
+from napari_slmm.io.tables.label_names import label_names, select_labels
 from napari_slmm.pipeline.inputs import VolumeArgument, as_volume
 
 AGREED, MISSED, EXTRA = 1, 2, 3

@@ -13,7 +13,7 @@ from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import DERIVED_FILES
 from napari_slmm.quantification.fitted import Series, model_of
-from napari_slmm.quantification.measuring import reference_voxels
+from napari_slmm.quantification.reference import reference_voxels
 
 _OTHER_REFERENCE = (
     "Version {} made this result, and chose its reference region by another rule. The region and "

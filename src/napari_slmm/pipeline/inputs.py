@@ -12,12 +12,13 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
-from napari_slmm.core.start import Sources
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
 
 ScanArgument = Scan | PathArgument
 VolumeArgument = Volume | np.ndarray | PathArgument
+_ROLE_NAMES = {"roi": "lesion mask", "mask": "brain mask", "mri": "MRI"}
 _OTHER_NAMES = {"grey": "gray", "gm": "gray", "wm": "white"}
 
 
@@ -58,27 +59,21 @@ def optional_volume(volume: VolumeArgument | None, like: Any, name: str) -> Volu
     return None if volume is None else as_volume(volume, like, name)
 
 
-def as_sources(
-    scan: Scan,
-    roi: VolumeArgument | None,
-    mask: VolumeArgument | None,
-    tissue_maps: Mapping[str, VolumeArgument] | None = None,
-    anatomy: VolumeArgument | None = None,
-    atlas: VolumeArgument | None = None,
-) -> Sources:
+def as_images(
+    scan: Scan, tissue_maps: Mapping[str, VolumeArgument] | None = None, **given: Any
+) -> SubjectImages:
+    """`given` are the other fields of `SubjectImages`."""
     maps = {
-        name.lower(): as_volume(one, scan, f"{name} map")
+        _OTHER_NAMES.get(name.lower(), name.lower()): as_volume(one, scan, f"{name} map")
         for name, one in (tissue_maps or {}).items()
     }
-    labels = optional_volume(anatomy, scan, "anatomy")
-    regions = optional_volume(atlas, scan, "atlas")
-    return Sources(
-        optional_volume(roi, scan, "lesion mask"),
-        optional_volume(mask, scan, "brain mask"),
-        {_OTHER_NAMES.get(name, name): volume for name, volume in maps.items()},
-        labels,
-        atlas=labels if labels and regions and _are_same(labels, regions) else regions,
-    )
+    images: dict[str, Any] = {
+        role: optional_volume(one, scan, _ROLE_NAMES.get(role, role)) for role, one in given.items()
+    }
+    anatomy, atlas = images.get("anatomy"), images.get("atlas")
+    if anatomy and atlas and _are_same(anatomy, atlas):
+        images["atlas"] = anatomy
+    return SubjectImages(tissue_maps=maps, **images)
 
 
 def _are_same(one: Volume, other: Volume) -> bool:
@@ -121,31 +116,3 @@ def as_settings(settings: Settings | PathArgument | None, options: dict[str, Any
 
         settings = load_settings(settings)
     return (settings or Settings()).updated(**options)
-
-
-def describe(volume: Volume | None) -> dict[str, Any] | None:
-    """How a mask is recorded among a result's inputs."""
-    if volume is None:
-        return None
-    record = {"name": volume.name, "path": volume.source, "labels": volume.labels}
-    return record if volume.registered is None else record | {"matrix": volume.registered.tolist()}
-
-
-def describe_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that were given, for a JSON file. An object that no file holds is left out."""
-    described = {name: _described(value) for name, value in arguments.items()}
-    return {name: one for name, one in described.items() if one is not None and one is not False}
-
-
-def _described(value: Any) -> Any:
-    if isinstance(value, Volume):
-        return describe(value)
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {str(name): _described(one) for name, one in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_described, value))
-    if isinstance(value, PathLike):
-        return str(Path(value).absolute())
-    return value if isinstance(value, str | int | float) else None

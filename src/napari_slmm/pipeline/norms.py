@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.findings import Finding, Messages
 from napari_slmm.core.wording import listed
 from napari_slmm.group.measurement import Measurement
 from napari_slmm.group.norms import FEWEST_CONTROLS, Covariate, Norms
@@ -74,7 +75,7 @@ def with_z_scores(found: Quantities, norms: Norms, given: Mapping[str, Any]) -> 
             f"There are no z scores, since {differences['reference']}. For those, quantify the "
             "study with SVCA, and run its group level again."
         )
-        return replace(found, reading=(*found.reading, note))
+        return replace(found, findings=(*found.findings, Finding("norms", "note", note)))
     if differences:
         raise InputError(f"The norms do not fit this scan: {'; '.join(differences.values())}.")
     if unused := {name.lower() for name in given} - {one.name.lower() for one in norms.covariates}:
@@ -82,14 +83,16 @@ def with_z_scores(found: Quantities, norms: Norms, given: Mapping[str, Any]) -> 
     scores = norms.z_scores(scan, given)
     regions = tuple(row | {"z_score": scores.get(row["label"], np.nan)} for row in found.regions)
     adjusted = f", given {listed(one.name for one in norms.covariates)}" if norms.covariates else ""
+    messages = Messages(list(found.findings))
+    messages.warn("norms", *norms.doubts(given), *_doubts(scan, norms, scores))
+    messages.note("norms", f"z scores are against {len(norms.scans)} controls{adjusted}.")
     return replace(
         found,
         regions=regions,
         z_score=_painted_on_the_brain(found, regions),
-        warnings=(*found.warnings, *norms.doubts(given), *_doubts(scan, norms, scores)),
+        findings=tuple(messages.findings),
         methods=f"{found.methods} Regional z scores were taken against {len(norms.scans)} "
         f"controls{adjusted}.",
-        reading=(*found.reading, f"z scores are against {len(norms.scans)} controls{adjusted}."),
     )
 
 

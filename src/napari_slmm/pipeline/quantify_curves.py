@@ -4,57 +4,75 @@ import re
 from collections.abc import Mapping, Sequence
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.findings import Messages
+from napari_slmm.core.option import takes
+from napari_slmm.core.options import QUANTIFY_OPTIONS, QuantifyOptions
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.wording import listed, some_of
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.metadata import Metadata, becquerels_per_ml
 from napari_slmm.io.tables.label_sets import named_set
 from napari_slmm.io.tables.tacs import CurveTable, read_curves, read_volumes
-from napari_slmm.kinetics.arterial import BloodArgument, Tissue
-from napari_slmm.kinetics.models import UNUSED_REFERENCE, Choice, model_sentence
+from napari_slmm.kinetics.arterial import Tissue
+from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
+from napari_slmm.quantification import methods
 from napari_slmm.quantification.fit_checks import FitChecks, is_brain
-from napari_slmm.quantification.methods import SOFTWARE
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import estimate
 
+TABLE_OPTIONS = [
+    name
+    for name, one in QUANTIFY_OPTIONS.items()
+    if not one.needs_images and name != "reference_labels"
+]
 
+
+@takes({name: one for name, one in QUANTIFY_OPTIONS.items() if name in TABLE_OPTIONS})
 def quantify_curves(
     curves: PathArgument | Mapping[str, Sequence[float] | np.ndarray],
     reference: PathArgument | Sequence[str] | None = None,
     timing: Timing | None = None,
-    *,
-    model: str | None = None,
-    t_star: float | Literal["auto"] | None = None,
-    k2prime: float | None = None,
-    window: tuple[float, float] | None = None,
-    blood: BloodArgument | None = None,
-    blood_column: str | None = None,
-    delay: float | None = None,
-    blood_volume: float | None = None,
+    **options: Any,
 ) -> Quantities:
-    """Fit each column of a table, or each named curve, against a `reference` or the `blood`.
+    """Fit a kinetic model to each TAC of a table, against a reference region or the blood.
 
-    The reference is one curve by its name, the mean of several, or a table of its own. `timing`
-    counts from the injection, and is used when the table has no starts and ends. The models and
-    their options are those of `quantify`.
+    Parameters
+    ----------
+    curves : path or dict of array (L,)
+        A table with a column for each TAC, or the TACs by name, in any unit of activity.
+    reference : str, sequence of str or path, optional
+        The reference region: one TAC by its name, the mean of several, or a table of its own.
+    timing : Timing, optional
+        The frames in seconds from the injection, if the table has no starts and ends.
+    {options}
+
+    Returns
+    -------
+    Quantities
+        With a row of `regions` for each TAC, and neither maps nor lesions.
+
+    Examples
+    --------
+    >>> found = slmm.quantify_curves("tacs.tsv", "cerebellum", model="srtm2")
+    >>> {row["name"]: row["dvr"] for row in found.regions}
     """
-    choice = Choice.of(
-        {"model": model, "t_star": t_star, "window": window, "k2prime": k2prime}
-        | {"blood": blood, "blood_column": blood_column}
-        | {"delay": delay, "blood_volume": blood_volume}
-    )
+    if unknown := set(options) - set(TABLE_OPTIONS):
+        raise TypeError(f"quantify_curves() got an unexpected keyword argument '{min(unknown)}'")
+    choice = ModelChoice.of(QuantifyOptions(**options))
+    blood = choice.blood
     if blood is None and not reference:
         raise InputError("Name the table's reference curve (--reference), or give the blood.")
     table = _table(curves, timing)
     about, frames = table.about, table.timing
     assert frames is not None
-    messages = Messages([table.note] * bool(table.note), list(table.warnings), [SOFTWARE])
+    messages = Messages()
+    messages.note("file", table.note)
+    messages.warn("file", *table.warnings)
     choice.check_decay(about.decay_corrected, "By their sidecar, the curves are", messages)
     named, name, driver = table.curves, None, None
     if blood is None and reference:
@@ -62,7 +80,7 @@ def quantify_curves(
         is_own = any(curve is driver for curve in named.values())
         named = named if is_own else {"reference": driver} | _renamed(named)
     elif reference:
-        messages.warnings.append(UNUSED_REFERENCE)
+        messages.warn("reference", UNUSED_REFERENCE)
 
     values = np.column_stack(list(named.values()))
     telling = {n: one for n, one in enumerate(named) if is_brain(one)} or dict(enumerate(named))
@@ -83,17 +101,21 @@ def quantify_curves(
     warnings, notes = checks.messages(
         {n: one for n, one in telling.items() if named[one] is not driver}
     )
+    messages.warn("model", *warnings)
+    messages.note("model", *notes)
+    obtained = choice.obtained(kinetics)
+    sentences = methods.blood_sentences(measured) if measured else []
     quantities = Quantities(
         model=kinetics,
+        obtained=obtained,
         timing=frames,
         reference_name=name or "arterial plasma",
         source=f"table '{table.path.name}'" if table.path else "given curves",
         regions=tuple(rows),
         curves=named,
         tracer=about.tracer,
-        reading=(*messages.notes, *notes),
-        warnings=(*messages.warnings, *warnings),
-        methods=" ".join([*messages.methods, model_sentence(kinetics, name)]),
+        findings=tuple(messages.findings),
+        methods=methods.paragraph(*sentences, *methods.model_sentences(kinetics, obtained, name)),
         checks=(checks.verdict(telling, is_sound=not warnings),),
         blood=measured,
         units=about.units,
@@ -159,14 +181,16 @@ def _mean(table: CurveTable, names: list[str], messages: Messages) -> tuple[str,
     volumes = read_volumes(table.path) if table.path else {}
     weights = [volumes.get(name, 0) for name in names]
     if not all(weights):
-        messages.notes.append("The reference's curves count alike: their volumes are not known.")
+        messages.note(
+            "reference", "The reference's curves count alike: their volumes are not known."
+        )
     curve = np.average([table.curves[name] for name in names], 0, weights if all(weights) else None)
     return "the mean of " + listed(f"'{name}'" for name in names), curve
 
 
 def _of_own_table(table: CurveTable, path: Path, messages: Messages) -> tuple[str, np.ndarray]:
     own = read_curves(path, least=1).framed(table.timing)
-    messages.warnings += own.warnings
+    messages.warn("reference", *own.warnings)
     assert own.timing is not None and table.timing is not None
     if not own.timing.matches(table.timing) or any(
         len(c) != len(own.timing) for c in own.curves.values()

@@ -24,7 +24,9 @@ from napari_slmm.preparation.cleaning import clean, realignment_note
 from napari_slmm.preparation.frames import Overview
 
 
-def check_frames(scan: ScanArgument, *, progress: Listener | None = None) -> list[frames.Finding]:
+def check_frames(
+    scan: ScanArgument, *, progress: Listener | None = None
+) -> list[frames.FrameFault]:
     """What is wrong with the scan's frames: nothing, for a clean scan. `unmix` does this too."""
     with reporting_to(progress):
         scan = inputs.as_scan(scan)
@@ -73,14 +75,14 @@ def realign(
         scan = inputs.as_scan(scan)
         if scan.n_frames == 1:
             raise InputError(f"'{scan.name}' has one frame, so there is nothing to realign.")
-        messages = Messages(warnings=list(scan.cautions))
+        messages = Messages(scan.findings)
         settings = Settings().updated(realign=True, drop_frames=drop_frames)
         scan = clean(scan, settings, messages, checks_motion=False)
     warn_all(messages.warnings)
     motion, in_view = scan.past.motion, scan.past.in_view
     assert motion is not None
     in_view = np.ones(scan.grid.shape, bool) if in_view is None else in_view
-    return Realigned(scan, motion, in_view, tuple(messages.warnings))
+    return Realigned(scan, motion, in_view, messages.warnings)
 
 
 def outputs(path: Path, sources: Sequence[PathArgument | None], *, overwrite: bool) -> list[Path]:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -54,12 +55,17 @@ class Registration:
         name = self.images[0].name
         return f"'{name}' moved by {self.distance:.1f} mm, and turned {turn:.1f} degrees."
 
+    def moved(self, image: Volume) -> Volume:
+        """A further image in the MRI's space, as it would be among the `images`."""
+        return _moved(image, self.matrix, self.target, self.check, self.warnings)
+
     def save(self, folder: PathArgument, *, overwrite: bool = False) -> list[Path]:
         """Write each image under its own name, and the matrix in registration.json."""
-        paths = outputs(self.images, Path(folder), overwrite=overwrite)
+        check = partial(outputs, self.images, Path(folder), overwrite=overwrite)
+        paths = check()
         report("Saving")
         own = {RECORD, *(path.name for path in paths), *_earlier_images(Path(folder), self.images)}
-        with atomic.new_folder(Path(folder), RECORD, own.__contains__) as draft:
+        with atomic.new_folder(Path(folder), RECORD, own.__contains__, check) as draft:
             self._write(draft, paths)
         return paths
 
@@ -115,15 +121,22 @@ def register(
         report("Judging the match")
         match = judge(moving.moved(matrix), target, half, head)
     doubt = _doubt(moving.name, target.name, information, match)
-    warn_all(warnings := (doubt,) if doubt else ())
+    warnings = (doubt,) if doubt else ()
+    warn_all(warnings)
     check = Check("Registration", f"The two share {information:.2f} nats", information, not doubt)
     if match:
         said = f"The MRI explains {match.explained:.0%} of the scan's detail"
         check = check._replace(finding=said, value=match.explained)
     points = apply_affine(target.affine, np.argwhere(head)[::20])
-    moved = tuple(replace(one.moved(matrix), space=target.space, check=check) for one in images)
+    moved = tuple(_moved(one, matrix, target, check, warnings) for one in images)
     distance = mean_displacement(np.linalg.inv(matrix), points)
     return Registration(matrix, moved, target, distance, information, warnings, check)
+
+
+def _moved(
+    image: Volume, matrix: np.ndarray, target: Volume, check: Check, warnings: tuple[str, ...]
+) -> Volume:
+    return replace(image.moved(matrix), space=target.space, check=check, warnings=warnings)
 
 
 def _doubt(mri: str, pet: str, information: float, match: "Match | None") -> str | None:

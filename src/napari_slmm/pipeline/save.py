@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from os import PathLike
+from functools import partial
 from pathlib import Path
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import report
+from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
+from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import read_pet
 from napari_slmm.io.saved import result_folder
-from napari_slmm.io.saved.documents import curves_tsv, timing_of
-from napari_slmm.pipeline.inputs import VolumeArgument, describe
+from napari_slmm.io.saved.documents import curves_tsv
+from napari_slmm.pipeline.inputs import VolumeArgument
 from napari_slmm.quantification import files
 from napari_slmm.quantification.quantities import Quantities
 
@@ -25,6 +27,7 @@ _OWN_FILES = {*result_folder.FILES, *result_folder.DERIVED_FILES, REPORT, RECEIP
 
 def check_destination(folder: Path, *, overwrite: bool) -> None:
     atomic.check_writable(folder)
+    atomic.recover(folder)
     if atomic.is_empty(folder):
         return
     if not (folder / result_folder.MANIFEST).is_file():
@@ -48,7 +51,8 @@ def save_result(
     finish: Callable[[Path], object] | None = None,
 ) -> Path:
     """`finish` may add files to the folder, before that takes its place."""
-    check_destination(folder, overwrite=overwrite)
+    check = partial(check_destination, folder, overwrite=overwrite)
+    check()
     report("Saving")
     # The quantities of the result that is replaced would be taken for those of the new one.
     is_quantified = (folder / result_folder.QUANTITY_FILES[0]).exists() or quantities
@@ -56,10 +60,11 @@ def save_result(
     def is_own(name: str) -> bool:
         return name in _OWN_FILES or bool(is_quantified and files.is_quantity_file(name))
 
-    with atomic.new_folder(folder, result_folder.MANIFEST, is_own) as draft:
+    with atomic.new_folder(folder, result_folder.MANIFEST, is_own, check) as draft:
         # So that the viewer finds the MRI again.
-        inputs = result.inputs | ({"mri": describe(mri)} if mri else {})
-        result_folder.write_result(replace(result, inputs=inputs), draft)
+        images = result.provenance.images | ({"mri": ImageRecord.of(mri)} if mri else {})
+        provenance = replace(result.provenance, images=images)
+        result_folder.write_result(replace(result, provenance=provenance), draft)
         if quantities:
             files.write_quantities(quantities, draft)
             _write_classes(quantities, draft)
@@ -73,8 +78,6 @@ def save_result(
             write_report(result, draft / REPORT, mri=mri, quantities=quantities)
         if finish:
             finish(draft)
-        # Another run may have saved here meanwhile.
-        check_destination(folder, overwrite=overwrite)
     return folder
 
 
@@ -87,7 +90,8 @@ def save_quantities(
     mri: VolumeArgument | None = None,
 ) -> Path:
     """A report that is already there is drawn again, or it would contradict the new tables."""
-    files.check_destination(folder, overwrite=overwrite)
+    check = partial(files.check_destination, folder, overwrite=overwrite)
+    check()
     has_report = _is_our_page(folder / REPORT)
     if with_report and not (has_report and overwrite):
         atomic.check_outputs([folder / REPORT], [], overwrite=overwrite)
@@ -96,7 +100,7 @@ def save_quantities(
     def is_own(name: str) -> bool:
         return files.is_quantity_file(name) or (with_report and name == REPORT)
 
-    with atomic.new_folder(folder, files.MANIFEST, is_own) as draft:
+    with atomic.new_folder(folder, files.MANIFEST, is_own, check) as draft:
         files.write_quantities(quantities, draft)
         if with_report:
             from napari_slmm.pipeline.write_report import write_report
@@ -118,26 +122,16 @@ def _write_classes(quantities: Quantities, folder: Path) -> None:
         (folder / result_folder.CLASSES_FILE).write_text(text, newline="")
 
 
-def attach_scan(result: Result, scan: Scan | str | PathLike[str] | None) -> Result:
+def attach_scan(result: Result, scan: Scan | PathArgument | None) -> Result:
     """The scan is given as it was read, and gets the frames and alignment that the run gave it."""
     if scan is None and result.scan is not None:
         return result
-    frames = result.inputs.get("frames") or {"left_out": ()}
+    record = result.provenance.scan
     if not isinstance(scan, Scan):
-        options = dict(result.inputs.get("pet_options") or {})
-        files = options.pop("path", None)
-        if not (path := scan or files or result.inputs.get("pet")):
-            raise InputError(f"'{result.name}' does not record where its scan is. Give the scan.")
-        scan = read_pet(path, timing_of(frames) if frames["left_out"] else result.timing, **options)
-        scan = _as_first_read(scan, result)
-        scan = replace(
-            scan, injection_start=result.inputs.get("injection_start", scan.injection_start)
-        )
-    if scan.fingerprint != result.inputs.get("pet_fingerprint") or not scan.grid.matches(
-        result.grid
-    ):
+        scan = _read_again(result, scan)
+    if scan.fingerprint != record.fingerprint or not scan.grid.matches(result.grid):
         raise InputError(f"'{scan.name}' is not the scan from which '{result.name}' was made.")
-    scan = scan.without_frames(frames["left_out"])
+    scan = scan.without_frames(record.left_out)
     if result.motion is not None and scan.past.motion is None:
         from napari_slmm.preparation.motion import without_motion
 
@@ -145,10 +139,18 @@ def attach_scan(result: Result, scan: Scan | str | PathLike[str] | None) -> Resu
     return replace(result, scan=scan)
 
 
-def _as_first_read(scan: Scan, result: Result) -> Scan:
-    """Results of format version 1 took some ECAT files with fewer axes flipped."""
-    fingerprint = result.inputs.get("pet_fingerprint")
-    if "frames" in result.inputs or scan.fingerprint == fingerprint:
+def _read_again(result: Result, moved_to: PathArgument | None) -> Scan:
+    record = result.provenance.scan
+    options = dict(record.load_options)
+    frame_files = options.pop("path", None)
+    path = moved_to or frame_files or record.path
+    if not path:
+        raise InputError(f"'{result.name}' does not record where its scan is. Give the scan.")
+    scan = read_pet(path, record.file_timing or result.timing, **options)
+    if record.n_frames is not None:
+        return replace(scan, injection_start=record.injection_start.value)
+    # Release 0.1 recorded no injection, and took some ECAT files with fewer axes flipped.
+    if scan.fingerprint == record.fingerprint:
         return scan
     mirrored = (scan.mirrored(axes) for axes in ("xyz", "x"))
-    return next((one for one in mirrored if one.fingerprint == fingerprint), scan)
+    return next((one for one in mirrored if one.fingerprint == record.fingerprint), scan)

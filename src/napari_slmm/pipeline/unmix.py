@@ -9,10 +9,12 @@ import numpy as np
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.progress import Listener, reporting_to
+from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
-from napari_slmm.core.start import Sources, Start
+from napari_slmm.core.spaces import SubjectImages
+from napari_slmm.core.start import Start
 from napari_slmm.io.files import PathArgument
 from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.pipeline import inputs
@@ -34,6 +36,7 @@ def unmix(
     tissue_maps: Mapping[str, VolumeArgument] | None = None,
     anatomy: VolumeArgument | None = None,
     atlas: VolumeArgument | None = None,
+    mri: VolumeArgument | None = None,
     settings: Settings | PathArgument | None = None,
     progress: Listener | None = None,
     **options: Any,
@@ -46,31 +49,40 @@ def unmix(
     of the earlier steps. `options` are fields of `Settings`, such as `fwhm` in mm.
     `progress` is called often, and stops the run by raising `Cancelled`.
     """
-    with reporting_to(progress), quiet_blas:
-        scan, basis = inputs.as_scan(scan), inputs.as_basis(basis)
-        sources = inputs.as_sources(scan, roi, mask, tissue_maps, anatomy, atlas)
+    with reporting_to(progress):
+        scan = inputs.as_scan(scan)
+        images = inputs.as_images(
+            scan, tissue_maps, roi=roi, mask=mask, anatomy=anatomy, atlas=atlas, mri=mri
+        )
         settings = inputs.as_settings(settings, options)
-        if start is not None:
-            sources, basis, settings = _resume(start, scan, sources, basis, settings)
-        sources = with_basis_region(sources, basis, scan)
-
-        prepared = prepare(scan, sources, settings, checks_motion=True)
-        prepared = with_regions(prepared, is_psf_stated=settings.fwhm is not None)
-        basis = choose_basis(prepared, basis) if needs_basis(prepared) else None
-        start = start or make_start(prepared, basis)
-        result = solve(prepared, start, basis, settings)
-        result = review(prepared, result)
+        result = unmixed(scan, images, settings, inputs.as_basis(basis), start)
     warn_all(result.warnings)
     return result
 
 
+def unmixed(
+    scan: Scan, images: SubjectImages, settings: Settings, basis: Basis | None, start: Start | None
+) -> Result:
+    with quiet_blas:
+        if start is not None:
+            images, basis, settings = _resume(start, scan, images, basis, settings)
+        images = with_basis_region(images, basis, scan)
+        prepared = prepare(scan, images, settings, checks_motion=True)
+        prepared = with_regions(prepared, is_psf_stated=settings.fwhm is not None)
+        basis = choose_basis(prepared, basis) if needs_basis(prepared) else None
+        start = start or make_start(prepared, basis)
+        result = solve(prepared, start, basis, settings)
+        return review(prepared, result)
+
+
 def _resume(
-    start: Start, scan: Scan, given: Sources, basis: Basis | None, settings: Settings
-) -> tuple[Sources, Basis | None, Settings]:
+    start: Start, scan: Scan, given: SubjectImages, basis: Basis | None, settings: Settings
+) -> tuple[SubjectImages, Basis | None, Settings]:
     """What a start brings with it. Its basis holds only for its own lesion."""
     if start.scan_fingerprint != scan.fingerprint or not start.grid.matches(scan.grid):
         raise InputError(f"The start was made from another scan than '{scan.name}'.")
-    has_other_mask = given.mask is not None and inputs.describe(given.mask) != start.inputs["mask"]
+    own_mask = ImageRecord.of(start.sources.mask) if start.sources.mask else None
+    has_other_mask = given.mask and not ImageRecord.of(given.mask).is_of_same_file(own_mask)
     if given.tissue_maps or given.anatomy or has_other_mask:
         raise InputError(
             "A start brings its own brain mask and tissues. Give the masks to the "
@@ -84,7 +96,11 @@ def _resume(
     )
     return (
         replace(
-            start.sources, roi=given.roi or start.roi, atlas=given.atlas or start.sources.atlas
+            start.sources,
+            roi=given.roi or start.roi,
+            atlas=given.atlas or start.sources.atlas,
+            mri=given.mri,
+            reference=given.reference,
         ),
         basis or (start.basis if same_lesion else None),
         settings.updated(
@@ -115,7 +131,7 @@ def initialize(
     with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)
         sources, basis = (
-            inputs.as_sources(scan, roi, mask, tissue_maps, anatomy, atlas),
+            inputs.as_images(scan, tissue_maps, roi=roi, mask=mask, anatomy=anatomy, atlas=atlas),
             inputs.as_basis(basis),
         )
         sources = with_basis_region(sources, basis, scan)

@@ -59,33 +59,27 @@ class Choices:
     use_basis: bool = False
     use_start: bool = False
 
-    model: str = "logan"
-    pvc: str = "slmm"
-    reference: str = ""
-    sets: str = ""
-    atlas_names: str = ""
-    blood: str = ""
-    blood_column: str = ""
-    t_star: str = ""
-    k2prime: str = ""
-    window: str = ""
-    delay: str = ""
-    blood_volume: str = ""
-    shells: str = ""
-    active_rim: str = ""
-    norms: str = ""
-    covariates: str = ""
+    tables: dict[str, str] = field(default_factory=lambda: {"model": "logan", "pvc": "slmm"})
+    """By the names of `QuantifyOptions`. The `reference` is a keyword, or labels."""
+
+    def get(self, name: str) -> Any:
+        return getattr(self, name) if hasattr(self, name) else self.tables.get(name, "")
+
+    def set(self, name: str, value: Any) -> None:
+        if hasattr(self, name):
+            setattr(self, name, value)
+        else:
+            self.tables[name] = value
 
 
 @dataclass(eq=False, slots=True)
 class Tables:
+    """`step` is the call that gives them, for a script."""
+
+    quantities: "Quantities"
     step: Step
     made_from: Stamps
     layers: list[Any]
-
-    @property
-    def quantities(self) -> "Quantities":
-        return self.step.value
 
 
 @dataclass(eq=False, slots=True)

@@ -91,7 +91,7 @@ class Scene:
     def choose(self, **values: Any) -> None:
         """Change some of the record's choices."""
         for name, value in values.items():
-            setattr(self.record.choices, name, value)
+            self.record.choices.set(name, value)
         self.record_changed.emit()
 
     def assign(self, role: Role, layer: Any) -> None:
@@ -186,8 +186,10 @@ class Scene:
 
     def show_result(self, result: Result) -> None:
         """Turn to a result's subject. One from a scan that a script added has no file to go by."""
-        if not self.subject.is_foreign or result.inputs.get("pet"):
-            self.show_scan(_key_of(result), result.inputs["name"], result.inputs.get("pet"))
+        if not self.subject.is_foreign or result.provenance.scan.path:
+            self.show_scan(
+                _key_of(result), result.provenance.scan.name, result.provenance.scan.path
+            )
 
     def adopt(self, chosen: list[Any]) -> None:
         """Move layers of other subjects to the one on show."""
@@ -339,7 +341,7 @@ class Scene:
 
 
 def _key_of(source: Any) -> str:
-    return str(getattr(source, "fingerprint", None) or source.inputs.get("pet_fingerprint"))
+    return str(getattr(source, "fingerprint", None) or source.provenance.scan.fingerprint)
 
 
 def _source_of(layer: Any) -> str | None:

@@ -20,6 +20,7 @@ from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved.documents import sidecar_json
 
 _VARIABLES = {
+    "analyse": "analysis",
     "initialize": "start",
     "reassign": "start",
     "unmix": "result",
@@ -137,6 +138,8 @@ class Script:
             line = "\n    ".join([f"{name} = {owner}.{step.function}(", *(f"{a}," for a in listed)])
             line += "\n)"
         self._lines.append(line)
+        if name == "analysis":
+            self._lines.append("result, quantities = analysis.result, analysis.quantities")
         self._variables.append((value, name))
         return name
 

@@ -19,6 +19,7 @@ from napari_slmm.core.naming import (
     without_bids_labels,
 )
 from napari_slmm.core.result import Result
+from napari_slmm.core.spaces import MriMove, lies_with_mri, needs_registration
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.metadata import Metadata
 from napari_slmm.plugin.display import geometry
@@ -179,12 +180,28 @@ class Subject:
     def with_the_mri(self, volume: Volume) -> Volume:
         """An image that comes after the registration moves as it would have with the others."""
         origins = [origin for origin in map(origin_of, self.layers) if origin]
-        moved = [one.volume for one in origins if one.volume and one.volume.registered is not None]
-        placed = [*(one.grid for one in moved), *(one.grid for one in origins if one.scan)]
-        if not moved or any(volume.grid.canonical.matches(grid.canonical) for grid in placed):
-            return volume
-        assert moved[0].registered is not None
-        return volume.moved(moved[0].registered)
+        move = MriMove.of(one.volume for one in origins if one.volume)
+        scan = next((one.grid for one in origins if one.scan), None)
+        return move.follow(volume, scan) if move and scan else volume
+
+    @property
+    def has_unregistered_mri(self) -> bool:
+        roles = self.roles
+        if roles["mri"] is None:
+            return False
+        mri, scan = (
+            origin_of(roles["mri"]),
+            None if roles["scan"] is None else origin_of(roles["scan"]),
+        )
+        return not (mri and mri.volume and scan) or needs_registration(mri.volume, scan.grid)
+
+    def moves_with_mri(self, layer: Any) -> bool:
+        """Whether a layer would. One that no file or step gave may lie anywhere, and does."""
+        roles = self.roles
+        own, scan, mri = (
+            None if one is None else origin_of(one) for one in (layer, roles["scan"], roles["mri"])
+        )
+        return not (own and scan) or lies_with_mri(own.grid, mri.grid if mri else None, scan.grid)
 
     @property
     def warnings(self) -> list[str]:

@@ -23,7 +23,7 @@ def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: 
     report("Checking the frames")
     if settings.drop_frames:
         scan = scan.without_frames(settings.drop_frames)
-        messages.notes.append(f"Left out {frames_named(settings.drop_frames)}, as asked.")
+        messages.note("frames", f"Left out {frames_named(settings.drop_frames)}, as asked.")
     overview = Overview.of(scan)
     findings = check_frames(scan, overview)
     unrest = roughness(overview)
@@ -37,7 +37,7 @@ def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: 
 
         scan = without_motion(scan, estimate_motion(scan))
     if scan.past.motion is not None:
-        messages.notes.append(realignment_note(scan))
+        messages.note("motion", realignment_note(scan))
         _check_realignment(scan.past.motion, messages)
     elif checks_motion and not any(finding.kind in _GROSS for finding in findings):
         _check_stillness(scan, overview, messages)

@@ -168,7 +168,7 @@ _LEAST_CLIPPED = 6
 
 
 @dataclass(frozen=True)
-class Finding:
+class FrameFault:
     """What is wrong with some `frames`, numbered from 1, and those of them that hold no data."""
 
     kind: str
@@ -177,7 +177,7 @@ class Finding:
     left_out: tuple[int, ...] = ()
 
 
-def check_frames(scan: Scan, overview: Overview) -> list[Finding]:
+def check_frames(scan: Scan, overview: Overview) -> list[FrameFault]:
     tops = highest_values(scan)
     saturated = _saturated(scan, tops)
     if shuffled := _shuffled(overview):
@@ -193,11 +193,11 @@ def check_frames(scan: Scan, overview: Overview) -> list[Finding]:
     n_clipped = sum(len(one.frames) for one in saturated)
     doubt = scale_doubt(rest, tops[np.isin(overview.numbers, rest.numbers)], n_clipped)
     if doubt and not is_explained:
-        steps = [Finding("scales", tuple(rest.numbers.tolist()), doubt)]
+        steps = [FrameFault("scales", tuple(rest.numbers.tolist()), doubt)]
     return [*findings, *saturated, *steps]
 
 
-def _without_data(overview: Overview) -> list[Finding]:
+def _without_data(overview: Overview) -> list[FrameFault]:
     rows = overview.frames.reshape(len(overview.frames), -1)
     counts = np.isfinite(rows).sum(axis=1)
     is_nan = counts <= 0.5 * np.median(counts)
@@ -223,11 +223,11 @@ def _without_data(overview: Overview) -> list[Finding]:
                 f"Left out {frames_named(numbers)}, for {what}. The reconstruction or the "
                 "conversion probably failed there."
             )
-            findings.append(Finding(kind, numbers, message, numbers))
+            findings.append(FrameFault(kind, numbers, message, numbers))
     return findings
 
 
-def _repeated(overview: Overview) -> list[Finding]:
+def _repeated(overview: Overview) -> list[FrameFault]:
     """Frames that share their noise, on whatever scale. The one that fits its place stays."""
     curves = overview.curves
     if curves.shape[1] < 8:
@@ -250,11 +250,11 @@ def _repeated(overview: Overview) -> list[Finding]:
             f"The same image is in {frames_named(numbers)}, so a file was probably used twice. "
             f"Frame {left_out} was left out."
         )
-        findings.append(Finding("repeated", numbers, message, (left_out,)))
+        findings.append(FrameFault("repeated", numbers, message, (left_out,)))
     return findings
 
 
-def _saturated(scan: Scan, tops: np.ndarray) -> list[Finding]:
+def _saturated(scan: Scan, tops: np.ndarray) -> list[FrameFault]:
     clipped, ceiling = [], 0.0
     for number, frame, top in zip(scan.past.kept, np.moveaxis(scan.data, 3, 0), tops, strict=True):
         checkpoint()
@@ -271,7 +271,7 @@ def _saturated(scan: Scan, tops: np.ndarray) -> list[Finding]:
         f"Values are saturated at {ceiling:.4g} in {frames_named(clipped)}, as when a scan is "
         "stored in too narrow a type. Blood and the brightest binding will come out too low."
     )
-    return [Finding("saturated", tuple(clipped), message)]
+    return [FrameFault("saturated", tuple(clipped), message)]
 
 
 def _steps(overview: Overview, order: np.ndarray) -> np.ndarray:
@@ -316,7 +316,7 @@ def _early_steps(curves: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
     return steps
 
 
-def _out_of_line(overview: Overview, half_life: float | None) -> list[Finding]:
+def _out_of_line(overview: Overview, half_life: float | None) -> list[FrameFault]:
     count = len(overview.frames)
     if count < 4 or not overview.curves.size:
         return []
@@ -331,14 +331,14 @@ def _out_of_line(overview: Overview, half_life: float | None) -> list[Finding]:
                 "The values grow with the length of their frame, so they are counts and not "
                 "activity. Divide each frame by its length, or export the scan in Bq/mL."
             )
-            return [Finding("counts", tuple(overview.numbers.tolist()), message)]
+            return [FrameFault("counts", tuple(overview.numbers.tolist()), message)]
     if len(places) > 2 * _MOST_CAUSES:
         numbers = tuple(overview.numbers[places].tolist())
         message = (
             f"The activity jumps at {frames_named(numbers)}. The frames are probably out of "
             "order, or each on a scale of its own."
         )
-        return [Finding("order", numbers, message)]
+        return [FrameFault("order", numbers, message)]
     findings, left = [], list(places)
     while left:
         first = int(left.pop(0))
@@ -352,7 +352,7 @@ def _out_of_line(overview: Overview, half_life: float | None) -> list[Finding]:
 
 def _off_scale(
     overview: Overview, first: int, last: int, factor: float, half_life: float | None
-) -> Finding:
+) -> FrameFault:
     numbers, timing = tuple(overview.numbers[first:last].tolist()), overview.timing
     kind, cause = "scale", "It is probably on another scale, or corrected for decay to another time"
     if timing is not None and factor > 0:
@@ -368,7 +368,7 @@ def _off_scale(
         f"The activity in {frames_named(numbers)} is {factor:.3g} times what the other frames "
         f"lead one to expect. {cause}. Mend that, or leave it out (--drop-frames)."
     )
-    return Finding(kind, numbers, message)
+    return FrameFault(kind, numbers, message)
 
 
 def _path(overview: Overview) -> Callable[[np.ndarray], float]:
@@ -381,12 +381,12 @@ def _path(overview: Overview) -> Callable[[np.ndarray], float]:
     return lambda order: float(np.linalg.norm(np.diff(points[order], axis=0), axis=1).sum())
 
 
-def _disorder(numbers: np.ndarray, cause: str) -> Finding:
+def _disorder(numbers: np.ndarray, cause: str) -> FrameFault:
     message = f"The scan has {frames_named(numbers.tolist())} out of order: {cause}."
-    return Finding("order", tuple(numbers.tolist()), message)
+    return FrameFault("order", tuple(numbers.tolist()), message)
 
 
-def _shuffled(overview: Overview) -> Finding | None:
+def _shuffled(overview: Overview) -> FrameFault | None:
     """The two ways in which a whole series gets out of order."""
     own, levels = np.arange(len(overview.frames)), overview.levels
     if len(own) < 6 or not overview.curves.size:
@@ -408,7 +408,7 @@ def _shuffled(overview: Overview) -> Finding | None:
     return None
 
 
-def _better_order(overview: Overview, steps: np.ndarray) -> Finding | None:
+def _better_order(overview: Overview, steps: np.ndarray) -> FrameFault | None:
     """One move that leaves no steps, after which the pattern, too, changes more evenly."""
     if not 0 < len(steps) <= 2 * _MOST_CAUSES:
         return None

@@ -140,8 +140,6 @@ def smoothed(
 
 # In mm for an adult: the voxels and the smoothing with which frames are compared.
 _BLOCK, _SMOOTHING = 4.0, 5.0
-# A head that strays less than this, in mm, counts as still: the estimate is no more exact.
-_STILL = 0.7
 # So many frames away, the contrast is still much the same.
 _NEAR = 2.0
 
@@ -213,13 +211,9 @@ def _likenesses(placed: dict[int, np.ndarray], index: int, weights: np.ndarray) 
     )
 
 
-def is_still(motion: Motion) -> bool:
-    return bool(motion.distances.max() < _STILL * motion.size)
-
-
 def without_motion(scan: Scan, motion: Motion) -> Scan:
     """Each frame that moved is interpolated once, by cubic splines, and is 0 beyond its view."""
-    if is_still(motion):
+    if motion.is_still:
         return replace(scan, history=replace(scan.past, motion=motion))
     require_memory(scan.data.nbytes, f"Realigning '{scan.name}'")
     data, in_view = np.empty_like(scan.data, order="F"), np.ones(scan.grid.shape, bool)

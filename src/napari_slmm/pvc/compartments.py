@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.regions import OTHER, Legend, Pieces
-from napari_slmm.core.start import Sources
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.pvc.areas import (
@@ -228,7 +228,7 @@ def of_labels(shares: sparse.csr_array, labels: np.ndarray, domain: Domain) -> P
 
 
 def head_pieces(
-    anatomy: Anatomy, sources: Sources, grid: Grid, brain: Domain, outline: np.ndarray
+    anatomy: Anatomy, sources: SubjectImages, grid: Grid, brain: Domain, outline: np.ndarray
 ) -> tuple[Pieces, Legend | None]:
     """`outline` (z, y, x) is the mask of the sources' lesions."""
     if sources.atlas is not None and sources.atlas is not sources.anatomy:

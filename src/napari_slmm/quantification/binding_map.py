@@ -44,7 +44,7 @@ class BrainCurves:
     @classmethod
     def corrected(cls, result: Result) -> "BrainCurves":
         model, grid = model_of(result), result.grid
-        allowance = WITH_MRI if result.diagnostics.get("guided_by_anatomy") else ALONE
+        allowance = WITH_MRI if result.provenance.is_guided_by_anatomy else ALONE
         psf = grid.stack_widths(result.settings.fwhm)
         return cls(grid, model.domain, model.sharp, model.curves, Noise.of(result), psf, allowance)
 

@@ -7,22 +7,30 @@ import numpy as np
 
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.progress import report
+from napari_slmm.core.provenance import Obtained, ScanRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.kinetics.arterial import Tissue
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.input_function import MeasuredInput
-from napari_slmm.kinetics.models import Choice, model_sentence
+from napari_slmm.kinetics.models import ModelChoice
 from napari_slmm.pvc.zones import CORE, MIRROR, RIM
+from napari_slmm.quantification import methods
 from napari_slmm.quantification.binding_map import BindingMap
 from napari_slmm.quantification.fit_checks import FitChecks, is_brain
 from napari_slmm.quantification.measuring import Measured
-from napari_slmm.quantification.parts import Estimator
-from napari_slmm.quantification.pvc import SOURCES
+from napari_slmm.quantification.pvc import Pvc
 from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row, painted
 from napari_slmm.quantification.tables import Entry
-from napari_slmm.quantification.zones import RimRule, Zoning, asymmetry, with_doubt_of_edges
+from napari_slmm.quantification.tacs import Estimator
+from napari_slmm.quantification.zones import (
+    RimRule,
+    Zoning,
+    asymmetry,
+    checked_shells,
+    with_doubt_of_edges,
+)
 
 _BOTH_SIDES = {"Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"}
 _OF_ZONES = {"asymmetry": np.nan, "asymmetry_se": np.nan, "rim_active": None}
@@ -31,19 +39,15 @@ _TELLING_ML = 1.0
 
 
 def estimated(
-    source: Result | Scan,
-    found: Measured,
-    choice: Choice,
-    rule: RimRule,
-    messages: Messages,
-    *,
-    lists_white: bool,
+    found: Measured, choice: ModelChoice, rule: RimRule, messages: Messages, *, lists_white: bool
 ) -> Quantities:
     """`lists_white` asks for normal-appearing white matter among any atlas's regions."""
-    measurer, chosen, zoning = found.measurer, found.reference, found.zoning
-    model, blood = _model(source, found, choice, messages)
-    binding, unpack = BindingMap.of(measurer.curves, model), measurer.curves.unpack
-    estimator = Estimator(binding, measurer.fit, chosen.part if chosen else None)
+    pvc, chosen, zoning = found.pvc, found.reference, found.zoning
+    source, unpack = pvc.request.source, pvc.brain.unpack
+    scan = scan_record(source)
+    model, blood = _model(found, scan, choice, messages)
+    binding = BindingMap.of(pvc.brain, model)
+    estimator = Estimator(binding, pvc.regional_fit, chosen.tac if chosen else None)
     report("Measuring the lesions and regions")
     rows = _checked(estimator, _all_rows(estimator, found, rule), found, messages)
     regions = [rows[entry] for entry in found.regions]
@@ -51,26 +55,29 @@ def estimated(
     names = {entry.before["name"] for entry in found.regions}
     is_listed = zoning.zones and (lists_white or names >= _BOTH_SIDES)
     listed = [zoning.normal_white] if zoning.normal_white and is_listed else []
-    maps: dict[str, Any] = _maps(estimator.binding, regions, found)
+    maps: dict[str, Any] = _maps(estimator.binding, regions, pvc)
     assert source.timing is not None
-    tracer, fingerprint = _identity(source)
-    reference = {"reference": chosen.part.curve} if chosen and chosen.part.curve is not None else {}
+    reference = {"reference": chosen.tac.values} if chosen and chosen.tac.values is not None else {}
     curves = reference | _named_curves([*found.regions, *listed])
-    of_sets = {_name(one): one.part.curve for one in found.sets if one.part.curve is not None}
+    of_sets = {_name(one): one.tac.values for one in found.sets if one.tac.values is not None}
+    if zoning.entries:
+        messages.note("zones", str(rule))
+    obtained = choice.obtained(model)
     return Quantities(
         model=model,
+        obtained=obtained,
         timing=source.timing,
         reference_name=chosen.name if chosen else "arterial plasma",
-        source=SOURCES[measurer.correction],
-        pvc=measurer.correction,
+        source=pvc.source,
+        pvc=pvc.name,
         regions=(*regions, *(rows[entry] for entry in listed)),
         curves=curves | {name: one for name, one in of_sets.items() if name not in curves},
         sets=tuple(rows[entry] for entry in found.sets),
         lesions=tuple(rows[entry] for entry in found.lesions),
         lesion_curves={
-            _name(one): one.part.curve
+            _name(one): one.tac.values
             for one in (*found.lesions, *zoning.entries)
-            if one.part.curve is not None
+            if one.tac.values is not None
         },
         **maps,
         reference=unpack(chosen.voxels) if chosen else None,
@@ -79,42 +86,62 @@ def estimated(
         zones=tuple(rows[entry] for entry in zoning.entries),
         zone_labels=unpack(zoning.labels) if zoning.entries else None,
         normal_white=rows[zoning.normal_white] if zoning.normal_white else None,
-        atlas=None if found.labels is None else unpack(found.labels.astype(np.int32)),
-        tracer=tracer,
-        scan_fingerprint=fingerprint,
+        atlas=unpack(pvc.labels.astype(np.int32)) if pvc.areas.is_listed else None,
+        tracer=scan.tracer,
+        scan_fingerprint=scan.fingerprint,
         grid=source.grid,
-        result=measurer.result,
-        warnings=tuple(messages.warnings),
-        reading=(*messages.notes, *[str(rule)] * bool(zoning.entries)),
-        methods=" ".join(
-            [*messages.methods, model_sentence(model, chosen.name if chosen else None)]
-        ),
+        result=pvc.result,
+        findings=tuple(messages.findings),
+        methods=_methods(found, scan, model, obtained, blood),
         checks=tuple(messages.checks),
         blood=blood,
         units=source.units,
-        is_decay_corrected=is_decay_corrected(source),
-        name=source.name if isinstance(source, Scan) else source.inputs["name"],
-        path=source.source if isinstance(source, Scan) else source.inputs.get("pet"),
-        atlas_name=found.atlas_name,
+        is_decay_corrected=scan.stated_decay_correction,
+        name=scan.name,
+        path=scan.path,
+        atlas_name=pvc.atlas.legend.name if pvc.areas.is_listed else None,
     )
 
 
-def is_decay_corrected(source: Result | Scan) -> bool | None:
-    if isinstance(source, Scan):
-        return source.decay_corrected
-    return False if any("not corrected for decay" in one for one in source.warnings) else None
+def scan_record(source: Result | Scan) -> ScanRecord:
+    return ScanRecord.of(source) if isinstance(source, Scan) else source.provenance.scan
+
+
+def _methods(
+    found: Measured,
+    scan: ScanRecord,
+    model: KineticModel,
+    obtained: dict[str, Obtained],
+    blood: MeasuredInput | None,
+) -> str:
+    request, reference = found.pvc.request, found.reference
+    if isinstance(request.source, Scan):
+        sentences = methods.scan_sentences(scan, request.source.past.motion)
+    else:
+        sentences = methods.scan_sentences(scan, request.source.motion)
+        sentences += methods.unmixing_sentences(request.source)
+    sentences.append(found.pvc.sentence)
+    if found.zoning.entries:
+        sentences.append(methods.zones_sentence(checked_shells(request.options.shells)))
+    if blood:
+        sentences += methods.blood_sentences(blood)
+    sentences += methods.model_sentences(model, obtained, reference.name if reference else None)
+    if request.classes:
+        sentences.append(methods.svca_sentence())
+    return methods.paragraph(*sentences)
 
 
 def _model(
-    source: Result | Scan, found: Measured, choice: Choice, messages: Messages
+    found: Measured, scan: ScanRecord, choice: ModelChoice, messages: Messages
 ) -> tuple[KineticModel, MeasuredInput | None]:
-    voxels, timing = found.measurer.curves.some(), source.since_injection
+    source = found.pvc.request.source
+    voxels, timing = found.pvc.brain.some(), source.since_injection
     assert timing is not None and source.timing is not None
-    telling = [one.part.curve for one in (*found.regions, *found.lesions) if _is_telling(one)]
+    telling = [one.tac.values for one in (*found.regions, *found.lesions) if _is_telling(one)]
     curves = np.array(telling or [voxels.mean(axis=1)], float).T
     injection = float(source.timing.frame_start[0] - timing.frame_start[0])
-    tissue = Tissue(timing, curves.mean(axis=1), injection, source.units, _identity(source)[0])
-    reference = found.reference.part.curve if found.reference else None
+    tissue = Tissue(timing, curves.mean(axis=1), injection, source.units, scan.tracer)
+    reference = found.reference.tac.values if found.reference else None
     model, blood = choice.prepared(tissue, reference, messages)
     return model.resolved(curves, voxels), blood
 
@@ -126,7 +153,7 @@ def _name(entry: Entry) -> str:
 def _is_telling(entry: Entry) -> bool:
     """Whether it is brain, and large enough for its curve to show what the model makes of that."""
     is_tissue = entry.after.get("tissue") != "other" and is_brain(_name(entry))
-    return entry.part.curve is not None and is_tissue and entry.before["volume_ml"] >= _TELLING_ML
+    return entry.tac.values is not None and is_tissue and entry.before["volume_ml"] >= _TELLING_ML
 
 
 def _all_rows(estimator: Estimator, found: Measured, rule: RimRule) -> dict[Entry, Row]:
@@ -147,10 +174,10 @@ def _checked(
     estimator: Estimator, rows: dict[Entry, Row], found: Measured, messages: Messages
 ) -> dict[Entry, Row]:
     model, of_zones = estimator.binding.model, estimator.on(found.zoning.fit)
-    entries = [entry for entry in rows if entry.part.curve is not None]
-    curves = np.array([entry.part.curve for entry in entries], float).reshape(-1, len(model.timing))
+    entries = [entry for entry in rows if entry.tac.values is not None]
+    curves = np.array([entry.tac.values for entry in entries], float).reshape(-1, len(model.timing))
     least = [
-        (of_zones if "zone" in one.before else estimator).frame_errors(one.part) for one in entries
+        (of_zones if "zone" in one.before else estimator).frame_errors(one.tac) for one in entries
     ]
     # A ratio's interval in a scan was set against the same model on the true curves.
     checks = FitChecks(
@@ -162,32 +189,26 @@ def _checked(
         {columns[entry]: _name(entry) for entry in telling},
         [columns[entry] for entry in telling if entry in found.lesions],
     )
-    messages.warnings += warnings
-    messages.notes += notes
+    messages.warn("model", *warnings)
+    messages.note("model", *notes)
     messages.checks.append(checks.verdict([columns[one] for one in telling], is_sound=not warnings))
     return {entry: checks.applied(row, columns.get(entry)) for entry, row in rows.items()}
 
 
-def _maps(binding: BindingMap, regions: list[Row], found: Measured) -> dict[str, np.ndarray]:
+def _maps(binding: BindingMap, regions: list[Row], pvc: Pvc) -> dict[str, np.ndarray]:
     model, maps = binding.model, {}
     key, others = model.quantity.key, [name for name in model.parameters if name == "r1"]
-    if found.measurer.correction == "gtm" and found.labels is not None:
-        maps = {name: painted(regions, name, found.labels) for name in (key, f"{key}_se", *others)}
+    if pvc.maps_regions:
+        maps = {name: painted(regions, name, pvc.labels) for name in (key, f"{key}_se", *others)}
     elif model.has_map:
         maps = {key: binding.values, f"{key}_se": binding.standard_errors(), **binding.parameters}
     return {name: binding.curves.unpack(values) for name, values in maps.items()}
 
 
-def _identity(source: Result | Scan) -> tuple[str | None, str | None]:
-    if isinstance(source, Scan):
-        return source.tracer, source.fingerprint
-    return source.inputs.get("tracer"), source.inputs.get("pet_fingerprint")
-
-
 def _rows(estimator: Estimator, entries: list[Entry]) -> tuple[Row, ...]:
-    estimates = estimator.rows([entry.part for entry in entries])
+    estimates = estimator.rows([entry.tac for entry in entries])
     return tuple(
-        entry.before | values | {"uncorrected": entry.part.uncorrected} | entry.after
+        entry.before | values | {"uncorrected": entry.tac.uncorrected} | entry.after
         for entry, values in zip(entries, estimates, strict=True)
     )
 
@@ -221,8 +242,8 @@ def _named_curves(regions: list[Entry]) -> dict[str, np.ndarray]:
     curves = {}
     for one in regions:
         name, label = one.before["name"], one.before["label"]
-        if one.part.curve is not None:
-            curves[f"{name} {label}" if names.count(name) > 1 else name] = one.part.curve
+        if one.tac.values is not None:
+            curves[f"{name} {label}" if names.count(name) > 1 else name] = one.tac.values
     return curves
 
 

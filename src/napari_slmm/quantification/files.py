@@ -4,12 +4,17 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
+
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.timing import Timing
 from napari_slmm.io import atomic
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import QUANTITY_FILES
+from napari_slmm.io.text import read_json
 from napari_slmm.quantification import lesions
+from napari_slmm.quantification.pvc import NoPvc
 from napari_slmm.quantification.quantities import Quantities
 
 MANIFEST = QUANTITY_FILES[0]
@@ -23,6 +28,7 @@ def is_quantity_file(name: str) -> bool:
 
 def check_destination(folder: Path, *, overwrite: bool) -> None:
     atomic.check_writable(folder)
+    atomic.recover(folder)
     if not (taken := [name for name in QUANTITY_FILES if (folder / name).exists()]):
         return
     if MANIFEST not in taken:
@@ -48,7 +54,7 @@ def write_quantities(found: Quantities, folder: Path) -> None:
         MANIFEST: documents.to_json("quantification", found.record),
         **_for_petfit(found, sidecar),
     }
-    if found.result:
+    if found.result or found.lesions:
         columns = (*lesions.COLUMNS, *lesions.EXCESS_COLUMNS, found.key, f"{found.key}_se")
         texts["lesions.tsv"] = documents.rows_tsv(found.lesions, columns)
     if found.zones:
@@ -81,7 +87,7 @@ def _for_petfit(found: Quantities, sidecar: str) -> dict[str, str]:
         return {}
     words = re.sub(r"(sub|ses|space|res)-[^_]*|dseg$|(desc|seg|atlas)-", "", found.atlas_name or "")
     atlas = re.sub(r"[^a-zA-Z0-9]", "", words) or ("atlas" if found.atlas_name else "tissues")
-    pvc = [f"pvc-{found.pvc}"] * (found.pvc != "none")
+    pvc = [] if found.pvc == NoPvc.name else [f"pvc-{found.pvc}"]
     stem = "_".join([*entities, *pvc, f"seg-{atlas}", "desc-slmm"])
     curves = {row["name"]: found.curves[row["name"]] for row in rows}
     sizes = [(row["label"], row["name"], 1000 * row["volume_ml"]) for row in rows]
@@ -90,3 +96,22 @@ def _for_petfit(found: Quantities, sidecar: str) -> dict[str, str]:
         f"{stem}_tacs.json": sidecar,
         f"{stem}_morph.tsv": documents.to_tsv(["index", "name", "volume-mm3"], sizes),
     }
+
+
+def saved_tacs(folder: Path, name: str = "tacs") -> tuple[Timing, Timing, dict[str, np.ndarray]]:
+    """A saved table's frames, the same from the injection, and its TACs by name."""
+    path, sidecar = folder / f"{name}.tsv", folder / f"{name}.json"
+    rows = documents.read_rows(path)
+    try:
+        columns = {
+            documents.text_of(heading): np.array(
+                [documents.number_of(row[heading]) for row in rows]
+            )
+            for heading in rows[0]
+        }
+        start, end = columns.pop("frame_start"), columns.pop("frame_end")
+    except (IndexError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from error
+    injection = read_json(sidecar).get("InjectionStart", 0) if sidecar.is_file() else 0
+    timing = Timing(start, end - start)
+    return timing, timing.shifted(-injection), columns

@@ -1,66 +1,166 @@
-"""What was done to a scan before it was quantified, as sentences for the methods of a paper.
+"""The methods paragraph of a paper, written from what was recorded of a run.
 
-They are read from what a result records, so that one of any release has them.
+Each value is named with how it was obtained, so an assumed one is never called measured.
 """
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from napari_slmm.core.motion import Motion
+from napari_slmm.core.provenance import Known, Obtained, ScanRecord
 from napari_slmm.core.result import Result
-from napari_slmm.core.scan import Scan
 from napari_slmm.core.version import __version__
 from napari_slmm.core.wording import cite, frames_named, listed
+from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.input_function import MeasuredInput
 
-SOFTWARE = f"The data were analysed with napari-slmm {__version__}."
+_FORM_WORKS = {"a Hill function": "Gunn 1998", "a power function": "Watabe 2000"}
 
 
-def sentences_of(source: Result | Scan) -> list[str]:
-    if isinstance(source, Scan):
-        return _frames(source.load_options, source.past.dropped, source.past.motion)
-    inputs = source.inputs
-    left_out = (inputs.get("frames") or {}).get("left_out") or []
-    sentences = _frames(inputs.get("pet_options") or {}, left_out, source.motion)
-    images = [inputs.get(name) for name in ("roi", "mask", "anatomy", "atlas")]
-    images += (inputs.get("tissue_maps") or {}).values()
-    is_registered = any(check.step == "Registration" for check in source.checks)
-    if is_registered or (not source.checks and any(one and "matrix" in one for one in images)):
+def paragraph(*sentences: str) -> str:
+    return " ".join([f"The data were analysed with napari-slmm {__version__}.", *sentences])
+
+
+def scan_sentences(scan: ScanRecord, motion: Motion | None) -> list[str]:
+    sentences, decay = [], scan.is_decay_corrected
+    if not decay.value:
+        sentences.append("The frames were not corrected for decay.")
+    elif decay.obtained is Obtained.GIVEN:
+        sentences.append("The frames were corrected for decay.")
+    elif decay.obtained is Obtained.ASSUMED:
+        sentences.append("The frames were taken to be corrected for decay already.")
+    if scan.injection_start.obtained is Obtained.ASSUMED:
+        sentences.append("The injection was taken to be at time zero of the frames.")
+    if scan.left_out:
+        sentences.append(f"The analysis left out {frames_named(scan.left_out)}.")
+    if motion is not None:
+        sentences.append(_motion_sentence(motion))
+    return sentences
+
+
+def _motion_sentence(motion: Motion) -> str:
+    most = f"{motion.distances.max():.1f} mm"
+    if motion.is_still:
+        return (
+            "Head motion was estimated by rigid registration of each frame. It stayed within "
+            f"{most}, so no frame was realigned."
+        )
+    return (
+        f"Head motion of up to {most} was corrected by rigid realignment of each frame to the "
+        "first minutes of the scan. The mismatch with the attenuation map was not corrected."
+    )
+
+
+def unmixing_sentences(result: Result) -> list[str]:
+    provenance, settings = result.provenance, result.settings
+    sentences = []
+    is_registered = any(check.step == "Registration" for check in result.checks)
+    # Releases that recorded no checks moved an image only by registration.
+    if is_registered or (provenance.mri_move and not result.checks):
         sentences.append(
             "The MRI was registered rigidly to the PET scan by mutual information, with SimpleITK "
             f"{cite('Lowekamp 2013')}, and its maps were moved with it."
         )
-    return [*sentences, _unmixing(source)]
-
-
-def width(fwhm: float | tuple[float, ...] | None) -> str:
-    return " by ".join(f"{one:.3g}" for one in np.atleast_1d(fwhm or 0)) + " mm FWHM"
-
-
-def _frames(options: dict[str, Any], left_out: list[int], motion: Motion | None) -> list[str]:
-    sentences = ["The frames were corrected for decay."] * bool(options.get("correct_decay"))
-    if left_out:
-        sentences.append(f"The analysis left out {frames_named(left_out)}.")
-    if motion is not None:
-        sentences.append(
-            "Head motion was estimated by rigid registration of each frame, and was at most "
-            f"{motion.distances.max():.1f} mm."
-        )
+    names = {"specific": "specific binding", "blood": "blood"}
+    tissues = listed(names.get(name, f"{name} matter") for name in result.tissues[:4])
+    version = (
+        "" if result.package_version == __version__ else f" (version {result.package_version})"
+    )
+    sentences.append(f"The dynamic scan was unmixed{version} into {tissues} by {_method(result)}.")
+    if settings.models_psf and np.any(settings.fwhm):
+        psf = psf_words(Known(settings.fwhm, provenance.psf), "the anatomy")
+        sentences.append(f"The model included {psf}.")
+    guides = ["the MRI's tissue maps"] if provenance.is_guided_by_anatomy else []
+    if result.roi is not None:
+        guides.append("the lesion mask")
+    if guides:
+        sentences.append(f"It was guided by {listed(guides)}.")
     return sentences
 
 
-def _unmixing(result: Result) -> str:
-    settings, names = result.settings, {"specific": "specific binding", "blood": "blood"}
-    tissues = listed(names.get(name, f"{name} matter") for name in result.tissues[:4])
-    method = settings.method.upper()
-    if settings.method == "slmm":
-        method = f"the specific binding linear mixing model {cite('Cavalcanti 2018')}"
-    details = [f"the {settings.preset} preset"]
-    if settings.models_psf and np.any(settings.fwhm):
-        how = "measured" if result.diagnostics.get("measured_fwhm") else "Gaussian"
-        details.append(f"a {how} point spread function of {width(settings.fwhm)}")
-    if result.diagnostics.get("guided_by_anatomy"):
-        details.append("the MRI's tissue maps as priors")
-    if result.roi is not None:
-        details.append("the lesion's outline as a guide")
-    return f"The dynamic scan was unmixed into {tissues} by {method}, with {listed(details)}."
+def _method(result: Result) -> str:
+    settings = result.settings
+    slmm = f"the specific binding linear mixing model {cite('Cavalcanti 2018')}"
+    if not settings.is_auto:
+        return f"{slmm}, as published" if settings.method == "slmm" else settings.method.upper()
+    departures = [
+        "each frame is weighted by its noise",
+        "voxels may hold CSF",
+        "binding is tested against healthy tissue",
+    ]
+    if result.variation is not None:
+        departures.insert(0, "the time-activity curves (TACs) of healthy tissue vary too")
+    base = slmm if settings.method == "slmm" else "the linear mixing model"
+    return (
+        f"this software's own extension of {base}. It departs from the published method in that "
+        f"{listed(departures)}"
+    )
+
+
+def psf_words(psf: Known, measured_against: str) -> str:
+    size = " by ".join(f"{one:.3g}" for one in np.atleast_1d(psf.value or 0)) + " mm FWHM"
+    how = {
+        Obtained.ESTIMATED: f"measured from the scan against {measured_against}",
+        Obtained.ASSUMED: "which was assumed",
+    }.get(psf.obtained, "as stated for the scanner")
+    return f"a Gaussian point spread function of {size}, {how}"
+
+
+def zones_sentence(shells: Sequence[float]) -> str:
+    return (
+        "Each lesion mask was divided into a core and a rim, and was set against its mirror image "
+        f"and shells that end {listed(f'{end:g}' for end in shells)} mm from it."
+    )
+
+
+def blood_sentences(found: MeasuredInput) -> list[str]:
+    what = "the activity" if found.lacks_metabolites else "the parent tracer"
+    sentences = [f"The input function was {what} in arterial plasma."]
+    if found.lacks_metabolites:
+        sentences.append("It was not corrected for metabolites.")
+    if found.ratio_fit:
+        sentences.append(
+            "Where only whole blood had been sampled, it was converted to plasma by their ratio in "
+            f"the samples that had both, fitted with {found.ratio_fit.form}."
+        )
+    if found.fraction_fit and not found.is_parent:
+        form = found.fraction_fit.form
+        work = f" {cite(_FORM_WORKS[form])}" if form in _FORM_WORKS else ""
+        how = "interpolated" if form == "interpolation" else f"fitted with {form}{work}"
+        sentences.append(f"The parent fraction was {how}.")
+    return sentences
+
+
+def model_sentences(
+    model: KineticModel, obtained: Mapping[str, Obtained], reference: str | None
+) -> list[str]:
+    quantity = f"{model.quantity.meaning} ({model.quantity.name})"
+    if model.works:
+        how = " ".join([model.title, cite(*model.works), *model.settings])
+        sentences = [f"{quantity} was estimated by {how}."]
+    else:
+        sentences = [f"{quantity} was taken {' '.join(model.settings)}."]
+    if obtained.get("k2prime") is Obtained.ESTIMATED:
+        sentences.append(
+            "k2' was estimated from the same data, as the median of SRTM's k2' over the TACs that "
+            "are least like the reference's."
+        )
+    elif "k2prime" in obtained:
+        sentences.append("k2' was fixed beforehand.")
+    elif "k2prime" in model.options:
+        sentences.append("The term with k2' was left out.")
+    if "delay" in obtained:
+        is_fitted = obtained["delay"] is Obtained.ESTIMATED
+        sentences.append(f"The delay was {'fitted' if is_fitted else 'fixed beforehand'}.")
+    if reference:
+        sentences.append(f"The reference region was {reference}.")
+    return sentences
+
+
+def svca_sentence() -> str:
+    return (
+        "Reference voxels were chosen by supervised cluster analysis "
+        f"{cite('Turkheimer 2007', 'Yaqub 2012')}, with four classes from the controls. Unlike in "
+        "those papers, the classes were rescaled to the scan and their weights were regularised."
+    )

@@ -1,186 +1,489 @@
-"""The methods of partial volume correction (PVC)."""
+"""The methods of partial volume correction (PVC), behind one interface.
 
+A `Pvc` is a method set up for one scan. It gives the TAC of a region, a lesion or a zone, as a
+`Tac` that also says where its error comes from. No other module asks which method it is.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
-from napari_slmm.core.regions import OTHER, Pieces, RegionalFit
+from napari_slmm.core.options import QuantifyOptions
+from napari_slmm.core.provenance import Known, Obtained
+from napari_slmm.core.regions import GRAY, OTHER, TISSUE_NAMES, WHITE, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
-from napari_slmm.core.start import Sources
+from napari_slmm.core.settings import Settings
 from napari_slmm.core.volume import Volume
+from napari_slmm.core.wording import cite
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.preparation.mri.anatomy import is_fit_to_guide
-from napari_slmm.preparation.mri.fitting import Anatomy, fit_anatomy, place_anatomy
-from napari_slmm.preparation.mri.segmentations import (
-    has_freesurfers_tissues,
-    outside_the_brain,
-    readings_of,
-)
+from napari_slmm.preparation.brain.mask import find_brain
+from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.preparation.summaries import summarize
-from napari_slmm.pvc.areas import Areas, is_resolved, overlap
-from napari_slmm.pvc.compartments import (
-    SHELLS,
-    by_label,
-    by_mark,
-    by_other_zones,
-    by_zone,
-    fitted_shells,
-    head_pieces,
-    of_labels,
-)
-from napari_slmm.pvc.design import View, modelled_around
-from napari_slmm.pvc.fit import Blur, fit_gtm, fit_regions
+from napari_slmm.pvc.areas import Areas, own_tissue
+from napari_slmm.pvc.compartments import require_overlap
+from napari_slmm.pvc.zones import Zone
+from napari_slmm.quantification.binding_map import BrainCurves
 from napari_slmm.quantification.fitted import matter_of, model_of
+from napari_slmm.quantification.methods import psf_words
+from napari_slmm.quantification.refitting import KnownAnatomy, gtm_of
+from napari_slmm.quantification.request import PlacedAreas, Request
+from napari_slmm.quantification.tacs import ALL, NOTHING, SHARED_VOXELS, Tac
 from napari_slmm.quantification.uncertainty import Noise
 
-CORRECTIONS = {"slmm": "SLMM", "gtm": "GTM", "none": "none"}
-SOURCES = {"slmm": "corrected scan", "gtm": "curves of the GTM", "none": "raw scan"}
+# A voxel with more blood than this says little about its tissue.
+_MOST_BLOOD = 0.1
 
 
-def chosen_correction(pvc: str | None, *, raw: bool) -> str:
-    name = str(pvc or ("none" if raw else "slmm")).lower()
-    if name not in CORRECTIONS:
-        raise InputError(f"pvc must be one of {', '.join(CORRECTIONS)}, not '{pvc}'.")
-    if raw and name != "none":
-        raise InputError(f"raw is the same as pvc none, and does not go with pvc {name}.")
-    return name
+class RegionExtents(NamedTuple):
+    """For each of an atlas's regions: what of it was measured."""
+
+    seen: np.ndarray
+    """The fraction that lies in the voxels that were fitted."""
+    millilitres: np.ndarray
+    tissues: Sequence[str | None]
 
 
-# In mm: where the search for the PSF sets out when nothing is known of it.
-_USUAL_FWHM = 6.0
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pvc(ABC):
+    """Unless a method does better, a TAC is the mean of some of the packed voxels of `brain`."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    source: ClassVar[str]
+    """What the model is fitted to, in words."""
+    needs_unmixing: ClassVar[bool] = False
+    takes_psf: ClassVar[bool] = False
+    maps_regions: ClassVar[bool] = False
+    """Whether its maps show each region's value, for want of one for each voxel."""
+    left_in_voxels: ClassVar[str] = ALL
+    """What the mean of some voxels is not corrected for."""
+
+    request: Request
+    areas: PlacedAreas
+    brain: BrainCurves
+    scan: Scan | None = None
+    """The scan, if the voxels' TACs are its own."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, request: Request, messages: Messages) -> "Pvc": ...
+
+    @property
+    @abstractmethod
+    def sentence(self) -> str:
+        """For the methods paragraph."""
+
+    @property
+    def result(self) -> Result | None:
+        return self.request.result
+
+    @property
+    def regional_fit(self) -> RegionalFit | None:
+        """The fit whose effects a `Tac`'s weights refer to."""
+        return None
+
+    @property
+    def motion(self) -> np.ndarray | None:
+        """By which the atlas was moved to fit the scan."""
+        return None
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """(N,): the atlas's label of each voxel."""
+        image = self.request.atlas
+        if image is None:
+            return self._largest_labels()
+        whole = Volume(image.whole_labels(), image.affine)
+        return self.brain.pack(whole.values_on(self.brain.grid, order=0))
+
+    @cached_property
+    def matter(self) -> np.ndarray:
+        """(2, N): the result's gray and white matter."""
+        assert self.result is not None
+        return matter_of(self.result, self.result.regions)
+
+    def of_voxels(self, voxels: np.ndarray) -> Tac:
+        if not len(voxels):
+            return Tac(None, self.left_in_voxels)
+        return Tac(self.brain.mean(voxels), self.left_in_voxels, voxels=voxels)
+
+    def of_tissue_in(self, voxels: np.ndarray) -> Tac:
+        return self.of_voxels(voxels)
+
+    def of_labels(self, labels: Sequence[int]) -> Tac:
+        """Of some of the atlas's regions together."""
+        voxels = np.isin(self.labels, labels)
+        if not voxels.any():
+            # They hold no voxel's centre, but may lie within some voxels.
+            filled = self.atlas.shares @ np.isin(self.atlas.labels, labels)
+            voxels = filled[self.brain.domain.mask.ravel()] > 0
+        return self.of_voxels(np.flatnonzero(voxels))
+
+    def of_reference_mask(self, voxels: np.ndarray) -> Tac:
+        return self.of_voxels(voxels)
+
+    def of_lesion_mask(self, voxels: np.ndarray) -> Tac:
+        """Of the part of the lesion mask that fills these voxels."""
+        return self.of_tissue_in(voxels)
+
+    def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
+        return self.of_voxels(voxels)
+
+    def of_white_matter_in(self, voxels: np.ndarray, allowed: np.ndarray) -> Tac:
+        """`voxels` are those of the `allowed` ones that are mostly white matter."""
+        return self.of_voxels(voxels)
+
+    def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> "Pvc":
+        """Set up to tell apart the zones, which have these (z, y, x) labels."""
+        return self
+
+    def of_zone(self, label: int, zone: Zone) -> Tac:
+        return self.of_voxels(zone.voxels)
+
+    def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
+        return RegionExtents(np.ones(len(in_brain_ml)), in_brain_ml, [None] * len(in_brain_ml))
+
+    @property
+    def atlas(self) -> Areas:
+        assert self.areas.atlas is not None
+        return self.areas.atlas
+
+    def _largest_labels(self) -> np.ndarray:
+        return self.atlas.largest[np.flatnonzero(self.brain.domain.mask)]
 
 
-class Tissues:
-    """What is known of a result's anatomy, which gives each area a tissue of its own.
+class NoPvc(Pvc):
+    """The means of the scan's own voxels."""
 
-    That is the result's regional fit. One that has none may be given a whole segmentation as its
-    atlas, or, if an anatomy guided an earlier release, has its own gray and white maps.
-    """
+    name, title, source = "none", "none", "raw scan"
 
-    def __init__(self, result: Result, atlas: Volume | None, messages: Messages) -> None:
-        self._result, self._messages = result, messages
-        self._pieces: Pieces | None = None
-        self.motion = np.eye(4)
-        if result.regions is not None:
-            self._pieces, self.motion = result.regions.pieces, result.regions.motion
-        elif result.variation is not None:
-            self._from_anatomy(atlas)
+    @classmethod
+    def of(cls, request: Request, messages: Messages) -> Pvc:
+        areas = PlacedAreas.of(request, None)
+        brain, scan = _raw_voxels(request, areas)
+        return cls(request=request, areas=areas, brain=brain, scan=scan)
 
-    def _from_anatomy(self, atlas: Volume | None) -> None:
-        result, grid = self._result, self._result.grid
-        outline = grid.to_stack(np.zeros(grid.shape, bool) if result.roi is None else result.roi)
-        anatomy = None
-        if atlas is not None and has_freesurfers_tissues(atlas):
-            segmentation = readings_of(atlas)[0]
-            if scan := self._scan():
-                summaries = summarize(scan)
-                anatomy = fit_anatomy({}, segmentation, grid, summaries, outline)
-                if not is_fit_to_guide(anatomy, scan, summaries, self._messages):
-                    anatomy = None
-            else:
-                anatomy = place_anatomy({}, segmentation, grid, np.eye(4))
-        elif result.diagnostics.get("guided_by_anatomy") and "white" in result.tissues:
-            matter = model_of(result).domain.unpack(matter_of(result, None))
-            shares = dict(zip(("gray", "white"), matter, strict=True))
-            anatomy = Anatomy(shares, np.eye(4))
-        if anatomy is not None:
-            brain = Domain(anatomy.tissue >= 0.5, grid.stack_spacing)
-            roi = None if result.roi is None else result.volume(result.roi, "lesion")
-            self._pieces = head_pieces(anatomy, Sources(roi), grid, brain, outline)[0]
-            self.motion = anatomy.motion
+    @property
+    def sentence(self) -> str:
+        return "Regional TACs were the means of their voxels, without partial volume correction."
 
-    def _scan(self) -> Scan | None:
-        with suppress(InputError):
-            self._result = self._result.with_scan()
-        return self._result.scan
 
-    def fit_for(self, divisions: list[Areas]) -> RegionalFit | None:
-        """A fit in which each of the areas is made of whole pieces."""
-        if (pieces := self._pieces) is None:
-            return None
-        pieces, result = _resolving(pieces, divisions), self._result
-        if result.regions is not None and pieces is result.regions.pieces:
-            return result.regions
-        return self._fitted(pieces)
+class Slmm(Pvc):
+    """The means of the unmixed scan. Where an anatomy is known, `SlmmFit` takes its place."""
 
-    def with_shells(self, fit: RegionalFit | None, shells: Sequence[float]) -> RegionalFit | None:
-        """A fit in which each of the shells is made of whole pieces."""
-        roi, grid = self._result.roi, self._result.grid
-        ends = fitted_shells(shells)
-        if fit is None or roi is None or ends == SHELLS:
-            return fit
-        return self._fitted(
-            by_other_zones(fit.pieces, grid.to_stack(roi), grid.stack_spacing, ends)
+    name, title, source = "slmm", "SLMM", "corrected scan"
+    needs_unmixing = True
+    left_in_voxels = SHARED_VOXELS
+
+    @classmethod
+    def of(cls, request: Request, messages: Messages) -> Pvc:
+        result = request.result
+        assert result is not None
+        anatomy = KnownAnatomy(result, request.atlas, messages)
+        areas = PlacedAreas.of(request, anatomy.motion, reuses_fit=True)
+        brain = BrainCurves.corrected(result)
+        _require_overlap(areas, brain)
+        _tell_of_result(result, messages)
+        fit = anatomy.fit_for(areas.divisions)
+        if fit is not None:
+            return SlmmFit(request=request, areas=areas, brain=brain, fit=fit, anatomy=anatomy)
+        messages.note(
+            "pvc",
+            "No anatomy is known, so each value is the mean of its voxels. It is left uncorrected "
+            "for the CSF and white matter that share them, and its confidence interval does not "
+            "cover that. Unmix with the anatomy, or give FreeSurfer's segmentation as the atlas.",
+        )
+        return Slmm(request=request, areas=areas, brain=brain)
+
+    @property
+    def sentence(self) -> str:
+        return (
+            "Regional TACs were the means of the unmixed scan, which is corrected for the "
+            "scanner's blur, but not for the partial volume of tissues that share a voxel."
         )
 
-    def _fitted(self, pieces: Pieces) -> RegionalFit:
-        result = self._result
-        is_stated = "fwhm" in result.inputs.get("requested_settings", ())
-        blur = Blur(result.grid.stack_widths(result.settings.fwhm), is_stated)
-        blood = result.named_curves.get("blood")
-        return fit_regions(self._view(pieces), pieces, blur, self.motion, blood)[0]
 
-    def _view(self, pieces: Pieces) -> View:
-        result, grid, noise = self._result, self._result.grid, Noise.of(self._result)
-        tissue = pieces.shares @ (pieces.tissue != OTHER).astype(np.float32)
-        brain = Domain((tissue >= 0.5).reshape(grid.canonical.shape[::-1]), grid.stack_spacing)
-        if scan := self._scan():
-            frames, measured = grid.to_stack(scan.data), summarize(scan).measured
-            return View.around(brain, frames, noise.frames, measured)
-        self._messages.warnings.append(
-            f"The scan of '{result.name}' is not at hand, so the regions were fitted to its "
-            "smoother fitted image, which flattens their differences. Give the scan (--pet)."
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _FittedPvc(Pvc):
+    """A TAC is a weighted mean of the compartments of a regional `fit`."""
+
+    fit: RegionalFit
+
+    @property
+    def regional_fit(self) -> RegionalFit:
+        return self.fit
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        return self._largest_labels()
+
+    def of_labels(self, labels: Sequence[int]) -> Tac:
+        amounts = self._atlas_tissue[1][np.isin(self.atlas.labels, labels)]
+        return Tac.of_pieces(self.fit, amounts.sum(axis=0))
+
+    def of_reference_mask(self, voxels: np.ndarray) -> Tac:
+        assert self.areas.reference is not None
+        return Tac.of_pieces(self.fit, self._tissue_of(self.areas.reference)[1][0])
+
+    def of_lesion_mask(self, voxels: np.ndarray) -> Tac:
+        pieces = self.fit.pieces
+        is_inside = (pieces.zone < 0) & (pieces.tissue != OTHER)
+        filled = np.bincount(pieces.lesion, self._amounts_in(voxels) * is_inside)
+        if not filled.any():
+            return self.of_tissue_in(voxels)
+        return Tac.of_pieces(
+            self.fit, pieces.sizes * is_inside * (pieces.lesion == filled.argmax())
         )
-        frames = grid.to_stack(np.asarray(model_of(result).as_scanned()))
-        view = View.around(brain, frames, noise.frames, grid.to_stack(result.mask))
-        return replace(view, least_noise=2 * noise.correlation)
+
+    def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
+        amounts = self._atlas_tissue[1]
+        seen = amounts @ self.fit.seen
+        fraction = seen / np.maximum(amounts.sum(axis=1), 1e-9)
+        return RegionExtents(fraction, seen * self.brain.grid.voxel_ml, [None] * len(seen))
+
+    @cached_property
+    def _atlas_tissue(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._tissue_of(self.atlas)
+
+    def _tissue_of(self, areas: Areas) -> tuple[np.ndarray, np.ndarray]:
+        """Each area's tissue, and (areas, pieces) the amounts of that."""
+        return own_tissue(self.fit.pieces, areas.overlaps(self.fit.pieces))
+
+    def _amounts_in(self, voxels: np.ndarray) -> np.ndarray:
+        """(pieces,): how much of each lies in some packed voxels."""
+        return self.fit.pieces.shares[self._places[voxels]].sum(axis=0)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.flatnonzero(self.brain.domain.mask)
 
 
-def _resolving(pieces: Pieces, divisions: list[Areas]) -> Pieces:
-    for areas in divisions:
-        if not is_resolved(pieces, areas.overlaps(pieces)):
-            pieces = by_label(pieces, overlap(pieces.shares, areas.shares), areas.labels)
-    return pieces
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SlmmFit(_FittedPvc, Slmm):
+    """Each region's gray or white matter alone, fitted to the scan through the PSF."""
 
+    anatomy: KnownAnatomy
 
-def gtm_of(
-    scan: Scan,
-    divisions: list[Areas],
-    outline: np.ndarray | None,
-    noise: Noise,
-    fwhm: float | tuple[float, ...] | None,
-    messages: Messages,
-    zones: np.ndarray | None = None,
-) -> RegionalFit:
-    """The GTM of an atlas, of a reference that cuts across it, and of the (x, y, z) `outline`.
-
-    Whatever else lies near them is one more region. (z, y, x) `zones` take the outline's place.
-    """
-    grid, measured = scan.grid, summarize(scan).measured
-    filled = sum(np.diff(areas.shares.indptr) for areas in divisions) > 0
-    labelled = Domain(np.reshape(filled, measured.shape), grid.stack_spacing)
-    atlas, *others = divisions
-    pieces = of_labels(atlas.shares, atlas.labels, modelled_around(labelled))
-    pieces = _resolving(pieces, others)
-    if zones is not None:
-        is_brain = ~np.isin(pieces.label, list(outside_the_brain(atlas.labels.tolist())))
-        pieces = by_mark(pieces, zones, is_brain)
-    elif outline is not None and outline.any():
-        marked = grid.to_stack(outline)
-        pieces = by_zone(pieces, marked.astype(np.float32), marked, grid.stack_spacing)
-    view = View.around(labelled, grid.to_stack(scan.data), noise.frames, measured)
-    blur = Blur(grid.stack_widths(_USUAL_FWHM if fwhm is None else fwhm), fwhm is not None)
-    fit, factor = fit_gtm(view, pieces, blur, np.eye(4))
-    if fwhm is None:
-        messages.notes.append(
-            f"The PSF was measured from the atlas: {factor * _USUAL_FWHM:.1f} mm."
+    @property
+    def sentence(self) -> str:
+        return (
+            "Regional TACs were corrected for partial volume by fitting the gray or white matter "
+            "of each region to the scan through the point spread function."
         )
+
+    @property
+    def motion(self) -> np.ndarray:
+        return self.anatomy.motion
+
+    @cached_property
+    def matter(self) -> np.ndarray:
+        return matter_of(self._unmixed, self.fit)
+
+    def of_tissue_in(self, voxels: np.ndarray) -> Tac:
+        """Without the CSF that dilutes the voxels' mean."""
+        if not len(voxels):
+            return self.of_voxels(voxels)
+        model = model_of(self._unmixed)
+        filled = model.sharp[: model.n_tissues, voxels].sum(dtype=float) / len(voxels)
+        return Tac(self.brain.mean(voxels) / max(filled, 0.1), NOTHING, voxels=voxels)
+
+    def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
+        amounts = self._amounts_in(voxels) * (self.fit.pieces.tissue == GRAY)
+        return self._with_departure(Tac.of_pieces(self.fit, amounts), voxels)
+
+    def of_white_matter_in(self, voxels: np.ndarray, allowed: np.ndarray) -> Tac:
+        is_healthy_white = (self.fit.pieces.tissue == WHITE) & (self.fit.pieces.zone >= 0)
+        return Tac.of_pieces(self.fit, self._amounts_in(allowed) * is_healthy_white)
+
+    def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> Pvc:
+        return replace(self, fit=self.anatomy.with_shells(self.fit, shells))
+
+    def of_zone(self, label: int, zone: Zone) -> Tac:
+        if not zone.voxels.size:
+            return Tac(None, NOTHING)
+        pieces = self.fit.pieces
+        is_own = (pieces.tissue != OTHER) & ((pieces.zone < 0) == zone.is_inside)
+        if zone.is_white and not zone.is_inside:
+            is_own &= pieces.tissue != GRAY
+        amounts = self._amounts_in(zone.band) * is_own
+        if zone.in_fit is None:
+            return self._with_departure(Tac.of_pieces(self.fit, amounts), zone.voxels)
+        is_own &= (pieces.lesion == zone.in_fit[0]) & np.isin(pieces.zone, zone.in_fit[1])
+        # A sliver of a shell has no compartment of its own.
+        return Tac.of_pieces(self.fit, pieces.sizes * is_own if is_own.any() else amounts)
+
+    def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
+        tissues = np.take(TISSUE_NAMES, self._atlas_tissue[0]).tolist()
+        return super().extents(in_brain_ml)._replace(tissues=tissues)
+
+    @property
+    def _unmixed(self) -> Result:
+        assert self.result is not None
+        return self.result
+
+    def _with_departure(self, tac: Tac, voxels: np.ndarray) -> Tac:
+        """Add what `voxels` have beyond the compartments that they lie in."""
+        fit, result = self.fit, self._unmixed
+        if "blood" in result.tissues:
+            blood = model_of(result).sharp[result.tissues.index("blood")]
+            voxels = voxels[blood[voxels] < _MOST_BLOOD]
+        amounts = self._amounts_in(voxels)
+        tissue = amounts @ (fit.pieces.tissue != OTHER)
+        if tac.values is None or tissue == 0:
+            return tac
+        departure = len(voxels) * self.brain.mean(voxels) - amounts @ fit.loadings @ fit.effects
+        return replace(tac, values=tac.values + departure / tissue, voxels=voxels)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gtm(_FittedPvc):
+    """The symmetric geometric transfer matrix of the atlas's regions, which have no tissue."""
+
+    name, title, source = "gtm", "GTM", "curves of the GTM"
+    takes_psf = True
+    maps_regions = True
+
+    psf: Known
+    is_psf_fitted: bool
+
+    @classmethod
+    def of(cls, request: Request, messages: Messages) -> Pvc:
+        areas, result = PlacedAreas.of(replace(request, needs_regions=True), None), request.result
+        brain, scan = _raw_voxels(request, areas)
+        if not areas.is_listed:
+            raise InputError("The GTM corrects regions, so it needs an atlas.")
+        known = _known_psf(request)
+        fit, fwhm = gtm_of(
+            scan,
+            areas.divisions,
+            result.roi if result else None,
+            brain.noise,
+            known.value if known else None,
+        )
+        if known:
+            widths = " x ".join(f"{width:g}" for width in np.atleast_1d(fwhm))
+            messages.note("pvc", f"The GTM is the symmetric one, with a PSF of {widths} mm.")
+        else:
+            messages.note("psf", f"The PSF was measured from the atlas: {fwhm:.1f} mm.")
+        return cls(
+            request=request,
+            areas=areas,
+            brain=brain,
+            scan=scan,
+            fit=fit,
+            psf=known or Known(fwhm, Obtained.ESTIMATED),
+            is_psf_fitted=known is None,
+        )
+
+    @property
+    def sentence(self) -> str:
+        psf = psf_words(self.psf, "the atlas" if self.is_psf_fitted else "the anatomy")
+        return (
+            "Regional TACs were corrected for partial volume by the symmetric geometric transfer "
+            f"matrix {cite('Rousset 1998', 'Sattarivand 2012')}, with {psf}."
+        )
+
+    def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
+        pieces = self.fit.pieces
+        is_brain = ~np.isin(pieces.label, list(outside_the_brain(pieces.label.tolist())))
+        return Tac.of_pieces(
+            self.fit, self._amounts_in(voxels) * (pieces.tissue == GRAY) * is_brain
+        )
+
+    def of_white_matter_in(self, voxels: np.ndarray, allowed: np.ndarray) -> Tac:
+        """The regions that the white matter fills stand for it."""
+        amounts = self._amounts_in(voxels)
+        is_filled = amounts > 0.3 * self.fit.pieces.sizes * self.fit.seen
+        return Tac.of_pieces(self.fit, amounts * is_filled)
+
+    def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> Pvc:
+        assert self.scan is not None
+        fwhm = None if self.is_psf_fitted else self.psf.value
+        fit, _ = gtm_of(self.scan, self.areas.divisions, None, self.brain.noise, fwhm, zones)
+        return replace(self, fit=fit)
+
+    def of_zone(self, label: int, zone: Zone) -> Tac:
+        if not zone.voxels.size:
+            return Tac(None, NOTHING)
+        return Tac.of_pieces(self.fit, self.fit.pieces.sizes * (self.fit.pieces.lesion == label))
+
+
+PVC_METHODS: dict[str, type[Pvc]] = {one.name: one for one in (Slmm, Gtm, NoPvc)}
+
+
+def chosen_pvc(options: QuantifyOptions) -> type[Pvc]:
+    usual = NoPvc if options.raw else Slmm
+    method = PVC_METHODS.get(str(options.pvc or usual.name).lower())
+    if method is None:
+        raise InputError(f"pvc must be one of {', '.join(PVC_METHODS)}, not '{options.pvc}'.")
+    if options.raw and method is not NoPvc:
+        raise InputError(f"raw is the same as pvc none, and does not go with pvc {method.name}.")
+    if options.fwhm is not None:
+        if not method.takes_psf:
+            raise InputError("A PSF goes with the GTM. For SLMM, give it to the unmixing.")
+        Settings().updated(fwhm=options.fwhm)
+    return method
+
+
+def _known_psf(request: Request) -> Known | None:
+    """In mm. One that the unmixing only assumed is not known."""
+    if request.options.fwhm is not None:
+        return Known(request.options.fwhm, Obtained.GIVEN)
+    result = request.result
+    if result is None or result.provenance.psf is Obtained.ASSUMED:
+        return None
+    return Known(result.settings.fwhm, result.provenance.psf)
+
+
+def _raw_voxels(request: Request, areas: PlacedAreas) -> tuple[BrainCurves, Scan]:
+    if result := request.result:
+        scan = result.with_scan().scan
+        assert scan is not None
+        brain = BrainCurves.raw(scan, model_of(result).domain, Noise.of(result))
     else:
-        widths = " x ".join(f"{width:g}" for width in np.atleast_1d(fwhm))
-        messages.notes.append(f"The GTM is the symmetric one, with a PSF of {widths} mm.")
-    return fit
+        assert isinstance(request.source, Scan)
+        scan = request.source
+        brain = BrainCurves.raw(scan, _voxels_of_bare_scan(scan, areas))
+    _require_overlap(areas, brain)
+    return brain, scan
+
+
+def _voxels_of_bare_scan(scan: Scan, areas: PlacedAreas) -> Domain:
+    summaries, grid = summarize(scan), scan.grid
+    inside = np.zeros(summaries.measured.shape, bool)
+    for division in areas.divisions:
+        inside |= np.diff(division.shares.indptr).reshape(inside.shape) > 0
+    if areas.atlas is None:
+        inside |= find_brain(summaries.uptake, grid, grid.stack_widths(6.0), summaries.inflow)
+    if not (inside & summaries.measured).any():
+        name = areas.divisions[0].legend.name if areas.divisions else "the brain"
+        raise InputError(f"'{name}' does not overlap the scan's activity. Is it registered?")
+    return Domain(inside & summaries.measured, grid.stack_spacing)
+
+
+def _require_overlap(areas: PlacedAreas, brain: BrainCurves) -> None:
+    if areas.atlas is not None:
+        require_overlap(areas.atlas, brain.domain.mask)
+
+
+def _tell_of_result(result: Result, messages: Messages) -> None:
+    if result.variation is None:
+        messages.warn(
+            "pvc",
+            f"The model of '{result.name}' has one TAC for all gray matter, so its corrected "
+            "scan flattens regional differences. Quantify the raw scan, or unmix again.",
+        )
+    if result.package_version.startswith(("0.1.", "0.2.")):
+        messages.note(
+            "version",
+            f"Version {result.package_version} made this result, and gave each region the mean of "
+            "its voxels. That has been corrected: wherever an anatomy is known, a region's value "
+            "is now that of its gray or white matter. Do not pool these tables with older ones.",
+        )

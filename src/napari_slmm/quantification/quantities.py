@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
-from napari_slmm.core.findings import Check
+from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.result import Result
-from napari_slmm.core.services import service
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.version import __version__
 from napari_slmm.io.saved import documents
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.plasma import PlasmaModel
 from napari_slmm.quantification.rows import Row
 
 TABLES = ("regions", "sets", "lesions", "zones")
@@ -65,9 +66,9 @@ class Quantities:
     scan_fingerprint: str | None = None
     grid: Grid | None = None
     result: Result | None = None
-    warnings: tuple[str, ...] = ()
-    reading: tuple[str, ...] = ()
-    """Further notes, such as which columns of the table were used."""
+    findings: tuple[Finding, ...] = ()
+    obtained: dict[str, Obtained] = field(default_factory=dict)
+    """How each of the model's options came by its value."""
     methods: str = ""
     """What was done, with settings and citations, as a paragraph for a paper."""
     checks: tuple[Check, ...] = ()
@@ -83,6 +84,8 @@ class Quantities:
     """Regions that were taken together, each with its `labels`."""
     request: dict[str, Any] | None = None
     """The arguments that it was asked for with, as far as a file can hold them."""
+
+    package_version: str = __version__
 
     def __repr__(self) -> str:
         counts = f"{len(self.lesions)} lesion(s), {len(self.regions)} region(s)"
@@ -108,6 +111,11 @@ class Quantities:
         images = {name: getattr(self, name) for name in (self.key, f"{self.key}_se")}
         return {name: image for name, image in images.items() if image is not None}
 
+    @property
+    def has_input(self) -> bool:
+        """False for saved values whose blood is no longer at hand, so that no fit can be drawn."""
+        return self.blood is not None or not isinstance(self.model, PlasmaModel)
+
     @staticmethod
     def name_of(row: Row) -> str:
         return row.get("name") or f"lesion {row['lesion']}"
@@ -126,16 +134,27 @@ class Quantities:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        absolute = (
+            f"It is in {self.model.quantity.unit}. {self.blood.note if self.blood else ''}".strip()
+        )
         relative = (
             f"It is relative to the reference, {self.reference_name}: binding there lowers every "
             "value. TSPO tracers have no region that is free of binding."
         )
         return (
             f"{self.quantity} is by {self.model.description}, on the {self.source}.",
-            f"It is in {self.model.quantity.unit}. {self.blood.note}" if self.blood else relative,
-            *["The columns and files named dvr hold the SUVR."] * (self.model.name == "suvr"),
-            *self.reading,
+            absolute if isinstance(self.model, PlasmaModel) else relative,
+            *(
+                ["The columns and files named dvr hold the SUVR."]
+                if self.quantity == "SUVR"
+                else []
+            ),
+            *texts(self.findings, "note"),
         )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return texts(self.findings, "warning")
 
     @property
     def record(self) -> dict[str, Any]:
@@ -145,7 +164,7 @@ class Quantities:
         )
         left = {row["uncorrected"] for row in self.regions if "uncorrected" in row}
         return {
-            "package_version": __version__,
+            "package_version": self.package_version,
             "quantity": self.quantity,
             "model": self.model.name,
             **{name: getattr(self.model, name, None) for name in ("t_star", "window", "k2prime")},
@@ -166,11 +185,16 @@ class Quantities:
             "methods": self.methods,
             "checks": [check.record for check in self.checks],
             "request": self.request,
+            "scan_end": float(self.model.timing.frame_end[-1]) / 60,
+            "obtained": {name: how.value for name, how in self.obtained.items()},
+            "findings": [one._asdict() for one in self.findings],
         }
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the maps and tables, all or none. Other files in the folder are kept."""
-        return service("save_quantities")(self, Path(folder), overwrite=overwrite)
+        from napari_slmm.pipeline.save import save_quantities
+
+        return save_quantities(self, Path(folder), overwrite=overwrite)
 
 
 def voxels_of(found: Quantities, row: Row) -> np.ndarray:

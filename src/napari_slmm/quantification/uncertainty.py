@@ -59,7 +59,7 @@ class Noise:
 
     @classmethod
     def of(cls, result: Result) -> "Noise":
-        correlation = float(result.diagnostics.get("noise_correlation", 1.0))
+        correlation = result.figures.noise_correlation
         if result.settings.frame_noise is not None:
             return cls(np.array(result.settings.frame_noise), correlation)
         # The published methods do not measure it. Their residual is spread by the frames' lengths.

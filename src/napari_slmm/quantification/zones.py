@@ -1,8 +1,8 @@
 """A lesion's zones: what each is measured on, its asymmetry, and whether its rim is active."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -11,17 +11,17 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.progress import report
-from napari_slmm.core.regions import GRAY, OTHER, WHITE, RegionalFit
+from napari_slmm.core.regions import WHITE, RegionalFit
 from napari_slmm.core.result import Result
-from napari_slmm.core.wording import listed, some_of
+from napari_slmm.core.wording import some_of
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.pvc.compartments import Outlines, outlined_share
 from napari_slmm.pvc.zones import Zone, draw_zones, find_midline
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.lesions import outlined_parts
-from napari_slmm.quantification.parts import NOTHING, Part
+from napari_slmm.quantification.pvc import Pvc
 from napari_slmm.quantification.rows import with_error
-from napari_slmm.quantification.tables import TINY_ML, Entry, Measurer, Regions
+from napari_slmm.quantification.tables import TINY_ML, Entry, Flow
 
 _BELOW_THE_CEREBRUM = re.compile(r"cerebell|stem|pons|medulla|midbrain|ventral.?dc", re.IGNORECASE)
 # A real brain has about 0.1.
@@ -31,7 +31,7 @@ _LEAST_KEPT = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Zoning:
-    """`labels` numbers each packed voxel's zone from 1. Their parts are those of `fit`."""
+    """`labels` numbers each packed voxel's zone from 1. Their TACs are those of `fit`."""
 
     zones: list[Zone]
     entries: list[Entry]
@@ -40,36 +40,24 @@ class Zoning:
     normal_white: Entry | None
 
 
-def measure_zones(
-    measurer: Measurer,
-    regions: Regions | None,
-    shells: Sequence[float],
-    fit_for: Callable[[np.ndarray], RegionalFit | None],
-    messages: Messages,
-) -> Zoning:
-    """`fit_for` gives a fit that tells apart the zones, from their (z, y, x) labels."""
-    result, domain = measurer.result, measurer.curves.domain
+def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messages) -> Zoning:
+    result, domain = pvc.result, pvc.brain.domain
     labels = np.zeros(domain.size, np.int32)
     if result is None:
         return Zoning([], [], labels, None, None)
-    matter = measurer.matter
-    zones, is_free = _drawn(result, matter, shells, messages), np.ones(domain.size, bool)
+    zones, is_free = _drawn(result, pvc.matter, shells, messages), np.ones(domain.size, bool)
     for label, zone in enumerate(zones, 1):
-        labels[zone.voxels], is_free[zone.band] = label, False
-    own = replace(measurer, fit=fit_for(domain.unpack(labels))) if zones else measurer
-    entries = [_entry(own, label, zone) for label, zone in enumerate(zones, 1)]
-    if zones:
-        messages.methods.append(
-            "Each outlined lesion was divided into a core and a rim, and was set against its "
-            f"mirror image and shells that end {listed(f'{end:g}' for end in shells)} mm from it."
-        )
+        labels[zone.voxels] = label
+        is_free[zone.band] = False
+    zoned = pvc.with_zones(domain.unpack(labels), shells) if zones else pvc
+    entries = [_entry(zoned, flow, label, zone) for label, zone in enumerate(zones, 1)]
     if partial := [str(zone.lesion) for zone in zones if zone.kept < _LEAST_KEPT]:
-        messages.notes.append(
+        messages.note(
+            "zones",
             f"The mirror of lesion(s) {some_of(partial)} lies mostly in a lesion, in its shells or "
-            "in other tissue. Only the rest was measured."
+            "in other tissue. Only the rest was measured.",
         )
-    white = _normal_white(measurer, regions, matter[WHITE], is_free)
-    return Zoning(zones, entries, labels, own.fit, white)
+    return Zoning(zones, entries, labels, zoned.regional_fit, _normal_white(pvc, flow, is_free))
 
 
 def _drawn(
@@ -83,9 +71,10 @@ def _drawn(
     maps = np.array([matter.sum(axis=0), matter[WHITE]])
     midline = find_midline(model.domain, maps, ~is_diseased)
     if midline.mismatch > _MOST_MISMATCH:
-        messages.warnings.append(
+        messages.warn(
+            "zones",
             "The brain shows no clear midline, so the mirrors and the asymmetry may be wrong. Look "
-            "at the zones."
+            "at the zones.",
         )
     inside = marked.astype(np.float32)
     if result.regions is not None:
@@ -95,13 +84,11 @@ def _drawn(
     return draw_zones(model.domain, outlines, lesions, matter, shells, midline)
 
 
-def _entry(measurer: Measurer, label: int, zone: Zone) -> Entry:
-    part, millilitres = (
-        _part(measurer, label, zone),
-        len(zone.voxels) * measurer.curves.grid.voxel_ml,
-    )
+def _entry(pvc: Pvc, flow: Flow, label: int, zone: Zone) -> Entry:
+    tac = pvc.of_zone(label, zone)
+    millilitres = len(zone.voxels) * pvc.brain.grid.voxel_ml
     caveat = None
-    if part.curve is None:
+    if tac.values is None:
         caveat = "empty"
     elif zone.kept < _LEAST_KEPT:
         caveat = "partial"
@@ -112,55 +99,27 @@ def _entry(measurer: Measurer, label: int, zone: Zone) -> Entry:
     after = {
         "tissue": "white" if zone.is_white and not zone.is_inside else "gray and white",
         "caveat": caveat,
-        "flow": measurer.flow_in(zone.voxels),
+        "flow": flow.mean_in(zone.voxels),
         "distance_mm": zone.distance,
     }
-    return Entry(before | {"volume_ml": millilitres, "in_brain_ml": millilitres}, part, after)
+    return Entry(before | {"volume_ml": millilitres, "in_brain_ml": millilitres}, tac, after)
 
 
-def _part(measurer: Measurer, label: int, zone: Zone) -> Part:
-    if (fit := measurer.fit) is None:
-        return measurer.of_voxels(zone.voxels)
-    if not zone.voxels.size:
-        return Part(None, NOTHING)
-    pieces = fit.pieces
-    if measurer.correction == "gtm":
-        return Part.of_pieces(fit, pieces.sizes * (pieces.lesion == label))
-    is_own = (pieces.tissue != OTHER) & ((pieces.zone < 0) == zone.is_inside)
-    if zone.is_white and not zone.is_inside:
-        is_own &= pieces.tissue != GRAY
-    amounts = measurer.amounts_in(zone.band) * is_own
-    if zone.in_fit is None:
-        return measurer.with_departure(Part.of_pieces(fit, amounts), zone.voxels)
-    is_own &= (pieces.lesion == zone.in_fit[0]) & np.isin(pieces.zone, zone.in_fit[1])
-    # A sliver of a shell has no piece of its own.
-    return Part.of_pieces(fit, pieces.sizes * is_own if is_own.any() else amounts)
-
-
-def _normal_white(
-    measurer: Measurer, regions: Regions | None, white: np.ndarray, is_free: np.ndarray
-) -> Entry | None:
+def _normal_white(pvc: Pvc, flow: Flow, is_free: np.ndarray) -> Entry | None:
     """The cerebrum's white matter, clear of all zones."""
-    if regions is not None:
-        names = regions.areas.legend.names
+    has_atlas = pvc.areas.atlas is not None
+    if has_atlas:
+        names = pvc.atlas.legend.names
         below = [label for label, name in names.items() if _BELOW_THE_CEREBRUM.search(name)]
-        is_free = is_free & ~np.isin(regions.packed, below)
-    if not (voxels := np.flatnonzero(is_free & (white >= 0.5))).size:
+        is_free = is_free & ~np.isin(pvc.labels, below)
+    voxels = np.flatnonzero(is_free & (pvc.matter[WHITE] >= 0.5))
+    if not voxels.size:
         return None
-    fit = measurer.fit
-    if fit is None:
-        part = measurer.of_voxels(voxels)
-    elif measurer.correction == "gtm":
-        # The GTM's regions have no tissue, so those that the white matter fills stand for it.
-        amounts = measurer.amounts_in(voxels)
-        part = Part.of_pieces(fit, amounts * (amounts > 0.3 * fit.pieces.sizes * fit.seen))
-    else:
-        is_own = (fit.pieces.tissue == WHITE) & (fit.pieces.zone >= 0)
-        part = Part.of_pieces(fit, measurer.amounts_in(np.flatnonzero(is_free)) * is_own)
-    millilitres = len(voxels) * measurer.curves.grid.voxel_ml
-    sizes = {"volume_ml": millilitres} | ({"in_brain_ml": millilitres} if regions else {})
-    after = {"tissue": "white", "caveat": None, "flow": measurer.flow_in(voxels)}
-    return Entry({"label": NORMAL_WHITE_LABEL, "name": NORMAL_WHITE} | sizes, part, after)
+    tac = pvc.of_white_matter_in(voxels, np.flatnonzero(is_free))
+    millilitres = len(voxels) * pvc.brain.grid.voxel_ml
+    sizes = {"volume_ml": millilitres} | ({"in_brain_ml": millilitres} if has_atlas else {})
+    after = {"tissue": "white", "caveat": None, "flow": flow.mean_in(voxels)}
+    return Entry({"label": NORMAL_WHITE_LABEL, "name": NORMAL_WHITE} | sizes, tac, after)
 
 
 USUAL_SHELLS, USUAL_RIM_RULE = (3.0, 6.0), "1.2*normal"

@@ -1,12 +1,15 @@
 """What a result records, in words."""
 
+from dataclasses import asdict
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.result import Result
-from napari_slmm.core.wording import SETTING_NAMES, frames_named
+from napari_slmm.core.settings import SETTING_OPTIONS
+from napari_slmm.core.wording import frames_named
 
 _FIGURES = {
     "brain_ml": ("Brain", "{:.0f} mL"),
@@ -19,10 +22,13 @@ _FIGURES = {
 
 
 def scan_facts(result: Result) -> dict[str, str]:
-    inputs, sizes = result.inputs, " x ".join(f"{size:.3g}" for size in result.grid.voxel_size)
+    scan, sizes = (
+        result.provenance.scan,
+        " x ".join(f"{size:.3g}" for size in result.grid.voxel_size),
+    )
     return {
-        "Scan": inputs.get("pet") or inputs["name"],
-        "Tracer": inputs.get("tracer") or "not recorded",
+        "Scan": scan.path or scan.name,
+        "Tracer": scan.tracer or "not recorded",
         "Frames": _schedule(result),
         "Voxels": f"{' x '.join(map(str, result.grid.shape))}, of {sizes} mm",
         "Units": result.units or "not recorded",
@@ -41,46 +47,47 @@ def _schedule(result: Result) -> str:
 
 
 def preparation_facts(result: Result) -> dict[str, str]:
-    inputs, motion = result.inputs, result.motion
-    left_out = (inputs.get("frames") or {}).get("left_out")
-    tissues = {f"Map of {name}": one for name, one in (inputs.get("tissue_maps") or {}).items()}
-    tissues |= {"Anatomy": inputs["anatomy"]} if inputs.get("anatomy") else {}
+    provenance, motion = result.provenance, result.motion
+    left_out, images = provenance.scan.left_out, provenance.images
+    tissues = {f"Map of {name}": one for name, one in provenance.tissue_maps.items()}
+    if "anatomy" in images:
+        tissues["Anatomy"] = images["anatomy"]
     return {
         "Frames left out": frames_named(left_out) if left_out else "none",
         "Motion": f"corrected, up to {motion.distances.max():.1f} mm"
         if motion
         else "not corrected",
-        "Lesion mask": _image(inputs.get("roi")) or "none",
-        "Brain mask": _image(inputs.get("mask")) or "found in this run",
+        "Lesion mask": _image(images.get("roi")) or "none",
+        "Brain mask": _image(images.get("mask")) or "found in this run",
         **{name: _image(one) for name, one in tissues.items()},
-        "Guided by the MRI": "yes" if result.diagnostics.get("guided_by_anatomy") else "no",
+        "Guided by the MRI": "yes" if result.provenance.is_guided_by_anatomy else "no",
     }
 
 
-def _image(record: dict[str, Any] | None) -> str:
+def _image(record: ImageRecord | None) -> str:
     if not record:
         return ""
-    labels = f", labels {_shown(record['labels'])}" if record.get("labels") else ""
-    moved = ", registered to the scan" * ("matrix" in record)
-    return f"{record['path'] or record['name']}{labels}{moved}"
+    labels = f", labels {_shown(record.labels)}" if record.labels else ""
+    moved = "" if record.matrix is None else ", registered to the scan"
+    return f"{record.path or record.name}{labels}{moved}"
 
 
 def fit_facts(result: Result) -> dict[str, str]:
-    figures = result.diagnostics
+    figures = asdict(result.figures)
     facts = {
         name: form.format(figures[key])
         for key, (name, form) in _FIGURES.items()
         if figures.get(key) is not None
     }
-    if spread := figures.get("abundance_uncertainty"):
+    if spread := result.figures.abundance_uncertainty:
         shown = ", ".join(f"{tissue} {value:.2f}" for tissue, value in spread.items())
         facts["Noise in the shares of one voxel, unsmoothed"] = shown
     return facts | {"Stopped": f"after {result.iterations} iterations: {result.stop_reason}"}
 
 
 def settings_facts(result: Result) -> dict[str, str]:
-    used = result.settings.to_dict().items()
-    return {SETTING_NAMES[name]: _shown(value) for name, value in used if value is not None}
+    used = {one.title: getattr(result.settings, name) for name, one in SETTING_OPTIONS.items()}
+    return {title: _shown(value) for title, value in used.items() if value is not None}
 
 
 def _shown(value: Any) -> str:

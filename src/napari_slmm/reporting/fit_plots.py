@@ -19,6 +19,9 @@ _WIDTH, _DATA_BAND, _RESIDUAL_BAND = (34, 196), (78, 6), (112, 88)
 
 def plot_fit(figure: Figure, found: Quantities, name: str, curve: np.ndarray) -> None:
     """A graphical model has the curves in time beside its own plot."""
+    if not found.has_input:
+        plots.plot_named_curves(figure.subplots(), {name: curve}, found.model.timing, found.units)
+        return
     diagram, timing = found.model.diagram(curve), found.model.timing
     is_graphical = diagram.y_label is not None
     axes = figure.subplot_mosaic(

@@ -29,7 +29,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
     return render(
         "report.html",
         result=result,
-        subject=subject_names(result.inputs["name"], result.inputs.get("pet"))[0],
+        subject=subject_names(result.provenance.scan.name, result.provenance.scan.path)[0],
         quantities=found,
         checks=[*result.checks, *(found.checks if found else ())],
         unquantified=None if found else quantities,
@@ -71,12 +71,16 @@ def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
         binding=image,
         regions=regions,
         sets=tables.set_table(found),
+        lesions=tables.lesion_table(found),
+        zones=tables.zone_table(found),
         fits=fits,
     )
 
 
-def _fits(found: Quantities) -> dict[str, Any]:
+def _fits(found: Quantities) -> dict[str, Any] | None:
     """What the page shows of the model: its input, and its fit to every row."""
+    if not found.has_input:
+        return None
     figure = plots.new_figure(11.4 if found.blood else 6, 2.8)
     if found.blood:
         fit_plots.plot_blood(figure, found.blood, found.units, is_wide=True)

@@ -27,7 +27,7 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
         "Binds",
         quantities.quantity,
         *[_RAW] * has_raw,
-        "Excess (95 % interval)",
+        "Excess (95 % CI)",
         "mL",
         "RAS (mm)",
         "In",
@@ -44,8 +44,8 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
                 _excess(row),
                 f"{row['volume_ml']:.1f}",
                 "{x:.0f}, {y:.0f}, {z:.0f}".format(**row),
-                row["region"],
-                number(row["flow"], 2),
+                row.get("region") or "",
+                number(row.get("flow", np.nan), 2),
             )
             for row in quantities.lesions
         ),

@@ -13,7 +13,12 @@ from napari_slmm.io.saved import result_folder
 
 VERSION_1 = Path(__file__).parents[2] / "saved" / "version-1"
 VERSION_2 = VERSION_1.with_name("version-2")
-FILES = set(result_folder.FILES) - {"motion.tsv", "regions.npz"}
+FILES = set(result_folder.FILES) - {
+    "motion.tsv",
+    "regions.npz",
+    "kept_atlas.nii.gz",
+    "kept_atlas.tsv",
+}
 
 
 def contents(folder):
@@ -29,7 +34,7 @@ def test_the_folder_is_as_documented_and_reopens_whole(result, tmp_path):
     )
     header = (folder / "factors.tsv").read_text().split("\n")[0].split("\t")
     assert header == ["frame_start", "frame_end", "specific", "gray", "white", "blood", "v1"]
-    assert json.loads((folder / "result.json").read_text())["format_version"] == 3
+    assert json.loads((folder / "result.json").read_text())["format_version"] == 4
 
     again = slmm.load_result(folder)
     for name in (
@@ -54,6 +59,7 @@ def test_the_folder_is_as_documented_and_reopens_whole(result, tmp_path):
         "stop_reason",
         "notes",
         "diagnostics",
+        "findings",
         "units",
     ):
         assert getattr(again, name) == getattr(result, name)
@@ -157,7 +163,7 @@ def test_a_version_number_may_be_quoted(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 4}, "Upgrade"),
+        ({"format_version": 5}, "Upgrade"),
         ({"settings": 3}, "malformed"),
         ({"tissues": ["a"]}, "one result"),
     ],

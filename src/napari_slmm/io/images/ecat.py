@@ -9,7 +9,8 @@ from nibabel import ecat
 
 from napari_slmm.core.errors import InputError, blaming
 from napari_slmm.core.progress import report
-from napari_slmm.core.timing import MAX_FRAMES, Timing
+from napari_slmm.core.settings import MAX_FRAMES
+from napari_slmm.core.timing import Timing
 from napari_slmm.io import files
 from napari_slmm.io.metadata import Metadata, StoredImage, dated_injection, decayed, tidy_units
 

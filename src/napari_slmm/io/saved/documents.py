@@ -22,12 +22,12 @@ from napari_slmm.io.text import read_json, read_text
 
 # Each version adds fields and files, and changes none of those of the one before.
 FORMAT_VERSIONS = {
-    "result": 3,
+    "result": 4,
     "settings": 3,
     "basis": 1,
     "receipt": 1,
-    "quantification": 2,
-    "norms": 1,
+    "quantification": 3,
+    "norms": 2,
 }
 _FORMULA_MARKS = ("=", "+", "-", "@")
 
@@ -145,6 +145,10 @@ def cell(value: Any) -> str:
 def text_of(written: str) -> str:
     """Undo `cell`'s guard against formulas."""
     return written[1:] if written[:1] == "'" and written.startswith(_FORMULA_MARKS, 1) else written
+
+
+def number_of(written: str) -> float:
+    return np.nan if written == "n/a" else float(written)
 
 
 def without_nan(content: Any) -> Any:

@@ -13,12 +13,16 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
+from napari_slmm.core.provenance import ImageRecord
+from napari_slmm.core.provenance_json import checks_in, figures_in, findings_in, provenance_in
 from napari_slmm.core.regions import PIECE_FIELDS, Legend, Pieces, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import Settings
+from napari_slmm.core.volume import Volume
 from napari_slmm.io.images.nifti import read_nifti, write_nifti
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.basis_file import basis_json, load_basis
+from napari_slmm.io.tables.label_names import label_names
 from napari_slmm.io.tables.table import read_table
 
 _ARRAYS = ("loadings", "effects", "directions", "covariance", "psf_change", "seen", "motion")
@@ -80,7 +84,16 @@ IMAGES = ("abundances", "residual_rms", "mask", *_OPTIONAL_IMAGES)
 _MAPS, _MASKS = ("residual_rms", "excess", "flow"), ("mask", "roi", "binds")
 _TABLES = ("factors.tsv", "variation.tsv", "motion.tsv")
 _REGIONS = "regions.npz"
-FILES = (MANIFEST, "basis.json", _REGIONS, *_TABLES, *(f"{name}.nii.gz" for name in IMAGES))
+_ATLAS, _ATLAS_NAMES = "kept_atlas.nii.gz", "kept_atlas.tsv"
+FILES = (
+    MANIFEST,
+    "basis.json",
+    _REGIONS,
+    _ATLAS,
+    _ATLAS_NAMES,
+    *_TABLES,
+    *(f"{name}.nii.gz" for name in IMAGES),
+)
 DERIVED_FILES = (
     *(f"{name}.nii.gz" for name in ("corrected", "specific", "labels", "reference_mask")),
     *("corrected.json", "specific.json", "labels.tsv", "desc-slmm_tacs.tsv"),
@@ -96,8 +109,8 @@ QUANTITY_FILES = (
     *(f"{name}.nii.gz" for name in ("vt", "vt_se", "ki", "ki_se")),
     *("tacs.json", "lesion_tacs.json", "methods.txt"),
 )
-_PLAIN_FIELDS = ("units", "inputs", "package_version", "iterations", "converged", "stop_reason")
-_LIST_FIELDS = ("tissues", "warnings", "notes", "objective")
+_PLAIN_FIELDS = ("units", "package_version", "iterations", "converged", "stop_reason")
+_LIST_FIELDS = ("tissues", "objective")
 
 
 def is_result_folder(path: Path) -> bool:
@@ -121,12 +134,17 @@ def write_result(result: Result, folder: Path) -> None:
     content = {
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
         "settings": result.settings.to_dict(),
+        "inputs": result.inputs,
         "diagnostics": result.diagnostics,
+        "has_kept_atlas": result.kept_atlas is not None,
         "images": list(images),
         "has_regions": result.regions is not None,
         "motion": result.motion and asdict(result.motion),
         **documents.timing_fields(result.timing),
         **{name: getattr(result, name) for name in _LIST_FIELDS},
+        "warnings": result.warnings,
+        "notes": result.notes,
+        "findings": [one._asdict() for one in result.findings],
     }
     texts = {
         "factors.tsv": documents.curves_tsv(result.timing, result.named_curves),
@@ -136,6 +154,10 @@ def write_result(result: Result, folder: Path) -> None:
         texts["variation.tsv"] = documents.curves_tsv(result.timing, result.named_variation)
     if result.motion:
         texts["motion.tsv"] = documents.motion_tsv(result.motion)
+    if atlas := result.kept_atlas:
+        write_nifti(folder / _ATLAS, atlas.whole_labels(), atlas.grid)
+        names = label_names(atlas, [label for label in atlas.label_sizes if label])
+        texts[_ATLAS_NAMES] = documents.to_tsv(["index", "name"], names.items())
     if result.basis:
         texts["basis.json"] = basis_json(result.basis)
     for name, text in texts.items():
@@ -148,11 +170,16 @@ def load_result(path: str | PathLike[str]) -> Result:
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a result folder: it has no {MANIFEST}.")
     with documents.opened(folder / MANIFEST, "result") as document:
-        fields = {name: document[name] for name in (*_PLAIN_FIELDS, "diagnostics")}
+        fields = {name: document[name] for name in _PLAIN_FIELDS}
         fields |= {name: tuple(document[name]) for name in _LIST_FIELDS}
         fields["settings"] = Settings().updated(**document["settings"])
         fields["timing"] = documents.timing_of(document)
-        fields["inputs"]["name"] = str(document["inputs"]["name"])
+        fields["provenance"] = provenance_in(document)
+        fields["figures"] = figures_in(document["diagnostics"])
+        fields["checks"] = checks_in(document["diagnostics"])
+        fields["findings"] = findings_in(document, document["notes"])
+        if document.get("has_kept_atlas"):
+            fields["kept_atlas"] = _kept_atlas(folder, fields["provenance"].images["atlas"])
         if motion := document.get("motion"):
             parameters, centre = (np.array(motion[k], float) for k in ("parameters", "centre"))
             fields["motion"] = Motion(
@@ -205,3 +232,10 @@ def _curves(path: Path, names: list[str]) -> np.ndarray:
     if not set(names) <= set(columns):
         raise InputError(f"The files in {path.parent} do not belong to one result.")
     return np.column_stack([table.values(columns[name]) for name in names])
+
+
+def _kept_atlas(folder: Path, record: ImageRecord) -> Volume:
+    """Its names are found in the table beside it."""
+    image, path = read_nifti(folder / _ATLAS), str((folder / _ATLAS).absolute())
+    labels = np.rint(image.data[..., 0]).astype(np.int32)
+    return Volume(labels, image.affine, record.name, path, registered=record.matrix)

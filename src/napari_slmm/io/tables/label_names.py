@@ -6,7 +6,7 @@ import json
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
@@ -14,8 +14,11 @@ from statistics import median
 from xml.etree import ElementTree
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.parsing import Label, as_labels
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import files
+from napari_slmm.io.files import PathArgument
+from napari_slmm.io.saved.documents import text_of
 from napari_slmm.io.tables.label_sets import named_set
 from napari_slmm.io.text import read_text
 
@@ -64,7 +67,7 @@ def read_label_names(path: Path) -> dict[int, str]:
         lines = [line for line in text.split("\n") if line.strip()]
         pairs = _of_lines([line for line in lines if not line.lstrip().startswith("#")])
     names: dict[int, str] = {}
-    for number, name in ((a.strip(), " ".join(b.split())) for a, b in pairs):
+    for number, name in ((a.strip(), text_of(" ".join(b.split()))) for a, b in pairs):
         if _WHOLE.fullmatch(number) and names.setdefault(int(float(number)), name) != name:
             raise InputError(f"{path} has two names for label {number}, so its layout is unclear.")
     if not any(names.values()):
@@ -175,7 +178,6 @@ def _by_position(rows: list[list[str]], *, is_spaced: bool) -> Pairs:
     return [(row[0 if before else -after], name) for row, name in zip(rows, names, strict=True)]
 
 
-Label = int | str
 # Each structure's label on the left, and on the right.
 _PAIRED = {
     "Cerebral-White-Matter": (2, 41),
@@ -229,6 +231,7 @@ _PARCELS = """
     superiorparietal superiortemporal supramarginal frontalpole temporalpole transversetemporal
     insula
 """
+_GAPS_OF_FREESURFER = {1, 6, 45, *range(20, 24), *range(35, 41)}
 FREESURFER = {
     **{left: f"Left-{name}" for name, (left, _) in _PAIRED.items()},
     **{right: f"Right-{name}" for name, (_, right) in _PAIRED.items()},
@@ -244,11 +247,11 @@ FREESURFER = {
 def label_names(atlas: Volume, labels: list[int], table: Path | None = None) -> dict[int, str]:
     """A name for each label: from `table`, a table that goes with the atlas, or else its number."""
     names: dict[int, str] = {}
-    if found := table or _table_beside(atlas):
+    if found := table or table_beside(atlas.source):
         names = read_label_names(found)
     elif _is_freesurfer(atlas, set(labels)):
-        installed = Path(os.environ.get("FREESURFER_HOME") or os.devnull, "FreeSurferColorLUT.txt")
-        names = read_label_names(installed) if installed.is_file() else FREESURFER
+        installed = installed_colour_table()
+        names = read_label_names(installed) if installed else FREESURFER
         if not _has_desikans_parcels(atlas.label_sizes):
             names = {n: name for n, name in names.items() if not 1000 < n < 5000}
     return {label: names.get(label) or f"label {label}" for label in labels}
@@ -256,7 +259,7 @@ def label_names(atlas: Volume, labels: list[int], table: Path | None = None) -> 
 
 def absent_names(atlas: Volume, table: Path | None = None) -> list[str]:
     """The regions that the atlas's own table names, and that have no voxel in it."""
-    found = table or _table_beside(atlas)
+    found = table or table_beside(atlas.source)
     names = read_label_names(found) if found else {}
     absent = [name for label, name in names.items() if label and label not in atlas.label_sizes]
     # A table with far more names than the atlas has labels is a general one.
@@ -293,31 +296,25 @@ def numbered(chosen: Sequence[Label], names: dict[int, str], atlas: str) -> tupl
     return tuple(dict.fromkeys(numbers))
 
 
-def as_labels(chosen: Sequence[Label]) -> tuple[Label, ...]:
-    """Text is split at its commas, and is a number wherever it can be."""
-    labels: list[Label] = []
-    for item in [chosen] if isinstance(chosen, str) else chosen:
-        if not isinstance(item, str):
-            labels.append(int(item))
-            continue
-        for part in filter(None, map(str.strip, item.split(","))):
-            are_numbers = re.fullmatch(r"-?\d{1,11}([\s;]+-?\d{1,11})*;?", part)
-            labels += map(int, re.findall(r"-?\d+", part)) if are_numbers else [part]
-    return tuple(labels)
+def installed_colour_table() -> Path | None:
+    path = Path(os.environ.get("FREESURFER_HOME") or os.devnull, "FreeSurferColorLUT.txt")
+    return path if path.is_file() else None
 
 
-def _table_beside(atlas: Volume) -> Path | None:
-    if atlas.source is None:
-        return None
-    path = Path(atlas.source)
-    return next(reversed(files.inherited(path, ".tsv")), None)
+def table_beside(atlas: PathArgument | None) -> Path | None:
+    """The table that names the labels of an image's file."""
+    return next(reversed(files.inherited(Path(atlas), ".tsv")), None) if atlas else None
+
+
+def could_be_freesurfers(labels: Iterable[int]) -> bool:
+    """Any atlas may count from 1 to 60, but FreeSurfer's leave gaps. One stray label is allowed."""
+    return len(_GAPS_OF_FREESURFER.intersection(labels)) <= 1
 
 
 def _is_freesurfer(atlas: Volume, labels: set[int]) -> bool:
-    """Any atlas may count from 1 to 60. FreeSurfer's never use 1, 6 or 45, and leave gaps."""
     is_named = any(word in atlas.name.lower() for word in ("aseg", "aparc", "wmparc", "gtmseg"))
     known = len(labels & set(FREESURFER)) > 0.7 * len(labels) or {2, 41, 11101} <= labels
-    return is_named or (known and not labels & {1, 6, 45} and max(labels, default=0) > 40)
+    return is_named or (known and could_be_freesurfers(labels) and max(labels, default=0) > 40)
 
 
 def _has_desikans_parcels(sizes: dict[int, int]) -> bool:

@@ -18,7 +18,7 @@ from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import QUANTITY_FILES
 from napari_slmm.io.text import read_json, read_text
 from napari_slmm.kinetics.base import KEYS
-from napari_slmm.pipeline.batch.study import Entry, Study
+from napari_slmm.pipeline.batch.study import Study, StudyScan
 from napari_slmm.pipeline.batch.task import Outcome, saved_outcome
 from napari_slmm.reporting.pages import render
 from napari_slmm.reporting.study_page import study_page
@@ -62,7 +62,7 @@ def locked(study: Study) -> FileLock:
 
 
 def has_results(study: Study) -> bool:
-    return any(entry.job.out.is_dir() for entry in study.entries)
+    return any(entry.out.is_dir() for entry in study.entries)
 
 
 def last_outcomes(study: Study) -> dict[str, Outcome]:
@@ -97,7 +97,7 @@ def describe(study: Study) -> None:
 @atomic.together(has_no_gap=True)
 def summarize(study: Study, outcomes: dict[str, Outcome]) -> None:
     """List this run's scans, and the others that earlier runs finished."""
-    rows: list[tuple[Entry, Outcome]] = []
+    rows: list[tuple[StudyScan, Outcome]] = []
     for entry in study.entries:
         if entry in study.chosen:
             unfinished = Outcome(entry.name, entry.folder, "not run")
@@ -177,16 +177,16 @@ def _group_state(study: Study, rows: list[Row]) -> str | None:
     return "current"
 
 
-def _with_table(entries: list[Entry], name: str) -> list[Entry]:
+def _with_table(entries: list[StudyScan], name: str) -> list[StudyScan]:
     needed = (QUANTITY_FILES[0], name)
-    return [one for one in entries if all((one.job.out / file).exists() for file in needed)]
+    return [one for one in entries if all((one.out / file).exists() for file in needed)]
 
 
-def _joined(entries: list[Entry], name: str) -> list[Row]:
+def _joined(entries: list[StudyScan], name: str) -> list[Row]:
     """The rows of the scans' tables of one name."""
     rows = []
     for entry in _with_table(entries, name):
-        record = read_json(entry.job.out / QUANTITY_FILES[0])
+        record = read_json(entry.out / QUANTITY_FILES[0])
         session = f"ses-{entry.session}" if entry.session else "n/a"
         about = (
             f"sub-{entry.participant}",
@@ -197,13 +197,13 @@ def _joined(entries: list[Entry], name: str) -> list[Row]:
         )
         lead = dict(zip(_JOINED_HEAD.decode().split(), map(documents.cell, about), strict=True))
         pvc = {"pvc": documents.cell(record.get("pvc"))}
-        rows += [lead | row | pvc for row in read_rows(entry.job.out / name)]
+        rows += [lead | row | pvc for row in read_rows(entry.out / name)]
     return rows
 
 
-def _write_joined(path: Path, rows: list[Row], entries: list[Entry]) -> bool:
+def _write_joined(path: Path, rows: list[Row], entries: list[StudyScan]) -> bool:
     """Whether any scan has such a table, be it without rows."""
-    tables = [one.job.out / path.name for one in _with_table(entries, path.name)]
+    tables = [one.out / path.name for one in _with_table(entries, path.name)]
     if tables:
         columns = read_text(tables[0]).partition("\n")[0].split("\t")
         atomic.write_text(path, _tsv(rows, columns), overwrite=True)

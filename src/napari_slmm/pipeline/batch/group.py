@@ -5,17 +5,16 @@ from pathlib import Path
 
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.progress import report
-from napari_slmm.core.settings import Settings
 from napari_slmm.group.analysis import Controls, Group, Member, Participants, compare_with_controls
 from napari_slmm.group.measurement import Measurement
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.saved.result_folder import MANIFEST
+from napari_slmm.pipeline.analysis import Plan
 from napari_slmm.pipeline.batch import derivative
-from napari_slmm.pipeline.batch.study import Entry, Study, plan_study
+from napari_slmm.pipeline.batch.study import Study, StudyScan, plan_study
 from napari_slmm.pipeline.batch.task import saved_outcome
-from napari_slmm.pipeline.unmix_files import Job
 
-Mapper = Callable[[Callable[[Entry], Member], list[Entry]], Iterable[Member]]
+Mapper = Callable[[Callable[[StudyScan], Member], list[StudyScan]], Iterable[Member]]
 
 
 def analyse_study(
@@ -30,8 +29,7 @@ def analyse_study(
 
     Those are such as 'group=control', and like the `covariates` come from participants.tsv.
     """
-    template = Job(pet=(), out=Path(out_dir), settings=Settings())
-    study = plan_study(Path(bids_dir), template, [], dict(filters or {}))
+    study = plan_study(Path(bids_dir), Path(out_dir), Plan(), [], dict(filters or {}))
     names = covariates.split(",") if isinstance(covariates, str) else covariates
     return run_group(study, controls, names, map)
 
@@ -71,20 +69,23 @@ def run_group(study: Study, controls: str, covariates: Sequence[str], mapper: Ma
     return group
 
 
-def read_member(entry: Entry) -> Member:
+def read_member(entry: StudyScan) -> Member:
     """A worker's part, which reads no image."""
     if (outcome := saved_outcome(entry)) is None:
-        is_there = (entry.job.out / MANIFEST).exists()
+        is_there = (entry.out / MANIFEST).exists()
         return _member(
             entry, None, "Its result was changed or damaged." if is_there else "It was not run."
         )
     try:
-        return _member(entry, Measurement.read(entry.job.out), None, outcome.messages)
+        return _member(entry, Measurement.read(entry.out), None, outcome.messages)
     except InputError as error:
         return _member(entry, None, str(error), outcome.messages)
 
 
 def _member(
-    entry: Entry, measurement: Measurement | None, fault: str | None, messages: tuple[str, ...] = ()
+    entry: StudyScan,
+    measurement: Measurement | None,
+    fault: str | None,
+    messages: tuple[str, ...] = (),
 ) -> Member:
     return Member(entry.participant, entry.name, entry.folder, measurement, fault, messages)

@@ -15,18 +15,18 @@ from napari_slmm.group.analysis import Group, Member
 from napari_slmm.io.images.nifti import read_shape
 from napari_slmm.pipeline.batch import derivative
 from napari_slmm.pipeline.batch.group import run_group
-from napari_slmm.pipeline.batch.study import Entry, Study
+from napari_slmm.pipeline.batch.study import Study, StudyScan
 from napari_slmm.pipeline.batch.task import Outcome, process
 
 _CONNECT_SECONDS = 10
 
 
-def local_size(entries: list[Entry], workers: int | None) -> tuple[int, int]:
+def local_size(entries: list[StudyScan], workers: int | None) -> tuple[int, int]:
     """Workers, and threads for each, such that the largest scan fits in every worker at once."""
     largest = 0
     for entry in entries:
         with suppress(InputError):
-            largest = max(largest, 4 * prod(read_shape(entry.job.pet[0])))
+            largest = max(largest, 4 * prod(read_shape(entry.pet)))
     fitting = available_bytes() // (BASELINE_BYTES + 3 * largest)
     workers = min(workers or max(min(CPU_COUNT, fitting), 1), len(entries))
     return workers, max(CPU_COUNT // workers, 1)
@@ -89,13 +89,17 @@ def run_group_level(
 ) -> Group:
     with connect(scheduler, 0 if scheduler else min(workers or CPU_COUNT, _MOST_READERS)) as client:
 
-        def on_workers(read: Callable[[Entry], Member], entries: list[Entry]) -> list[Member]:
+        def on_workers(
+            read: Callable[[StudyScan], Member], entries: list[StudyScan]
+        ) -> list[Member]:
             return client.gather(client.map(read, entries, pure=False))
 
         return run_group(study, controls, covariates, on_workers)
 
 
-def _outcomes(client: Client, entries: list[Entry], threads: int, redo: bool) -> Iterator[Outcome]:
+def _outcomes(
+    client: Client, entries: list[StudyScan], threads: int, redo: bool
+) -> Iterator[Outcome]:
     """dask blames a worker's death on every scan that it held, so those run again, one by one."""
     run = uuid4().hex
     futures = {
@@ -114,7 +118,7 @@ def _outcomes(client: Client, entries: list[Entry], threads: int, redo: bool) ->
         yield _outcome(alone, entry) or Outcome(entry.name, entry.folder, "failed", (cause,))
 
 
-def _outcome(future: Future, entry: Entry) -> Outcome | None:
+def _outcome(future: Future, entry: StudyScan) -> Outcome | None:
     """None if its worker died."""
     try:
         return future.result()

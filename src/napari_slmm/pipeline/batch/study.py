@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.option import files_named, given_in, options_of, with_files_changed
+from napari_slmm.core.options import BIDS_BLOOD, INPUT_OPTIONS, QUANTIFY_OPTIONS
 from napari_slmm.group.analysis import Participants
 from napari_slmm.group.norms import load_norms
 from napari_slmm.io import files
+from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import is_schedule
 from napari_slmm.io.saved.basis_file import load_basis
 from napari_slmm.io.sidecar import ACQUISITION, is_derivative, raw_places
-from napari_slmm.pipeline.unmix_files import Job
-from napari_slmm.quantification.svca import is_svca
+from napari_slmm.pipeline.analysis import ANALYSIS_OPTIONS, Plan
 
 Entities = dict[str, str]
 _KNOWN = ("sub", "ses", "task", "acq", "trc", "rec", "run", "space", "res", "desc", "pvc")
@@ -118,7 +120,7 @@ def space_of(entities: Entities) -> str | None:
 
 
 def find_tissues(scan: Path) -> dict[str, Any]:
-    """The fields of a job for the subject's tissue maps or labels in the scan's own space."""
+    """The options for the subject's tissue maps or labels in the scan's own space."""
     own = entities_of(scan)
     if (space := space_of(own)) is None:
         return {}
@@ -146,19 +148,17 @@ def find_tissues(scan: Path) -> dict[str, Any]:
     return {}
 
 
-OWN_BLOOD = "bids"
-"""In place of a table: the blood that the data set itself has for each scan."""
-
-
 @dataclass(frozen=True)
-class Entry:
+class StudyScan:
     """One scan. `folder` is where its result goes, from the top of the derivative."""
 
     name: str
     participant: str
     session: str | None
     folder: str
-    job: Job
+    pet: Path
+    out: Path
+    plan: Plan
     left_out: str | None = None
     """Why it is not to be unmixed."""
 
@@ -167,20 +167,21 @@ class Entry:
 class Study:
     root: Path
     out: Path
-    entries: list[Entry]
-    chosen: list[Entry]
+    entries: list[StudyScan]
+    chosen: list[StudyScan]
     raw: Path | None = None
 
 
 def plan_study(
     root: Path,
-    template: Job,
+    out: Path,
+    template: Plan,
     participants: list[str],
     filters: dict[str, str] | None = None,
     raw: Path | None = None,
 ) -> Study:
     """`filters` choose scans by their entities. `raw` is the data set that `root` was made from."""
-    root, out, filters = root.absolute(), template.out.absolute(), filters or {}
+    root, out, filters = root.absolute(), out.absolute(), filters or {}
     for folder in filter(None, (root, raw)):
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder.")
@@ -190,7 +191,7 @@ def plan_study(
     scans = {p: _entities(p, root) for p in sorted(found, key=files.natural_key) if _is_pet(p)}
     if not scans:
         raise InputError(f"{root} holds no sub-*/[ses-*/]pet/*_pet.nii[.gz] file.")
-    for table in (template.quantify or {}).get("blood", ()):
+    for table in (template.quantify and template.quantify.blood) or ():
         is_one_file = "{" not in table and (Path(table).is_file() or (root / table).is_file())
         if (
             is_one_file
@@ -201,12 +202,12 @@ def plan_study(
                 f"{table} is one scan's blood, and cannot serve them all. Give a pattern with "
                 "{sub}, or a data set's folder."
             )
-    if template.basis:
-        load_basis(template.basis)
+    if template.inputs.basis:
+        load_basis(template.inputs.basis)
     check_filters(filters, {key for own in scans.values() for key in own})
-    entries = [_entry(root, raw, path, scans, template, filters) for path in scans]
-    if template.quantify and "norms" in template.quantify:
-        entries = _with_norms(entries, template.quantify["norms"], root, raw)
+    entries = [_entry(root, out, raw, path, scans, template, filters) for path in scans]
+    if template.quantify and template.quantify.norms:
+        entries = _with_norms(entries, template.quantify.norms, root, raw)
     folders = [entry.folder for entry in entries]
     if twice := [entry.name for entry in entries if folders.count(entry.folder) > 1]:
         raise InputError(f"{twice[0]} is there both as .nii and as .nii.gz. Keep one.")
@@ -225,18 +226,20 @@ def plan_study(
     return Study(root, out, entries, chosen, raw)
 
 
-def _with_norms(entries: list[Entry], path: str, root: Path, raw: Path | None) -> list[Entry]:
+def _with_norms(
+    entries: list[StudyScan], path: str, root: Path, raw: Path | None
+) -> list[StudyScan]:
     """Each scan gets the covariates that the norms depend on from participants.tsv."""
     norms, found = load_norms(path), []
     table = Participants.read(root, raw) if norms.covariates else None
     for entry in entries:
-        choices = {**(entry.job.quantify or {}), "norms": norms.source}
+        covariates = None
         if table:
             row = table.rows.get(table.label_of(entry.participant) or "", {})
-            choices["covariates"] = {
-                n.name: row.get(table.column(n.name)) for n in norms.covariates
-            }
-        found.append(replace(entry, job=replace(entry.job, quantify=choices)))
+            covariates = {one.name: row.get(table.column(one.name)) for one in norms.covariates}
+        assert entry.plan.quantify is not None
+        options = replace(entry.plan.quantify, norms=norms.source, covariates=covariates)
+        found.append(replace(entry, plan=replace(entry.plan, quantify=options)))
     return found
 
 
@@ -252,72 +255,79 @@ def _entities(path: Path, root: Path) -> Entities:
 
 def _entry(
     root: Path,
+    out: Path,
     raw: Path | None,
     path: Path,
     scans: dict[Path, Entities],
-    template: Job,
+    template: Plan,
     filters: dict[str, str],
-) -> Entry:
+) -> StudyScan:
     own, name = scans[path], files.split_name(path)[0]
     folder = "/".join([*path.relative_to(root).parts[:-1], f"{name.removesuffix('_pet')}_slmm"])
     present = {key for one in scans.values() for key in one}
-    job = _filled(template, lambda pattern: fill(pattern, root, own, present))
-    job = replace(job, pet=(path,), out=template.out.absolute() / folder)
-    if job.quantify and "blood" in job.quantify:
-        job = replace(job, quantify=job.quantify | {"blood": _blood(job, own, root, raw)})
+    plan = _filled(template, lambda pattern: fill(pattern, root, own, present))
+    plan = replace(plan, pet=path, raw_dir=raw and raw.absolute())
+    if plan.quantify and plan.quantify.blood:
+        blood = _blood(plan.quantify.blood, own, root, raw)
+        plan = replace(plan, quantify=replace(plan.quantify, blood=blood))
     copies = [one for one in scans.values() if acquisition(one) == acquisition(own)]
-    left_out = _across_spaces(job, own, copies)
+    left_out = _across_spaces(plan, own, copies)
     if "pvc" in own and "pvc" not in filters:
         left_out = "It is already corrected for partial volume, which unmixing would do again."
-    job = replace(job, raw=raw and raw.absolute())
-    if (raw or is_derivative(root)) and not (job.anatomy or job.tissue_maps):
-        job = replace(job, **find_tissues(path))
-    return Entry(name, own["sub"], own.get("ses"), folder, job, left_out)
+    if (raw or is_derivative(root)) and not (plan.inputs.anatomy or plan.inputs.tissue_maps):
+        plan = replace(plan, inputs=replace(plan.inputs, **find_tissues(path)))
+    return StudyScan(name, own["sub"], own.get("ses"), folder, path, out / folder, plan, left_out)
 
 
-def _blood(job: Job, own: Entities, root: Path, raw: Path | None) -> list[str]:
+def _blood(asked: list[str], own: Entities, root: Path, raw: Path | None) -> list[str]:
     """A folder stands for the scan's tables within that data set."""
     tables = []
-    for given in (job.quantify or {})["blood"]:
-        if given == OWN_BLOOD:
+    for given in asked:
+        if given == BIDS_BLOOD:
             tables += find_blood([root, *raw_places(root, raw)], own)
         else:
             tables += find_blood([Path(given)], own) if Path(given).is_dir() else [given]
     return tables
 
 
-def _filled(job: Job, filled: Callable[[str], str]) -> Job:
-    names = (
-        "roi",
-        "mask",
-        "mri",
-        "anatomy",
-        "atlas",
-        *["timing"] * (not is_schedule(job.timing or "")),
-    )
-    paths = {name: filled(pattern) for name in names if (pattern := getattr(job, name))}
-    choices = job.quantify and job.quantify | {
-        name: filled(job.quantify[name])
-        for name in ("reference", "atlas", "atlas_names")
-        if name in job.quantify and not is_svca(job.quantify[name])
-    }
-    if choices and "blood" in choices:
-        choices["blood"] = [one if one == OWN_BLOOD else filled(one) for one in choices["blood"]]
-    return replace(
-        replace(job, **paths),  # type: ignore[arg-type]
-        tissue_maps={tissue: filled(pattern) for tissue, pattern in job.tissue_maps.items()},
-        basis=job.basis and job.basis.absolute(),
-        quantify=choices,
-    )
+def _filled(plan: Plan, filled: Callable[[str], str]) -> Plan:
+    """With the scan's own file in the place of each pattern."""
+
+    def own_file(key: str, pattern: PathArgument) -> str:
+        if key == "timing" and is_schedule(str(pattern)):
+            return str(pattern)
+        # These serve the whole study.
+        return str(Path(pattern).absolute()) if key in ("basis", "norms") else filled(str(pattern))
+
+    def with_own_files(options: Any) -> Any:
+        changes = with_files_changed(given_in(options), options_of(options), own_file)
+        return replace(options, **changes)
+
+    quantify = plan.quantify and with_own_files(plan.quantify)
+    return replace(plan, inputs=with_own_files(plan.inputs), quantify=quantify)
 
 
-def _across_spaces(job: Job, own: Entities, copies: list[Entities]) -> str | None:
+def named_files(plan: Plan) -> dict[str, Path]:
+    """Those that the options name, by a key such as 'roi' or 'blood 0'."""
+    found = files_named(given_in(plan.inputs), INPUT_OPTIONS)
+    if is_schedule(str(found.get("timing"))):
+        del found["timing"]
+    return found | files_named(given_in(plan.quantify) if plan.quantify else {}, QUANTIFY_OPTIONS)
+
+
+def image_files(plan: Plan) -> dict[str, Path]:
+    named = named_files(plan).items()
+    return {key: path for key, path in named if ANALYSIS_OPTIONS[key.split()[0]].file == "image"}
+
+
+def _across_spaces(plan: Plan, own: Entities, copies: list[Entities]) -> str | None:
     """An image that names no space is the subject's own, and so fits no scan in a template's."""
     space, spaces = space_of(own), {space_of(copy) for copy in copies}
-    for path in job.image_paths.values():
+    registers = plan.inputs.register or (plan.registers_if_needed and plan.inputs.mri)
+    for path in image_files(plan).values():
         if "space" in (named := entities_of(path)):
             theirs = space_of(named)
-            fits = theirs == space or (job.register and {theirs, space} == {"T1w", None})
+            fits = theirs == space or (bool(registers) and {theirs, space} == {"T1w", None})
         else:
             theirs = next((one for one in ("T1w", None) if one in spaces), None)
             fits = len(spaces) == 1 or (space == theirs and theirs in spaces)

@@ -3,23 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
-from napari_slmm.core.errors import InputError, muted
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.version import __version__
 from napari_slmm.io.atomic import remove_leftovers
 from napari_slmm.io.images.nifti import read_shape
-from napari_slmm.pipeline.batch.receipt import (
-    REDO_OLDER,
-    Fingerprint,
-    figures,
-    fingerprint,
-    read_receipt,
-    sign,
-)
-from napari_slmm.pipeline.batch.study import Entry
+from napari_slmm.pipeline.analysis import run
+from napari_slmm.pipeline.batch.fingerprint import Fingerprint, fingerprint
+from napari_slmm.pipeline.batch.receipt import figures, read_receipt, sign
+from napari_slmm.pipeline.batch.study import StudyScan
 
 
 @dataclass(frozen=True)
@@ -31,6 +28,7 @@ class Outcome:
     status: str
     messages: tuple[str, ...] = ()
     figures: dict[str, Any] = field(default_factory=dict)
+    is_of_other_version: bool = False
 
     @property
     def has_result(self) -> bool:
@@ -39,10 +37,10 @@ class Outcome:
     @property
     def must_be_read(self) -> bool:
         """Whether the first message says why there is no result, or that it is an older one."""
-        return not self.has_result or "".join(self.messages[:1]).endswith(REDO_OLDER)
+        return not self.has_result or self.is_of_other_version
 
 
-def process(entry: Entry, threads: int, redo: bool) -> Outcome:
+def process(entry: StudyScan, threads: int, redo: bool) -> Outcome:
     from threadpoolctl import threadpool_limits
 
     from napari_slmm.kernels.threads import set_thread_count
@@ -52,18 +50,16 @@ def process(entry: Entry, threads: int, redo: bool) -> Outcome:
     if entry.left_out:
         return Outcome(entry.name, entry.folder, "left out", (entry.left_out,))
     try:
-        if read_shape(entry.job.pet[0])[3] == 1:
+        if read_shape(entry.pet)[3] == 1:
             return Outcome(entry.name, entry.folder, "static", ("It has one frame.",))
-        with _alone_with(entry.job.out):
-            key = fingerprint(entry.job)
+        with _alone_with(entry.out):
+            key = fingerprint(entry.plan, entry.pet)
             if not redo and (earlier := saved_outcome(entry, key)):
                 return earlier
-            # Warnings are in the result, and need not fill the workers' logs as well.
-            with muted():
-                result = entry.job.run(overwrite=True, finish=lambda r, draft: sign(r, draft, key))
+            analysis = run(entry.plan, entry.out, overwrite=True, finish=partial(sign, key=key))
     except InputError as error:
         return Outcome(entry.name, entry.folder, "failed", (str(error),))
-    return Outcome(entry.name, entry.folder, "done", result.warnings, figures(result))
+    return Outcome(entry.name, entry.folder, "done", analysis.warnings, figures(analysis.result))
 
 
 @contextmanager
@@ -75,6 +71,15 @@ def _alone_with(folder: Path) -> Iterator[None]:
         yield
 
 
-def saved_outcome(entry: Entry, key: Fingerprint | None = None) -> Outcome | None:
-    found = read_receipt(entry.job.out, key)
-    return Outcome(entry.name, entry.folder, "unchanged", *found) if found else None
+def saved_outcome(entry: StudyScan, key: Fingerprint | None = None) -> Outcome | None:
+    receipt = read_receipt(entry.out, key)
+    if receipt is None:
+        return None
+    messages, is_other = receipt.warnings, receipt.version != __version__
+    if is_other:
+        redo = (
+            f"Version {receipt.version} made this result, and it may differ from those of "
+            f"{__version__}. Before you pool them, redo it with --overwrite."
+        )
+        messages = (redo, *messages)
+    return Outcome(entry.name, entry.folder, "unchanged", messages, receipt.figures, is_other)

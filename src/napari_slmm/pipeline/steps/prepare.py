@@ -12,7 +12,7 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.regions import RegionalFit
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import PAPER_FWHM, RETIRED, Settings
-from napari_slmm.core.start import Sources
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.brain.landmarks import (
@@ -45,7 +45,7 @@ class Prepared:
     """
 
     scan: Scan
-    sources: Sources
+    sources: SubjectImages
     settings: Settings
     observation: Observation
     summaries: Summaries
@@ -101,35 +101,38 @@ class Prepared:
 
 
 def prepare(
-    scan: Scan, sources: Sources, settings: Settings, *, checks_motion: bool = False
+    scan: Scan, sources: SubjectImages, settings: Settings, *, checks_motion: bool = False
 ) -> Prepared:
     _check_sizes(scan, settings)
     require_memory(40 * int(np.prod(scan.grid.shape)), f"Masking '{scan.name}'")
-    messages = Messages(list(scan.notes), list(scan.cautions))
+    messages = Messages(scan.findings)
     scan = clean(scan, settings, messages, checks_motion=checks_motion)
     _check_sizes(scan, settings)
     settings = _with_kept_noise(scan, settings)
     report("Masking")
     if unused := [name for name in RETIRED if getattr(settings, name) is not None]:
-        messages.notes.append(f"The present model has no use for {', '.join(unused)}.")
+        messages.note("settings", f"The present model has no use for {', '.join(unused)}.")
     for volume in filter(None, (sources.roi, sources.mask)):
-        messages.notes += volume.mask_notes
+        messages.note("mask", *volume.mask_notes)
     summaries = summarize(scan)
     if not (summaries.uptake > 0).any():
         raise InputError(f"'{scan.name}' holds no activity: its voxels are zero, negative or NaN.")
     if excluded := int(np.count_nonzero(~summaries.finite)):
-        messages.warnings.append(f"{excluded} voxel(s) hold NaN or infinity, and were left out.")
+        messages.warn("frames", f"{excluded} voxel(s) hold NaN or infinity, and were left out.")
     if lacking := int(np.count_nonzero(summaries.lacking)):
-        (messages.notes if settings.realign else messages.warnings).append(
-            f"{lacking} voxel(s) are out of view in some frames, and were left out."
+        messages.add(
+            "frames",
+            "note" if settings.realign else "warning",
+            f"{lacking} voxel(s) are out of view in some frames, and were left out.",
         )
 
     sources, maps, anatomy = guiding_anatomy(scan, sources, settings, summaries, messages)
     outline = outline_of(sources, scan)
     if sources.atlas is not None and anatomy is None:
-        messages.warnings.append(
-            f"The atlas '{sources.atlas.name}' took no part: it enters only the default method, "
-            "and only with the anatomy or with maps of gray and white matter."
+        messages.note(
+            "atlas",
+            f"The atlas '{sources.atlas.name}' is kept for the tables. It enters the unmixing "
+            "only under the default method, with the anatomy or maps of gray and white matter.",
         )
     settings = _with_psf(scan, settings, anatomy, messages).with_defaults(
         trim_mask=settings.is_auto
@@ -191,9 +194,10 @@ def _with_psf(
     scan: Scan, settings: Settings, anatomy: Anatomy | None, messages: Messages
 ) -> Settings:
     if settings.fwhm is None and anatomy is None and settings.models_psf:
-        messages.warnings.append(
+        messages.warn(
+            "psf",
             f"No PSF width was given, so the paper's {PAPER_FWHM} mm is assumed. Give your "
-            "scanner's FWHM, 0 for none, or the anatomy to measure it from."
+            "scanner's FWHM, 0 for none, or the anatomy to measure it from.",
         )
     settings = settings.with_defaults(fwhm=anatomy.fwhm if anatomy else PAPER_FWHM)
     psf, grid = scan.grid.stack_widths(settings.fwhm), scan.grid
@@ -237,14 +241,13 @@ def _brain(
     )
     if given is not None:
         possible = possible & given
-        if removed := int(
-            np.count_nonzero(given & summaries.finite & ~summaries.lacking & ~possible)
-        ):
-            (
-                messages.warnings if removed > 0.1 * np.count_nonzero(given) else messages.notes
-            ).append(
+        removed = np.count_nonzero(given & summaries.finite & ~summaries.lacking & ~possible)
+        if removed:
+            messages.add(
+                "mask",
+                "warning" if removed > 0.1 * np.count_nonzero(given) else "note",
                 f"{removed} of the brain mask's {np.count_nonzero(given)} voxels look like CSF, "
-                "scalp or air, or are zero throughout, and were left out."
+                "scalp or air, or are zero throughout, and were left out.",
             )
     return domain, possible
 
@@ -282,6 +285,6 @@ def with_regions(prepared: Prepared, *, is_psf_stated: bool) -> Prepared:
     prepared.regions = replace(fit, legend=legend)
     prepared.anatomy = replace(anatomy, labels=None, fwhm=round(width, 1) or anatomy.fwhm)
     if not is_psf_stated:
-        prepared.messages.notes.append(f"The PSF was measured from the anatomy: {width:.1f} mm.")
+        prepared.messages.note("psf", f"The PSF was measured from the anatomy: {width:.1f} mm.")
         prepared.use_psf(round(width, 1))
     return prepared

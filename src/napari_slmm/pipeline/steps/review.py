@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_slmm.core.basis import Basis
-from napari_slmm.core.findings import Messages
+from napari_slmm.core.findings import Messages, unique
 from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.kernels.domain import combine
@@ -44,40 +44,40 @@ def review(prepared: Prepared, result: Result) -> Result:
         factors[:, 0] += curves[:, own] @ model.sharp[own].sum(axis=1) / bound
     uncertainty = estimate.abundance_uncertainty(factors, noise)
     summaries = prepared.summaries
-    figures = {
-        "brain_ml": model.sharp.shape[1] * grid.voxel_ml,
-        "specific_ml": np.count_nonzero(model.sharp[0] >= 0.5) * grid.voxel_ml,
-        "excluded_voxels": int(np.count_nonzero(~summaries.finite | summaries.lacking)),
-        "noise_correlation": observation.noise_correlation,
-        "misfit_share": misfit_share,
-        "abundance_uncertainty": dict(zip(result.tissues, uncertainty.tolist(), strict=True)),
-        "measured_fwhm": _measured_fwhm(prepared),
-    }
-    reviewed = replace(result, diagnostics=figures | result.diagnostics)
-    doubts = [*_binding_doubts(reviewed), *_blood_doubts(prepared, result)]
-    doubts += _flow_doubts(result)
-    judged = Messages(checks=list(prepared.messages.checks))
-    if (
-        (atlas := prepared.sources.atlas)
-        and prepared.anatomy
-        and atlas is not prepared.sources.anatomy
-    ):
-        placed = atlas.moved(prepared.anatomy.motion)
-        check_atlas(placed, brain_of(result), judged, is_whole=has_freesurfers_tissues(atlas))
-    if width := figures["measured_fwhm"]:
-        judged.check("PSF", f"It measures {width:.1f} mm", width, *_psf_doubts(prepared, width))
-    said = f"Structure is left in the residual of {misfit_share:.1%} of the brain"
-    judged.check("Unmixing", said, misfit_share, *_fit_doubts(reviewed))
-    doubts = [*judged.warnings, *doubts]
-    reviewed = replace(
-        reviewed,
-        diagnostics=reviewed.diagnostics | {"checks": [check.record for check in judged.checks]},
-        residual_rms=_residual_rms(prepared, result),
-        warnings=tuple(dict.fromkeys([*result.warnings, *doubts])),
-        notes=(*result.notes, *_binding_notes(result)),
+    figures = replace(
+        result.figures,
+        brain_ml=model.sharp.shape[1] * grid.voxel_ml,
+        specific_ml=np.count_nonzero(model.sharp[0] >= 0.5) * grid.voxel_ml,
+        excluded_voxels=int(np.count_nonzero(~summaries.finite | summaries.lacking)),
+        noise_correlation=observation.noise_correlation,
+        misfit_share=misfit_share,
+        abundance_uncertainty=dict(zip(result.tissues, uncertainty.tolist(), strict=True)),
+        measured_fwhm=_measured_fwhm(prepared),
     )
+    reviewed = replace(result, figures=figures, residual_rms=_residual_rms(prepared, result))
+    share_model(result, reviewed)
+    messages = _judged(prepared, reviewed)
+    reviewed = replace(reviewed, findings=unique(messages.findings), checks=messages.checks)
     share_model(result, reviewed)
     return reviewed
+
+
+def _judged(prepared: Prepared, result: Result) -> Messages:
+    """The findings and checks of the earlier steps, and then those of the fit."""
+    messages = Messages(list(result.findings), list(prepared.messages.checks))
+    atlas, figures = prepared.sources.atlas, result.figures
+    if atlas and prepared.anatomy and atlas is not prepared.sources.anatomy:
+        placed = atlas.moved(prepared.anatomy.motion)
+        check_atlas(placed, brain_of(result), messages, is_whole=has_freesurfers_tissues(atlas))
+    if width := figures.measured_fwhm:
+        messages.check("PSF", f"It measures {width:.1f} mm", width, *_psf_doubts(prepared, width))
+    said = f"Structure is left in the residual of {figures.misfit_share:.1%} of the brain"
+    messages.check("Unmixing", said, figures.misfit_share, *_fit_doubts(result))
+    messages.warn("binding", *_binding_doubts(result))
+    messages.warn("blood", *_blood_doubts(prepared, result))
+    messages.warn("flow", *_flow_doubts(result))
+    messages.note("binding", *_binding_notes(result))
+    return messages
 
 
 def _residual_rms(prepared: Prepared, result: Result) -> np.ndarray:
@@ -90,23 +90,23 @@ def _residual_rms(prepared: Prepared, result: Result) -> np.ndarray:
 
 
 def _fit_doubts(result: Result) -> Iterator[str]:
-    figures = result.diagnostics
+    figures = result.figures
     if not result.converged:
         yield f"The solver did not converge: it {result.stop_reason}."
-    if alike := [t for t, u in figures["abundance_uncertainty"].items() if u > _MOST_UNCERTAINTY]:
+    if alike := [t for t, u in figures.abundance_uncertainty.items() if u > _MOST_UNCERTAINTY]:
         yield (
             f"The factors are too alike to separate at this noise: the curve of {', '.join(alike)} "
             "is nearly a mixture of the others."
         )
-    if figures["misfit_share"] > _MOST_MISFIT_SHARE:
+    if figures.misfit_share > _MOST_MISFIT_SHARE:
         yield (
-            f"Structure is left in the residual, in {figures['misfit_share']:.0%} of the brain. "
+            f"Structure is left in the residual, in {figures.misfit_share:.0%} of the brain. "
             "Look at the residual for a faulty frame, or a tissue that the model lacks."
         )
 
 
 def _binding_doubts(result: Result) -> Iterator[str]:
-    share = result.diagnostics["specific_ml"] / result.diagnostics["brain_ml"]
+    share = result.figures.specific_ml / result.figures.brain_ml
     # Only the auto preset tests binding against healthy tissue.
     if not result.settings.is_auto and share > _MOST_UNTESTED_BINDING:
         yield (
@@ -116,7 +116,7 @@ def _binding_doubts(result: Result) -> Iterator[str]:
     if (basis := result.basis) is None:
         return
     is_called = result.binds is not None and result.binds.any()
-    if (misfit := result.diagnostics.get("basis_misfit", 0)) > _MOST_BASIS_MISFIT:
+    if (misfit := result.figures.basis_misfit or 0) > _MOST_BASIS_MISFIT:
         yield (
             f"The basis {_basis_name(basis)} cannot describe the tissue that binds: it leaves "
             f"{misfit:.0%} of those curves in the residual, so a1 and B are wrong there. Try "
@@ -138,7 +138,8 @@ def _basis_name(basis: Basis) -> str:
 
 
 def _flow_doubts(result: Result) -> Iterator[str]:
-    if result.diagnostics.get("flow_contrast", 1) >= _LEAST_FLOW_CONTRAST:
+    contrast = result.figures.flow_contrast
+    if contrast is None or contrast >= _LEAST_FLOW_CONTRAST:
         return
     if result.timing is None:
         cause = "has no frame timing"
@@ -153,12 +154,12 @@ def _flow_doubts(result: Result) -> Iterator[str]:
 
 
 def _binding_notes(result: Result) -> Iterator[str]:
-    if result.flow is not None and not result.diagnostics["guided_by_anatomy"]:
+    if result.flow is not None and not result.provenance.is_guided_by_anatomy:
         yield (
             "Without an MRI, a change in flow is partly taken for one between gray and white "
             "matter. So relative flow lies too near 1, and some of it may pass for binding."
         )
-    if result.diagnostics.get("binding_is_widespread"):
+    if result.figures.binding_is_widespread:
         yield "Most gray matter binds, so the part of it that binds least was taken for healthy."
 
 

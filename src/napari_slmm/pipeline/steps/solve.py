@@ -1,21 +1,26 @@
 """Step 3: running the chosen solver, and laying its estimate out as a result."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from napari_slmm.core.basis import Basis
+from napari_slmm.core.findings import Messages, unique
+from napari_slmm.core.provenance import (
+    FitFigures,
+    ImageRecord,
+    Provenance,
+    ScanRecord,
+    psf_obtained,
+)
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import Settings
+from napari_slmm.core.spaces import MriMove
 from napari_slmm.core.start import Start
 from napari_slmm.core.version import __version__
-from napari_slmm.io.saved.documents import timing_fields
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.steps.basis import is_own, search_note
 from napari_slmm.pipeline.steps.prepare import Prepared
-from napari_slmm.quantification.placing import registration_record
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.priors import auto_defaults
 from napari_slmm.unmixing.auto.solve import solve_auto
@@ -36,7 +41,7 @@ def solve(prepared: Prepared, start: Start, basis: Basis | None, requested: Sett
         observation, first, basis, prepared.choose(**published_defaults(method))
     )
     return _as_result(
-        prepared, start, basis, requested, estimate, observation.domain, prepared.mask, {}
+        prepared, start, basis, requested, estimate, observation.domain, prepared.mask, FitFigures()
     )
 
 
@@ -62,10 +67,9 @@ def _solve_auto(
         # The run has judged the binding anew, so the first step's doubts no longer hold.
         binds = estimate.abundances[0] >= 0.5
         is_searched = bool(binds.any()) and not (binds & head.outline).any()
-        notes = (search_note(binds.sum() * scan.grid.voxel_ml),) * is_searched
+        notes = (search_note(binds.sum() * scan.grid.voxel_ml),) if is_searched else ()
         origin = "search" if is_searched or not head.outline.any() else "mask"
         basis = replace(basis, origin=origin, notes=notes, warnings=())
-    figures["guided_by_anatomy"] = prepared.anatomy is not None
     is_given = prepared.sources.mask is not None
     kept = estimate.abundances.any(axis=0) | (
         head.brain & (is_given or prepared.anatomy is not None)
@@ -82,7 +86,7 @@ def _as_result(
     estimate: Estimate,
     domain: Domain,
     mask: np.ndarray,
-    figures: dict[str, Any],
+    figures: FitFigures,
 ) -> Result:
     scan, roi, scale = prepared.scan, prepared.sources.roi, prepared.observation.scale[:, None]
     varies, curves = prepared.settings.method == "slmm", estimate.variation_curves
@@ -90,7 +94,10 @@ def _as_result(
     def image(rows: np.ndarray) -> np.ndarray:
         return scan.grid.from_stack(domain.unpack(rows))
 
-    steps: list[Any] = [*filter(None, [basis]), start, prepared.messages]
+    of_basis = Messages()
+    if basis:
+        of_basis.note("basis", *basis.notes)
+        of_basis.warn("basis", *basis.warnings)
     return Result(
         tissues=start.tissues,
         abundances=image(estimate.abundances),
@@ -111,34 +118,31 @@ def _as_result(
         timing=scan.timing,
         units=scan.units,
         settings=prepared.settings,
-        inputs={
-            "name": scan.name,
-            "pet": scan.source,
-            "pet_options": {k: v for k, v in scan.load_options.items() if k != "timing"},
-            "pet_fingerprint": scan.fingerprint,
-            "injection_start": scan.injection_start,
-            "frames": {
-                "count": scan.past.n_frames,
-                "left_out": scan.past.dropped,
-                **timing_fields(scan.past.timing if scan.past.dropped else None),
-            },
-            "tracer": scan.tracer,
-            "half_life": scan.half_life,
-            "roi": inputs.describe(roi),
-            "basis": basis and {"origin": basis.origin, "source": basis.source},
-            **start.inputs,
-            "atlas": inputs.describe(prepared.sources.atlas),
-            "registration": registration_record(prepared.sources.volumes),
-            "requested_settings": {k: v for k, v in requested.to_dict().items() if v is not None},
-        },
+        provenance=_provenance(prepared, basis, requested),
         objective=tuple(estimate.objective),
         iterations=estimate.iterations,
         converged=estimate.converged,
         stop_reason=estimate.stop_reason,
         package_version=__version__,
-        warnings=tuple(dict.fromkeys(text for step in steps for text in step.warnings)),
-        notes=tuple(dict.fromkeys(text for step in steps for text in step.notes)),
-        diagnostics=figures,
+        findings=unique([*of_basis.findings, *start.findings, *prepared.messages.findings]),
+        figures=figures,
+        kept_atlas=prepared.sources.atlas if prepared.regions is None else None,
         basis=basis,
         scan=scan,
+    )
+
+
+def _provenance(prepared: Prepared, basis: Basis | None, requested: Settings) -> Provenance:
+    images, is_guided = prepared.sources, prepared.anatomy is not None
+    given = {role: getattr(images, role) for role in ("roi", "mask", "anatomy", "atlas", "mri")}
+    return Provenance(
+        scan=ScanRecord.of(prepared.scan),
+        images={role: ImageRecord.of(one) for role, one in given.items() if one},
+        tissue_maps={tissue: ImageRecord.of(one) for tissue, one in images.tissue_maps.items()},
+        mri_move=MriMove.of(images.volumes),
+        basis_origin=basis.origin if basis else None,
+        basis_source=basis.source if basis else None,
+        requested_settings={k: v for k, v in requested.to_dict().items() if v is not None},
+        psf=psf_obtained(is_given=requested.fwhm is not None, is_guided_by_anatomy=is_guided),
+        is_guided_by_anatomy=is_guided,
     )

@@ -9,8 +9,8 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import report
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import tissue_names
-from napari_slmm.core.start import Sources, Start
-from napari_slmm.pipeline import inputs
+from napari_slmm.core.spaces import SubjectImages
+from napari_slmm.core.start import Start
 from napari_slmm.pipeline.steps.basis import is_own
 from napari_slmm.pipeline.steps.prepare import Prepared
 from napari_slmm.unmixing import initialization
@@ -28,7 +28,7 @@ _FINDERS = {
 }
 
 
-def with_basis_region(sources: Sources, basis: Basis | None, scan: Scan) -> Sources:
+def with_basis_region(sources: SubjectImages, basis: Basis | None, scan: Scan) -> SubjectImages:
     """A basis that was learnt in a lesion of this scan brings that lesion along."""
     if sources.roi is None and basis and is_own(basis, scan) and basis.origin == "mask":
         return replace(sources, roi=basis.region)
@@ -63,20 +63,12 @@ def make_start(prepared: Prepared, basis: Basis | None) -> Start:
         units=scan.units,
         method=method,
         basis=basis,
-        inputs={
-            "mask": inputs.describe(sources.mask),
-            "tissue_maps": {
-                name: inputs.describe(one) for name, one in sources.tissue_maps.items()
-            },
-            "anatomy": inputs.describe(sources.anatomy),
-        },
         sources=sources,
         preparation={
             name: getattr(settings, name) for name in ("trim_mask", "drop_frames", "realign")
         },
         scan_fingerprint=scan.fingerprint,
-        notes=tuple(prepared.messages.notes),
-        warnings=tuple(prepared.messages.warnings),
+        findings=tuple(prepared.messages.findings),
     )
 
 

@@ -1,82 +1,86 @@
 """The long steps. Any dock may run them, and what they give goes into the subject's record."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.option import given_in
 from napari_slmm.core.result import Result
-from napari_slmm.core.volume import Volume
+from napari_slmm.pipeline.analysis import QuantificationFailed, with_usual_tables
 from napari_slmm.plugin.controls import choices, requests
 from napari_slmm.plugin.controls.dock import Dock, Next
 from napari_slmm.plugin.controls.previews import OUTDATED, show_layers
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import origin_of, results_in
+from napari_slmm.plugin.display.origin import is_input, results_in
 from napari_slmm.plugin.display.result_layers import quantity_layers, result_layers
 from napari_slmm.plugin.record import Run, Stamps, Tables
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step, remember
+from napari_slmm.plugin.subjects import is_volume
 from napari_slmm.plugin.viewer import make_room, raise_outlines, show_result, unused_name
+from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting.slices import focus
 
 REGISTRATION = "register"
 
+Unmixed = tuple[Result, list[LayerData], tuple[int, ...]]
+"""A result, its layers, and the voxel to look at."""
 
-def lies_on_scan(scene: Scene, layer: Any) -> bool:
-    """What lies on the scan's own grid was drawn on the scan."""
-    scan = scene.subject.roles["scan"]
-    own, theirs = origin_of(layer), None if scan is None else origin_of(scan)
-    return bool(own and theirs and own.grid.canonical.matches(theirs.grid.canonical))
+
+class _Moving:
+    """Layers that a registration is to move, of which the MRI is the first."""
+
+    def __init__(self, scene: Scene, moving: list[Any]) -> None:
+        self._scene, self._layers, self._tilt = scene, moving, scene.tilt
+        self._volumes = mri, *also = [scene.volume(layer) for layer in moving]
+        scan = choices.read_scan(scene)
+        self.step = Step(REGISTRATION, {"mri": mri, "to": scan, "also": also or None})
+        self._styles = [
+            None if hasattr(one, "contour") else layers.Style("gray", (0, 1)) for one in moving
+        ]
+
+    def follow(self, registration: Any) -> None:
+        """Take a registration of the same MRI, in place of running the `step`."""
+        self.step.value = replace(
+            registration, images=tuple(map(registration.moved, self._volumes))
+        )
+
+    def layer_data(self) -> list[LayerData]:
+        images = self.step.run().images
+        for index, image in enumerate(images):
+            remember(image, self.step, f".images[{index}]")
+        return [
+            layers.volume_layer(image, style, tilt=self._tilt)
+            for image, style in zip(images, self._styles, strict=True)
+        ]
+
+    def show(self, moved: list[LayerData]) -> Iterator[None]:
+        for layer, data in zip(self._layers, moved, strict=True):
+            self._scene.put(layer, data)
+            yield
+        self._scene.record.prepared[REGISTRATION] = self.step
+        self._scene.warn(REGISTRATION, self.step.value.warnings)
 
 
 def register(dock: Dock, moving: list[Any], then: Next = None) -> None:
     """The MRI comes first among the layers that are `moving`."""
-    scene, tilt = dock.scene, dock.scene.tilt
-    mri, *also = map(scene.volume, moving)
-    step = Step(REGISTRATION, {"mri": mri, "to": choices.read_scan(scene), "also": also or None})
-    styles = [None if hasattr(one, "contour") else layers.Style("gray", (0, 1)) for one in moving]
-
-    def work() -> list[LayerData]:
-        images = step.run().images
-        for index, image in enumerate(images):
-            remember(image, step, f".images[{index}]")
-        return [layers.volume_layer(i, s, tilt=tilt) for i, s in zip(images, styles, strict=True)]
-
-    def finish(moved: list[LayerData]) -> Iterator[None]:
-        for layer, data in zip(moving, moved, strict=True):
-            scene.put(layer, data)
-            yield
-        scene.record.prepared[REGISTRATION] = step
-        scene.warn(REGISTRATION, step.value.warnings)
-
-    dock.start(work, finish, then)
+    move = _Moving(dock.scene, moving)
+    dock.start(move.layer_data, move.show, then)
 
 
 def unmix(dock: Dock, then: Next = None) -> None:
-    scene, record = dock.scene, dock.scene.record
+    scene = dock.scene
     step, made_from = requests.unmixing_step(scene), requests.unmixing_stamps(scene)
-    name, doubts = unused_name(scene, record.choices.method), record.warnings.get(REGISTRATION, ())
-    mri = choices.read_mri(scene) if REGISTRATION in record.prepared else None
+    name = unused_name(scene, scene.record.choices.method)
 
-    def work() -> tuple[Result, list[LayerData], tuple[int, ...]]:
-        result = _with_mri(step.run(), mri, doubts)
+    def work() -> Unmixed:
+        result = step.run()
         remember(result, step)
         return result, result_layers(result, name), focus(result)
 
-    def finish(done: tuple[Result, list[LayerData], tuple[int, ...]]) -> Iterator[Any]:
-        scene.record.runs[done[0]] = Run(made_from)
-        # The result has done these steps itself, and has their warnings.
-        for earlier in ("basis", "start", "brain"):
-            scene.record.warnings.pop(earlier, None)
-        yield from show_result(scene, *done)
-
-    dock.start(work, finish, then)
-
-
-def _with_mri(result: Result, mri: Volume | None, warnings: tuple[str, ...]) -> Result:
-    from napari_slmm.quantification.placing import with_registration
-
-    return with_registration(result, mri, warnings) if mri else result
+    dock.start(work, lambda unmixed: _show_result(scene, unmixed, made_from), then)
 
 
 def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
@@ -84,34 +88,95 @@ def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
     scene, result = dock.scene, dock.scene.subject.result
     if result is None:
         raise InputError("Unmix a scan first, or open a result.")
-    step = Step("quantify", {"result": result} | requests.quantifying_arguments(scene))
+    chosen, made_from = requests.quantify_options(scene), requests.table_stamps(scene)
+    anatomy = choices.read_volume(scene, scene.subject.roles["anatomy"])
     name = choices.short_name(results_in(scene.layers)[result])
-    made_from = requests.table_stamps(scene)
 
-    def work() -> list[LayerData] | None:
+    def work() -> tuple[Tables, list[LayerData]] | None:
         try:
-            return quantity_layers(step.run(), name)
+            options = with_usual_tables(chosen, result, anatomy)
+            step = Step("quantify", {"result": result} | given_in(options))
+            return Tables(step.run(), step, made_from, []), quantity_layers(step.value, name)
         except InputError:
             if may_fail:
                 return None
             raise
 
-    dock.start(
-        work, lambda data: None if data is None else _show(scene, step, made_from, data), then
-    )
+    dock.start(work, lambda done: done and _show_tables(scene, result, *done), then)
 
 
-def _show(scene: Scene, step: Step, made_from: Stamps, data: list[LayerData]) -> Iterator[Any]:
+def analyse(dock: Dock, then: Next = None) -> None:
+    """If only the tables fail, the result is shown before the error."""
+    scene, subject = dock.scene, dock.scene.subject
+    step, mri = requests.analysis_step(scene), subject.roles["mri"]
+    stamps = [requests.unmixing_stamps(scene), requests.table_stamps(scene)]
+    name = unused_name(scene, scene.record.choices.method)
+    move = None
+    if scene.record.choices.registers and subject.has_unregistered_mri:
+        images = [one for one in scene.layers if is_volume(one) and is_input(one) and one.ndim == 3]
+        along = [one for one in images if one is not mri and subject.moves_with_mri(one)]
+        move = _Moving(scene, [mri, *along])
+
+    def work() -> Iterator[Any]:
+        """Does the long part at once, and gives the steps that show it."""
+        try:
+            analysis, error = step.run(), None
+        except QuantificationFailed as failure:
+            analysis, error = failure.analysis, failure
+        result, found, moved = analysis.result, analysis.quantities, None
+        remember(result, step, ".result")
+        if move and analysis.registration:
+            move.follow(analysis.registration)
+            moved = move.layer_data()
+        unmixed = (result, result_layers(result, name), focus(result))
+        return show(moved, unmixed, found, quantity_layers(found, name) if found else [], error)
+
+    def show(
+        moved: list[LayerData] | None,
+        unmixed: Unmixed,
+        found: Quantities | None,
+        maps: list[LayerData],
+        error: InputError | None,
+    ) -> Iterator[Any]:
+        before = [requests.unmixing_stamps(scene), requests.table_stamps(scene)]
+        if move and moved:
+            yield from move.show(moved)
+        after = [requests.unmixing_stamps(scene), requests.table_stamps(scene)]
+        of_result, of_tables = map(_renewed, stamps, before, after)
+        yield from _show_result(scene, unmixed, of_result)
+        if error:
+            raise error
+        assert found is not None
+        yield from _show_tables(scene, unmixed[0], Tables(found, step, of_tables, []), maps)
+
+    dock.start(work, lambda steps: steps, then)
+
+
+def _renewed(made_from: Stamps, before: Stamps, after: Stamps) -> Stamps:
+    """A run's own moving of the layers is no change, but what the user did meanwhile is."""
+    return {key: after[key] if before.get(key) == one else one for key, one in made_from.items()}
+
+
+def _show_result(scene: Scene, unmixed: Unmixed, made_from: Stamps) -> Iterator[Any]:
+    scene.record.runs[unmixed[0]] = Run(made_from)
+    # The result has done these steps itself, and has their warnings.
+    for earlier in ("basis", "start", "brain"):
+        scene.record.warnings.pop(earlier, None)
+    yield from show_result(scene, *unmixed)
+
+
+def _show_tables(
+    scene: Scene, result: Result, tables: Tables, maps: list[LayerData]
+) -> Iterator[Any]:
     yield from make_room(scene)
-    shown = []
-    for layer in show_layers(scene, data, is_outline=False):
-        shown.append(layer)
+    for layer in show_layers(scene, maps, is_outline=False):
+        tables.layers.append(layer)
         yield
-    run = scene.record.runs.setdefault(step.arguments["result"], Run())
+    run = scene.record.runs.setdefault(result, Run())
     # A map that these tables lack is marked. napari can crash when it removes a layer.
-    for layer in set(run.tables.layers if run.tables else ()) - set(shown):
+    for layer in set(run.tables.layers if run.tables else ()) - set(tables.layers):
         if not layer.name.endswith(OUTDATED):
             layer.name += OUTDATED
     yield from raise_outlines(scene)
-    run.tables = Tables(step, made_from, shown)
+    run.tables = tables
     scene.record_changed.emit()

@@ -9,10 +9,11 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QGridLayout, QLabel, QSizePolicy, QWidget
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.parsing import as_labels
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
-from napari_slmm.io.tables.label_names import as_labels, select_labels
+from napari_slmm.io.tables.label_names import select_labels
 from napari_slmm.plugin.controls.fields import Choice
 from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_of
 from napari_slmm.plugin.record import ROLE_NAMES, Role
@@ -21,7 +22,7 @@ from napari_slmm.plugin.steps import Step
 from napari_slmm.plugin.subjects import Roles, is_series, is_volume
 
 
-class Bound:
+class BoundFields:
     """Fields that show some of the record's choices, and change them."""
 
     def __init__(self, scene: Scene, **fields: Any) -> None:
@@ -31,7 +32,8 @@ class Bound:
 
     def refresh(self) -> None:
         for name, field in self._fields.items():
-            if field.value != (value := getattr(self._scene.record.choices, name)):
+            value = self._scene.record.choices.get(name)
+            if field.value != value:
                 with field.changed.blocked():
                     field.value = value
 
@@ -63,7 +65,7 @@ def named(layers: Iterable[Any], nothing: str | None = None) -> list[tuple[str, 
 def result_entries(scene: Scene) -> list[tuple[str, Result]]:
     """The subject's results, the latest first, by the names of their layers."""
     entries = [
-        (f"{short_name(layer)}, {result.inputs['name']}", result)
+        (f"{short_name(layer)}, {result.provenance.scan.name}", result)
         for result, layer in results_in(scene.layers).items()
     ]
     names = [name for name, _ in entries]

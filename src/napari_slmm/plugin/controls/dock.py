@@ -25,7 +25,7 @@ from napari_slmm.plugin.scene import scene_of
 _MOST_PIXELS = 96
 
 
-class Messages(QLabel):
+class MessageLabel(QLabel):
     def __init__(self) -> None:
         super().__init__(wordWrap=True, textFormat=Qt.TextFormat.RichText)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -169,7 +169,7 @@ class Dock(Container):
         super().__init__(labels=False)
         self.scene = scene_of(viewer)
         self.viewer = self.scene.viewer
-        self.message, self._runner = Messages(), Runner()
+        self.message, self._runner = MessageLabel(), Runner()
         self.say, self.cancel = self.message.say, self._runner.cancel
         self._actions: list[PushButton] = []
         self._links: list[tuple[Any, Callable]] = []

@@ -18,8 +18,10 @@ from qtpy.QtWidgets import (
     QToolButton,
     QWidget,
 )
+from superqt import QCollapsible
 
-from napari_slmm.plugin.controls import typed
+from napari_slmm.core import parsing
+from napari_slmm.core.option import Option
 
 
 def form(*fields: Widget) -> Container:
@@ -50,21 +52,21 @@ def row(*parts: Widget, label: str = "") -> Container:
     return container
 
 
-def folded(title: str, content: Container) -> Container:
-    """A button that shows and hides a form, which starts hidden."""
-    button = PushButton(text=f"\u25b8 {title}", tooltip="Show or hide these fields")
-    button.native.setCheckable(True)
-    button.native.setStyleSheet("text-align: left; background: none; padding-left: 0")
-
-    def toggle(shown: bool) -> None:
-        content.visible = shown
-        button.text = ("\u25be " if shown else "\u25b8 ") + title
-
-    section = form(button, content)
-    section.labels = False
-    button.native.toggled.connect(toggle)
-    toggle(False)
+def folded(title: str, content: Container) -> QCollapsible:
+    """A heading that shows and hides a form, which starts hidden."""
+    section = QCollapsible(title)
+    section.setDuration(0)
+    section.layout().setContentsMargins(0, 0, 0, 0)
+    section.content().layout().setContentsMargins(0, 0, 0, 0)
+    section.toggleButton().setToolTip("Show or hide these fields")
+    section.addWidget(content.native)
     return section
+
+
+def field_for(option: Option) -> "LineEdit | PathField":
+    if option.file:
+        return PathField(option.title, option.help, "All (*)")
+    return text_field(option.title, option.help, option.default)
 
 
 def text_field(label: str, tooltip: str, placeholder: str = "", value: str = "") -> LineEdit:
@@ -188,7 +190,7 @@ class PathField(Container):
 
     @property
     def path(self) -> Path | None:
-        return typed.path_in(self.text.value)
+        return parsing.pasted_path(self.text.value)
 
     def _ask(self) -> None:
         if self._kinds:

@@ -4,11 +4,11 @@ from typing import Any
 
 from napari.layers import Labels
 
-from napari_slmm.core.settings import PRESETS
+from napari_slmm.core.settings import PRESETS, SETTING_OPTIONS
 from napari_slmm.io.tables.label_sets import usual_sets
 from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS
 from napari_slmm.plugin.controls import fields, requests
-from napari_slmm.plugin.controls.choices import Bound, RoleChoice, ScanChoice
+from napari_slmm.plugin.controls.choices import BoundFields, RoleChoice, ScanChoice
 from napari_slmm.plugin.controls.fields import PathField
 from napari_slmm.plugin.record import OWN_REFERENCE
 from napari_slmm.plugin.scene import Scene
@@ -19,10 +19,7 @@ _MRI_TISSUES = ("gray", "white")
 
 
 def psf_field() -> Any:
-    return fields.text_field(
-        "PSF (mm)",
-        "The image's resolution as FWHM in mm: one value, or one per stored axis. 0 for none",
-    )
+    return fields.text_field(SETTING_OPTIONS["fwhm"].title, SETTING_OPTIONS["fwhm"].help)
 
 
 def hint_at_psf(field: Any, roles: Roles) -> None:
@@ -65,7 +62,7 @@ class Inputs:
             [(preset, preset) for preset in PRESETS],
         )
         names = ("roi_labels", "mask_labels", "fwhm", "preset")
-        self._bound = Bound(scene, **{name: getattr(self, name) for name in names})
+        self._bound = BoundFields(scene, **{name: getattr(self, name) for name in names})
         guides = (self.anatomy, *self.maps.values(), self.atlas)
         self._layers = (self.roi, *guides, self.mask)
         self.form = fields.form(self.scan, self.roi, self.roi_labels, *guides)
@@ -112,7 +109,7 @@ class ModelFields:
             "Tables (*.tsv *.csv *.txt *.crv)",
         )
         self.all = (self.model, self.reference, self.blood)
-        self._bound = Bound(
+        self._bound = BoundFields(
             scene, model=self.model, reference=self.reference, blood=self.blood.text
         )
 
@@ -122,6 +119,6 @@ class ModelFields:
         self.blood.visible = self.model.value in PLASMA_MODELS
         self.reference.visible = self.model.value not in PLASMA_MODELS
         names = requests.region_names(scene) if mask is None else content_in(mask).names
-        supervised = ["svca"] if scene.record.choices.norms.strip() else []
-        usual = requests.usual_reference(scene) or f"all of '{mask.name}'"
+        supervised = ["svca"] if scene.record.choices.get("norms").strip() else []
+        usual = requests.default_reference(scene) or f"all of '{mask.name}'"
         self.reference.offer([OWN_REFERENCE, *supervised, *usual_sets(names)], names, usual)

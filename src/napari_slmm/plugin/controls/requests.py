@@ -6,31 +6,32 @@ from zlib import crc32
 
 import numpy as np
 
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.settings import STARTS, Settings
+from napari_slmm.core.option import Option, given_in
+from napari_slmm.core.options import OWN, QUANTIFY_OPTIONS, QuantifyOptions
+from napari_slmm.core.parsing import as_labels, as_text
+from napari_slmm.core.settings import SETTING_OPTIONS, STARTS, Settings
 from napari_slmm.core.wording import listed
-from napari_slmm.io.tables.label_names import as_labels
 from napari_slmm.io.tables.label_sets import usual_sets
-from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS
-from napari_slmm.plugin.controls import typed
-from napari_slmm.plugin.controls.choices import read_scan, read_volume
+from napari_slmm.kinetics.models import MODEL_OPTIONS, MODELS, PLASMA_MODELS, usual_model
+from napari_slmm.pipeline.analysis import usual_reference
+from napari_slmm.plugin.controls.choices import read_mri, read_scan, read_volume
 from napari_slmm.plugin.controls.settings_form import settings_in
 from napari_slmm.plugin.display.origin import scan_in
 from napari_slmm.plugin.record import OWN_REFERENCE, ROLE_NAMES, Choices, Role, Stamps
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
-from napari_slmm.plugin.subjects import content_in, has_anatomy
-from napari_slmm.quantification.svca import is_svca
+from napari_slmm.plugin.subjects import content_in
+from napari_slmm.quantification.pvc import chosen_pvc
 
-OPTION_LABELS = {
-    "t_star": "t* (min)",
-    "k2prime": "k2' (1/min)",
-    "window": "Minutes",
-    "delay": "Delay (s)",
-    "blood_volume": "Blood volume",
+# The options that are typed as text. The others are layers, or are left to `with_usual_tables`.
+TYPED_OPTIONS = {
+    name: option
+    for name, option in QUANTIFY_OPTIONS.items()
+    if option.parse and option.file != "image" and name not in ("fwhm", "reference_labels")
 }
 TISSUE_ROLES: tuple[Role, ...] = ("specific", "gray", "white", "blood")
-USUAL_REFERENCE = "cerebellar cortex"
 
 
 def input_arguments(scene: Scene) -> dict[str, Any]:
@@ -42,10 +43,9 @@ def input_arguments(scene: Scene) -> dict[str, Any]:
         "roi": read_volume(scene, roles["roi"], choices.roi_labels),
         "mask": read_volume(scene, roles["mask"], choices.mask_labels),
         "anatomy": read_volume(scene, roles["anatomy"]),
-        # Without an anatomy, an atlas serves the tables alone.
-        "atlas": read_volume(scene, roles["atlas"]) if has_anatomy(roles) else None,
+        "atlas": read_volume(scene, roles["atlas"]),
         "tissue_maps": {tissue: one for tissue, one in maps.items() if one} or None,
-        "fwhm": typed.widths_in(choices.fwhm),
+        "fwhm": parsing.widths(choices.fwhm, SETTING_OPTIONS["fwhm"].title),
         "preset": choices.preset,
     }
 
@@ -68,7 +68,9 @@ def unmixing_step(scene: Scene) -> Step:
     # A start brings its own maps, and the published methods start as they were published.
     if "start" in earlier or not (is_auto or options.get("start_method") == "masks"):
         inputs |= {"anatomy": None, "tissue_maps": None}
-    inputs["atlas"] = inputs["atlas"] if is_auto else None
+    # A result records where a registered MRI lies, so that later images follow it.
+    mri = read_mri(scene)
+    inputs["mri"] = mri if mri and mri.registered is not None else None
     return Step("unmix", inputs | earlier | {"method": choices.method} | options)
 
 
@@ -82,63 +84,89 @@ def region_names(scene: Scene) -> tuple[str, ...]:
     return tuple(legend.names.values()) if legend else ()
 
 
-def usual_reference(scene: Scene) -> str:
+def default_reference(scene: Scene) -> str:
     """What an empty field stands for."""
     if scene.subject.roles["reference"] is not None:
         return ""
-    return USUAL_REFERENCE if USUAL_REFERENCE in usual_sets(region_names(scene)) else OWN_REFERENCE
+    return usual_reference(region_names(scene)) or OWN_REFERENCE
 
 
 def named_reference(scene: Scene) -> str:
-    return scene.record.choices.reference.strip() or usual_reference(scene)
+    return scene.record.choices.get("reference").strip() or default_reference(scene)
 
 
-def quantifying_arguments(scene: Scene) -> dict[str, Any]:
-    """All but the result."""
-    roles, choices, result = scene.subject.roles, scene.record.choices, scene.subject.result
-    norms, has_sets = typed.path_in(choices.norms), bool(usual_sets(region_names(scene)))
-    # The anatomy's regions are the table's, also where it did not guide the run.
-    is_unguided = result is not None and not (result.regions and result.regions.legend)
-    atlas = (
-        roles["anatomy"] if roles["atlas"] is None and is_unguided and has_sets else roles["atlas"]
-    )
-    return {
-        "model": choices.model,
-        **(_blood(choices) if choices.model in PLASMA_MODELS else _reference(scene)),
-        "atlas": read_volume(scene, atlas),
-        "atlas_names": typed.path_in(choices.atlas_names),
-        **{name: _option(name, getattr(choices, name)) for name in MODELS[choices.model].options},
-        "pvc": None if choices.pvc == "slmm" else choices.pvc,
-        "sets": as_labels(choices.sets) or (("usual",) if has_sets else None),
-        "with_raw": True if result and result.scan else None,
-        "shells": typed.numbers_in(choices.shells, "Shells (mm)") or None,
-        "active_rim": choices.active_rim.strip() or None,
-        "norms": norms,
-        "covariates": (norms and typed.pairs_in(choices.covariates, "Covariates")) or None,
+def applies(name: str, choices: Choices) -> bool:
+    """Whether a typed option goes with the model and the other choices."""
+    model = MODELS[choices.get("model")]
+    if name in MODEL_OPTIONS:
+        return name in model.options
+    if TYPED_OPTIONS[name].topic == "the blood":
+        return model.name in PLASMA_MODELS
+    return name != "covariates" or bool(choices.get("norms").strip())
+
+
+def quantify_options(scene: Scene) -> QuantifyOptions:
+    """Those that were chosen. `with_usual_tables` fills in the rest."""
+    roles, choices = scene.subject.roles, scene.record.choices
+    options = {
+        name: _parsed(choices.get(name), option)
+        for name, option in TYPED_OPTIONS.items()
+        if applies(name, choices)
     }
+    if "blood" not in options:
+        options |= _reference(scene)
+    elif not options["blood"]:
+        raise InputError("This model needs the table of arterial blood. Choose it under Blood.")
+    return QuantifyOptions(atlas=read_volume(scene, roles["atlas"]), **options)
+
+
+def _parsed(text: str, option: Option) -> Any:
+    assert option.parse is not None
+    if option.is_repeatable:
+        return list(filter(None, map(parsing.pasted_path, text.split(";")))) or None
+    return parsing.pasted_path(text) if option.file else option.parse(text, f"'{option.title}'")
 
 
 def _reference(scene: Scene) -> dict[str, Any]:
-    named = named_reference(scene)
-    if named == OWN_REFERENCE:
-        return {}
-    if is_svca(named):
-        return {"reference": "svca"}
+    typed = scene.record.choices.get("reference").strip()
+    keyword = OWN if typed == OWN_REFERENCE else typed
+    if QUANTIFY_OPTIONS["reference"].is_keyword(keyword):
+        return {"reference": keyword.lower()}
     mask = read_volume(scene, scene.subject.roles["reference"])
-    return {"reference": mask, "reference_labels": as_labels(named) or None}
+    return {"reference": mask, "reference_labels": as_labels(typed) or None}
 
 
-def _blood(choices: Choices) -> dict[str, Any]:
-    if not (tables := list(filter(None, map(typed.path_in, choices.blood.split(";"))))):
-        raise InputError("This model needs the table of arterial blood. Choose it under Blood.")
-    return {"blood": tables, "blood_column": choices.blood_column.strip() or None}
+def typed_request(request: dict[str, Any]) -> dict[str, str]:
+    """A saved request, as the forms would have it."""
+    typed = {
+        name: "; ".join(value)
+        if option.is_repeatable and isinstance(value, list)
+        else as_text(value)
+        for name, option in TYPED_OPTIONS.items()
+        if (value := request.get(name)) is not None
+    }
+    typed["model"] = typed.get("model", usual_model(has_blood="blood" in request)).lower()
+    typed["pvc"] = chosen_pvc(QuantifyOptions(pvc=request.get("pvc"), raw="raw" in request)).name
+    reference, labels = request.get("reference", OWN), request.get("reference_labels", ())
+    if labels:
+        typed["reference"] = ", ".join(map(str, as_labels(labels)))
+    elif isinstance(reference, str) and "blood" not in request:
+        typed["reference"] = OWN_REFERENCE if reference == OWN else reference
+    return typed
 
 
-def _option(name: str, text: str) -> Any:
-    if name == "t_star" and text.strip().lower() == "auto":
-        return "auto"
-    read = typed.two_numbers if name == "window" else typed.one_number
-    return read(text, OPTION_LABELS[name])
+def analysis_step(scene: Scene) -> Step:
+    roles, choices = scene.subject.roles, scene.record.choices
+    unmixing = unmixing_step(scene).arguments
+    arguments = {"pet": unmixing.pop("scan"), "mri": read_mri(scene)} | unmixing
+    arguments = arguments | given_in(quantify_options(scene)) | unmixing
+    # A method that takes no anatomy still has its regions in the tables.
+    is_unused = "anatomy" not in arguments and "start" not in arguments
+    if is_unused and "atlas" not in arguments and usual_sets(region_names(scene)):
+        arguments["atlas"] = read_volume(scene, roles["anatomy"])
+    arguments["realign"] = None if choices.realigns else False
+    arguments["register"] = None if choices.registers else False
+    return Step("analyse", arguments)
 
 
 _UNMIXED: tuple[Role, ...] = ("scan", "roi", "mask", "anatomy", *TISSUE_ROLES)
@@ -165,20 +193,15 @@ def unmixing_stamps(scene: Scene) -> Stamps:
 
 def table_stamps(scene: Scene) -> Stamps:
     roles, choices = scene.subject.roles, scene.record.choices
-    reference = (named_reference(scene), _stamp(scene, roles["reference"]))
-    blood = (list(map(_file_stamp, choices.blood.split(";"))), choices.blood_column)
-    options = [getattr(choices, name).strip() for name in MODELS[choices.model].options]
-    return {
-        "the model": (choices.model, options),
-        **(
-            {"the blood": blood} if choices.model in PLASMA_MODELS else {"the reference": reference}
-        ),
-        "the correction": choices.pvc,
-        "the atlas": (_stamp(scene, roles["atlas"]), _file_stamp(choices.atlas_names)),
-        "the sets": choices.sets.strip(),
-        "the zones": (choices.shells.split(), choices.active_rim.strip()),
-        "the norms": (_file_stamp(choices.norms), choices.covariates.strip()),
-    }
+    stamps: Stamps = {"the atlas": [_stamp(scene, roles["atlas"])]}
+    if not applies("blood", choices):
+        stamps["the reference"] = (named_reference(scene), _stamp(scene, roles["reference"]))
+    for name, option in TYPED_OPTIONS.items():
+        if applies(name, choices):
+            text = choices.get(name)
+            stamp = list(map(_file_stamp, text.split(";"))) if option.file else text.split()
+            stamps.setdefault(option.topic, []).append(stamp)
+    return stamps
 
 
 def changed_since_unmixing(scene: Scene) -> list[str]:
@@ -213,7 +236,7 @@ def _stamp(scene: Scene, layer: Any) -> Any:
 
 
 def _file_stamp(text: str) -> Any:
-    path = typed.path_in(text)
+    path = parsing.pasted_path(text)
     with suppress(OSError, ValueError):
         return path and (path, path.stat().st_mtime_ns)
     return path

@@ -3,48 +3,18 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from napari_slmm.core.settings import NOMINAL_RULES, STARTS, Settings
-from napari_slmm.core.wording import SETTING_NAMES
-from napari_slmm.plugin.controls import fields, typed
+from napari_slmm.core.parsing import as_text
+from napari_slmm.core.settings import NOMINAL_RULES, SETTING_OPTIONS, STARTS, Settings
+from napari_slmm.plugin.controls import fields
 
-_NUMBERS = {
-    "n_tissues": "How many factors, K (a count, from 2)",
-    "n_components": "How many ways the specific curve varies, Nv (a count)",
-    "seed": "Seeds the random starts (a whole number)",
-    "drop_frames": "The frames to leave out, numbered from 1, such as 3 17",
-    "divergence": "Beta (no unit): 2 for least squares, 1 for count-like noise",
-    "smoothness": "The penalty on abundance differences, alpha (no unit)",
-    "variation_smoothness": "auto: the penalty on a tissue's variation, gamma (no unit)",
-    "anatomy_weight": "auto: the pull of the maps towards the MRI's, kappa (no unit)",
-    "variability_fwhm": "auto: the FWHM over which B is averaged, in mm",
-    "false_call_rate": "auto: how often a healthy outline may be called binding (a ratio)",
-    "detection_threshold": "auto: healthy SDs that unmarked binding must exceed; 0 for no test",
-    "frame_noise": "auto: each frame's noise SD, in the scan's units",
-    "anchoring": "paper: the pull of the factors to their start, beta (no unit)",
-    "sparsity": "paper: the penalty on B, lambda (no unit)",
-    "basis_scale": "Multiplies a basis from elsewhere (a ratio)",
-    "tolerance": "The relative change at which the solver stops (a ratio)",
-    "max_iterations": "The most iterations (a count)",
+_CHOICES: dict[str, dict[str, Any]] = {
+    "nominal_rule": {rule: rule for rule in NOMINAL_RULES},
+    "start_method": {start: start for start in STARTS},
+    "trim_mask": {"yes": True, "no": False},
+    "realign": {"yes": True},
 }
-_COUNTS = ("n_tissues", "n_components", "seed", "drop_frames", "max_iterations")
-_CHOICES: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "nominal_rule": (
-        "Nominal curve",
-        "percentile: the mean of the 5th to 10th percentiles of area. minimum: the least area",
-        {rule: rule for rule in NOMINAL_RULES},
-    ),
-    "start_method": (
-        "Start",
-        "How the starting curves are found. masks takes them from the tissue maps",
-        {start: start for start in STARTS},
-    ),
-    "trim_mask": (
-        "Trim brain mask",
-        "Take CSF, scalp and air out of a given brain mask",
-        {"yes": True, "no": False},
-    ),
-    "realign": ("Realign", "Correct the head's motion as part of the run", {"yes": True}),
-}
+# The method, the preset and the PSF have fields of their own.
+_NUMBERS = [n for n in SETTING_OPTIONS if n not in (*_CHOICES, "method", "preset", "fwhm")]
 ALL = (*_CHOICES, *_NUMBERS)
 
 
@@ -94,24 +64,16 @@ def as_choices(values: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def as_text(value: Any, form: str = "") -> str:
-    values = () if value is None else value if isinstance(value, list | tuple) else (value,)
-    return " ".join(f"{one:{form}}".removesuffix(".0") for one in values)
-
-
 def _field(name: str) -> Any:
+    option = SETTING_OPTIONS[name]
     if name in _CHOICES:
-        label, tooltip, choices = _CHOICES[name]
-        return fields.Choice(label, tooltip, [("automatic", None), *choices.items()])
-    return fields.text_field(
-        SETTING_NAMES[name], _NUMBERS[name], as_text(getattr(Settings, name)) or "automatic"
-    )
+        entries = [("automatic", None), *_CHOICES[name].items()]
+        return fields.Choice(option.title, option.help, entries)
+    return fields.text_field(option.title, option.help, option.default or "automatic")
 
 
 def _value(name: str, entry: Any) -> Any:
-    if name in _CHOICES:
+    option = SETTING_OPTIONS[name]
+    if name in _CHOICES or option.parse is None:
         return entry
-    kind = int if name in _COUNTS else float
-    if name in ("frame_noise", "drop_frames"):
-        return typed.numbers_in(entry, SETTING_NAMES[name], kind) or None
-    return typed.one_number(entry, SETTING_NAMES[name], kind)
+    return option.parse(entry, f"'{option.title}'")

@@ -87,7 +87,7 @@ def _frames_of(layer: Any) -> tuple[list[int], int, Timing | None]:
     if isinstance(source, Scan):
         dropped = source.past.dropped
     else:
-        dropped = (source.inputs.get("frames") or {}).get("left_out") or []
+        dropped = list(source.provenance.scan.left_out)
     count = n_frames + len(dropped)
     numbers = [number for number in range(1, count + 1) if number not in dropped]
     return numbers, count, source.timing if len(source.timing or ()) == n_frames else None

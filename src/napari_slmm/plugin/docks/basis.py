@@ -7,9 +7,10 @@ from typing import Any
 import napari
 from magicgui.widgets import FileEdit
 
+from napari_slmm.core import parsing
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
-from napari_slmm.plugin.controls import fields, typed
+from napari_slmm.plugin.controls import fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.forms import Inputs
 from napari_slmm.plugin.controls.previews import preview, show_layers
@@ -32,7 +33,7 @@ class BasisLearning(Dock):
         self.source = fields.Choice(
             "Learn from", "Where the learning curves come from", _SOURCES.items()
         )
-        self.rates = {
+        self.rates: dict[str, Any] = {
             "k3": fields.text_field(
                 "k3 (1/min)", "The lowest and highest k3, per minute", value="0.08 0.22"
             ),
@@ -86,8 +87,8 @@ class BasisLearning(Dock):
         if source == "learn_basis":
             return self.inputs.read() | options
         if source == "simulate_basis":
-            rates = {
-                name: typed.numbers_in(field.value, field.label)
+            rates: dict[str, Any] = {
+                name: (parsing.numbers(field.value, field.label) or ())
                 for name, field in self.rates.items()
             }
             if [len(rates[name]) for name in ("k1", "k2")] != [1, 1] or len(rates["k4"]) not in (

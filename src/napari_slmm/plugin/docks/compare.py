@@ -8,8 +8,8 @@ import numpy as np
 from magicgui.widgets import FloatSlider, Select
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.parsing import as_labels
 from napari_slmm.core.result import Result
-from napari_slmm.io.tables.label_names import as_labels
 from napari_slmm.pipeline import compare as overlap
 from napari_slmm.pipeline.compare import Comparison
 from napari_slmm.plugin.controls import choices, fields

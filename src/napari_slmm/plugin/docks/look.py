@@ -10,9 +10,10 @@ import numpy as np
 from magicgui.widgets import CheckBox
 from qtpy.QtCore import Qt, QTimer
 
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin.controls import choices, fields, typed
+from napari_slmm.plugin.controls import choices, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.panes import ThreePanes
 from napari_slmm.plugin.controls.previews import preview, show_layers
@@ -81,7 +82,7 @@ class Look(Dock):
             self.message,
         )
         self._described: Any = ...
-        self._bound = choices.Bound(self.scene, dose=self.dose, weight=self.weight)
+        self._bound = choices.BoundFields(self.scene, dose=self.dose, weight=self.weight)
         self.place.native.returnPressed.connect(lambda: self.guarded(self._go_to_place))
         self.radiological.changed.connect(
             lambda value: self.scene.display.face(is_radiological=value)
@@ -133,7 +134,7 @@ class Look(Dock):
 
     def _go_to_place(self) -> None:
         text = re.sub(r"RAS|mm|[();]", " ", self.place.value.replace("\u2212", "-"))
-        point = np.array(typed.numbers_in(text, self.place.label))
+        point = np.array(parsing.numbers(text, self.place.label) or ())
         if len(point) != 3 or not np.isfinite(point).all():
             raise InputError("'Go to' takes x, y and z in RAS millimetres, such as 32, -14, 22.")
         world, shown = (
@@ -175,7 +176,7 @@ class Look(Dock):
         scan = self.scan.read()
         end = scan.since_injection.frame_end[-1] / 60 if scan.since_injection else scan.n_frames
         begin = scan.since_injection.frame_start[0] / 60 if scan.since_injection else 0
-        first, last = typed.two_numbers(self.window.value, self.window.label) or (
+        first, last = parsing.span(self.window.value, self.window.label) or (
             round((begin + end) / 2, 1),
             round(end, 1),
         )

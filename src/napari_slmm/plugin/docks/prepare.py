@@ -7,13 +7,15 @@ from typing import Any
 import napari
 from magicgui.widgets import Select
 
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import texts
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
-from napari_slmm.core.start import Sources
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import frames_named
-from napari_slmm.plugin.controls import actions, choices, fields, typed
+from napari_slmm.plugin.controls import actions, choices, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.exports import copy_script
 from napari_slmm.plugin.controls.previews import add_scan, preview, show_layers
@@ -84,7 +86,7 @@ class Prepare(Dock):
             self.along.value = [
                 one
                 for one in others
-                if (one in ticked if one in known else not actions.lies_on_scan(self.scene, one))
+                if (one in ticked if one in known else self.scene.subject.moves_with_mri(one))
             ]
         self.along.visible = bool(others)
         self.script.enabled = bool(self._done) and self.job is None
@@ -108,7 +110,7 @@ class Prepare(Dock):
         scan, numbers = (
             self.scan.read(),
             Settings(
-                drop_frames=typed.numbers_in(self.dropped.value, self.dropped.label, int)
+                drop_frames=(parsing.whole_numbers(self.dropped.value, self.dropped.label) or ())
             ).drop_frames,
         )
         if not numbers:
@@ -131,7 +133,7 @@ class Prepare(Dock):
             self.say(f"{done.note} The next steps will use the copy.")
             self.reveal(self.plot)
 
-        numbers = list(typed.numbers_in(self.dropped.value, self.dropped.label, int)) or None
+        numbers = list(parsing.whole_numbers(self.dropped.value, self.dropped.label) or ()) or None
         step = Step("realign", {"scan": self.scan.read(), "drop_frames": numbers})
         add_scan(self, self.scan.value, "realigned", lambda: step.run().scan, tell)
 
@@ -166,15 +168,15 @@ class Prepare(Dock):
     def _find_brain(self) -> None:
         scan = self.scan.read()
 
-        def work() -> tuple[LayerData, float, list[str]]:
+        def work() -> tuple[LayerData, float, tuple[str, ...]]:
             from napari_slmm.pipeline.steps.prepare import prepare
 
-            found = prepare(scan, Sources(), Settings())
-            doubts = [one for one in found.messages.warnings if "PSF" not in one]
+            found = prepare(scan, SubjectImages(), Settings())
+            doubts = texts([one for one in found.messages.findings if one.code != "psf"], "warning")
             outline = _outline(Volume(found.mask, scan.affine, "brain (automatic)"))
             return outline, found.mask.sum() * scan.grid.voxel_ml, doubts
 
-        def finish(done: tuple[LayerData, float, list[str]]) -> Iterator[Any]:
+        def finish(done: tuple[LayerData, float, tuple[str, ...]]) -> Iterator[Any]:
             yield from self._show_outline(done[0])
             self.scene.warn("brain", done[2])
             self.say(

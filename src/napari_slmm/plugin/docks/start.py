@@ -1,7 +1,5 @@
 """The short way: from a subject's files to its tables, with one button."""
 
-from typing import Any
-
 import napari
 from magicgui.widgets import CheckBox
 from psygnal import Signal
@@ -9,13 +7,13 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.pipeline.analysis import can_be_realigned
 from napari_slmm.plugin.controls import actions, choices, fields, requests
 from napari_slmm.plugin.controls.choices import RoleList
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.forms import ModelFields, hint_at_psf, psf_field
-from napari_slmm.plugin.display.origin import is_input, origin_of, scan_in
 from napari_slmm.plugin.files.reader import open_in
-from napari_slmm.plugin.subjects import Subject, is_volume
+from napari_slmm.plugin.subjects import Subject
 
 _GREETING = "Drop a PET scan here, with its MRI, labels and lesion, or a BIDS subject's folder."
 
@@ -39,7 +37,7 @@ class Start(Dock):
             text="Register the MRI", tooltip="With all that does not lie on the scan's own grid"
         )
         self.fwhm, self.kinetics = psf_field(), ModelFields(scene)
-        self._bound = choices.Bound(
+        self._bound = choices.BoundFields(
             scene, fwhm=self.fwhm, realigns=self.realigns, registers=self.registers
         )
         self.hint = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
@@ -58,7 +56,7 @@ class Start(Dock):
             part.refresh()
         hint_at_psf(self.fwhm, roles)
         self._form.visible = self._steps.visible = roles["scan"] is not None
-        self.registers.visible = self._is_unregistered(roles["mri"])
+        self.registers.visible = self.scene.subject.has_unregistered_mri
         self.give.visible = other is not None
         hint = _GREETING if roles["scan"] is None else "Check what each was taken for."
         if other:
@@ -85,42 +83,19 @@ class Start(Dock):
         folder = fields.folder(self.native, "Open a folder")
         open_in(self.viewer, [folder] if folder else [])
 
-    def _is_unregistered(self, mri: Any) -> bool:
-        origin = None if mri is None else origin_of(mri)
-        is_moved = origin and origin.volume and origin.volume.registered is not None
-        return mri is not None and not is_moved and not actions.lies_on_scan(self.scene, mri)
-
     def _run(self) -> None:
-        scene, mri = self.scene, self.scene.subject.roles["mri"]
-        if choices.read_scan(scene).timing is None:
-            raise InputError("The scan has no frame timing. Give it under Timing.")
-        # A slip in these would otherwise show only after the long steps.
-        requests.quantifying_arguments(scene)
-        requests.unmixing_step(scene)
-        if not (scene.record.choices.registers and self._is_unregistered(mri)):
-            self._unmix()
-            return
-        others = [
-            one for one in scene.layers if is_volume(one) and is_input(one) and one is not mri
-        ]
-        along = [one for one in others if one.ndim == 3 and not actions.lies_on_scan(scene, one)]
-        actions.register(self, [mri, *along], self._unmix)
-
-    def _unmix(self) -> None:
         scene, own = self.scene, self.scene.record.choices
-        scan = scan_in(scene.subject.roles["scan"])
-        can_move = scan is None or (scan.past.motion is None and min(scan.grid.shape) > 1)
-        settings = {name: one for name, one in own.settings.items() if name != "realign"}
-        # A start has settled how the scan is prepared.
+        scan = choices.read_scan(scene)
+        if scan.timing is None:
+            raise InputError("The scan has no frame timing. Give it under Timing.")
+        # So that the other docks show, and repeat, what is done. A start has settled this itself.
         if "start" not in requests.earlier_step(scene):
-            scene.choose(
-                settings=settings | ({"realign": True} if own.realigns and can_move else {})
-            )
+            settings = {name: one for name, one in own.settings.items() if name != "realign"}
+            realigns = own.realigns and can_be_realigned(scan)
+            scene.choose(settings=settings | ({"realign": True} if realigns else {}))
         run = scene.subject.run
-        if run and run.made_from and not requests.changed_since_unmixing(scene):
-            self._quantify()
+        is_unmixed = run and run.made_from and not requests.changed_since_unmixing(scene)
+        if is_unmixed and not (own.registers and scene.subject.has_unregistered_mri):
+            actions.quantify(self, self.finished.emit)
         else:
-            actions.unmix(self, self._quantify)
-
-    def _quantify(self) -> None:
-        actions.quantify(self, self.finished.emit)
+            actions.analyse(self, self.finished.emit)

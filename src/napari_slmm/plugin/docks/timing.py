@@ -6,11 +6,12 @@ from typing import Any
 
 import napari
 
+from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.io.loading import read_timing, retimed
-from napari_slmm.plugin.controls import choices, fields, typed
+from napari_slmm.plugin.controls import choices, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.previews import add_scan
 from napari_slmm.plugin.display import geometry
@@ -83,7 +84,7 @@ class FrameTiming(Dock):
             )
 
     def _apply(self) -> None:
-        start = typed.one_number(self.first_start.value, self.first_start.label) or 0.0
+        start = parsing.number(self.first_start.value, self.first_start.label) or 0.0
         self._keep(self.scan.read().with_timing(Timing.parse(self.schedule.value, start)))
 
     def _pick(self) -> None:
@@ -111,7 +112,10 @@ class FrameTiming(Dock):
         self.scene.assign("scan", layer)
 
     def _correct(self) -> None:
-        scan, half_life = self.scan.read(), typed.numbers_in(self.half_life.value, "Half-life (s)")
+        scan, half_life = (
+            self.scan.read(),
+            (parsing.numbers(self.half_life.value, "Half-life (s)") or ()),
+        )
         if len(half_life) != 1:
             raise InputError("Give the half-life in seconds, as one number.")
         add_scan(self, self.scan.value, "decay-corrected", lambda: scan.correct_decay(half_life[0]))

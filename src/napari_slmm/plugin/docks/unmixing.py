@@ -5,13 +5,14 @@ from typing import Any
 import napari
 from matplotlib.figure import Figure
 
+from napari_slmm.core import parsing
 from napari_slmm.core.progress import Progress
 from napari_slmm.core.result import Result
-from napari_slmm.core.settings import METHODS, STARTS, Settings
+from napari_slmm.core.settings import METHODS, SETTING_OPTIONS, STARTS, Settings
 from napari_slmm.io.saved.documents import load_settings
-from napari_slmm.plugin.controls import actions, choices, fields, requests, settings_form, typed
+from napari_slmm.plugin.controls import actions, choices, fields, requests, settings_form
 from napari_slmm.plugin.controls.choices import Offer
-from napari_slmm.plugin.controls.dock import Dock, Messages, StaleMark
+from napari_slmm.plugin.controls.dock import Dock, MessageLabel, StaleMark
 from napari_slmm.plugin.controls.exports import Exports
 from napari_slmm.plugin.controls.forms import Inputs
 from napari_slmm.plugin.steps import Step
@@ -40,7 +41,7 @@ class Unmixing(Dock):
         self.result, self.stale, self.notes = (
             choices.ResultChoice(self.scene),
             StaleMark(),
-            Messages(),
+            MessageLabel(),
         )
         self.plot = self.new_plot(190)
         self.exports = exports = Exports(self)
@@ -52,7 +53,7 @@ class Unmixing(Dock):
         self.append(fields.row(self.run, exports.save))
         self._live: list[Progress] = []
         self._shown: Result | None = None
-        self._bound = choices.Bound(self.scene, method=self.method)
+        self._bound = choices.BoundFields(self.scene, method=self.method)
         for field in self.settings.fields.values():
             field.changed.connect(lambda: self.scene.choose(settings=self.settings.entries))
         self.refresh()
@@ -91,7 +92,7 @@ class Unmixing(Dock):
             self.notes.say()
             return
         self.settings.hint(result.settings)
-        volume = result.diagnostics["specific_ml"]
+        volume = result.figures.specific_ml
         self.notes.say(f"Specific binding fills {volume:.1f} mL.", notes=result.notes)
 
     def _save_settings(self) -> None:
@@ -104,7 +105,7 @@ class Unmixing(Dock):
         settings = Settings(
             method=self.method.value,
             preset=self.inputs.preset.value,
-            fwhm=typed.widths_in(self.inputs.fwhm.value),
+            fwhm=parsing.widths(self.inputs.fwhm.value, SETTING_OPTIONS["fwhm"].title),
             **values,
         )
         if path := fields.file_to_save(

@@ -1,6 +1,6 @@
 """A saved result as layers, with its tables and its subject's record as they were saved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,111 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from napari_slmm.core.errors import InputError, muted
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.options import QUANTIFY_OPTIONS
+from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
-from napari_slmm.io.loading import load_image
-from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import load_result
+from napari_slmm.pipeline.load_quantities import load_quantities, load_recorded
 from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.controls import requests
-from napari_slmm.plugin.controls.settings_form import as_choices, as_text
+from napari_slmm.plugin.controls.settings_form import as_choices
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import KEY, origin_of, scan_in
 from napari_slmm.plugin.display.result_layers import quantity_layers, result_layers
-from napari_slmm.plugin.record import OWN_REFERENCE, ROLE_NAMES, Choices, Role, Run, Tables
+from napari_slmm.plugin.record import ROLE_NAMES, Choices, Role, Run, Tables
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step, is_same, remember
 from napari_slmm.plugin.viewer import raise_outlines, show_only, unused_name
 from napari_slmm.quantification.files import MANIFEST
-from napari_slmm.quantification.quantities import TABLES, Quantities
-from napari_slmm.quantification.rows import Row
 from napari_slmm.reporting.slices import focus
-
-_NUMBERS = ("k2prime", "window", "delay", "blood_volume", "shells")
-_WORDS = ("model", "pvc", "t_star", "active_rim", "norms", "atlas_names", "blood_column")
-_LISTS = {"sets": ", ", "blood": "; "}
-_ARGUMENTS = {*_NUMBERS, *_WORDS, *_LISTS, "reference", "reference_labels", "atlas", "covariates"}
-_ARGUMENTS |= {"raw", "with_raw", "fwhm"}
-
-
-def read_request(folder: Path) -> dict[str, Any] | None:
-    """The arguments of `quantify`, if the folder has its tables."""
-    if not (folder / MANIFEST).is_file():
-        return None
-    with documents.opened(folder / MANIFEST, "quantification") as saved:
-        request = saved.get("request")
-        request = _earlier_request(saved) if request is None else request
-        return {
-            name: one for name, one in request.items() if name in _ARGUMENTS and one is not None
-        }
-
-
-def _earlier_request(saved: dict[str, Any]) -> dict[str, Any]:
-    """Format version 1 has the model as it was used, and the reference in words."""
-    request = {name: saved.get(name) for name in ("model", "t_star", "window", "k2prime")}
-    request["raw"] = saved["source"] != "corrected scan" or None
-    if saved["reference"].startswith("the subject's own"):
-        return request
-    return request | {"reference": {"name": "reference", "path": None}}
-
-
-def findable(role: str, record: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """A reference that no file held was saved with the tables."""
-    if role == "reference" and not (record["path"] and Path(record["path"]).is_file()):
-        return {"name": record["name"], "path": str(folder / "reference.nii.gz")}
-    return record
-
-
-def request_as_choices(request: dict[str, Any]) -> dict[str, Any]:
-    def joined(value: Any, between: str) -> str:
-        return between.join(map(str, value)) if isinstance(value, list) else str(value)
-
-    choices = {name: as_text(request[name]) for name in _NUMBERS if name in request}
-    choices |= {name: str(request[name]) for name in _WORDS if name in request}
-    choices |= {name: joined(request[name], _LISTS[name]) for name in _LISTS if name in request}
-    choices["model"] = choices.get("model", "ma1" if "blood" in request else "logan").lower()
-    choices["pvc"] = "none" if request.get("raw") else choices.get("pvc", "slmm").lower()
-    choices["covariates"] = ", ".join(f"{k}={v}" for k, v in request.get("covariates", {}).items())
-    reference = request.get("reference", "" if "blood" in request else OWN_REFERENCE)
-    labels = joined(request.get("reference_labels", ""), ", ")
-    return choices | {"reference": labels or ("" if isinstance(reference, dict) else reference)}
-
-
-def made_again(result: Result, arguments: dict[str, Any], folder: Path) -> Step:
-    """With the very numbers of the files."""
-    step = Step("quantify", {"result": result, **arguments})
-    if result.scan is None:
-        step.arguments.pop("with_raw", None)
-    with muted():
-        found = step.run()
-    tables: dict[str, Any] = {
-        name: _as_saved(found, name, documents.read_rows(folder / f"{name}.tsv"))
-        for name in TABLES
-        if (folder / f"{name}.tsv").is_file()
-    }
-    step.value = replace(found, **tables)
-    return step
-
-
-def _as_saved(found: Quantities, table: str, saved: list[dict[str, str]]) -> tuple[Row, ...]:
-    rows: tuple[Row, ...] = getattr(found, table)
-
-    def numbers(row: Row, cells: dict[str, str]) -> Row:
-        own = [name for name in cells if isinstance(row.get(name), float) or name == found.raw_key]
-        return {name: np.nan if cells[name] == "n/a" else float(cells[name]) for name in own}
-
-    with suppress(ValueError, TypeError):
-        merged = tuple(row | numbers(row, cells) for row, cells in zip(rows, saved, strict=True))
-        made, read = ([row[found.key] for row in one] for one in (rows, merged))
-        if np.allclose(made, read, rtol=2e-3, equal_nan=True):
-            return merged
-    raise InputError(
-        "Their inputs give other numbers now, so those or the program have changed. Quantify again."
-    )
-
 
 _GUIDES: tuple[Role, ...] = ("roi", "mask", "anatomy", "atlas")
 
@@ -134,14 +50,15 @@ def reopen(path: Path) -> Reopened:
         result = result.with_scan()
     except InputError as error:
         doubts.append(f"Unmixing again, the residual series and the curves need the scan. {error}")
-    settings = dict(result.inputs.get("requested_settings") or result.settings.to_dict())
+    provenance = result.provenance
+    settings = dict(provenance.requested_settings or result.settings.to_dict())
     choices = Choices(**as_choices(settings), realigns=result.motion is not None, registers=False)
     found = Reopened(result, focus(result), choices, warnings=doubts)
-    maps = result.inputs.get("tissue_maps") or {}
-    _find_images(found, {role: result.inputs.get(role) for role in ("mri", *_GUIDES)} | maps)
+    maps = provenance.tissue_maps
+    _find_images(found, provenance.images | maps)
     # A basis that was learnt from this scan is learnt again, as it was in the run.
-    learnt_from = (result.inputs.get("basis") or {}).get("source")
-    if result.basis and (learnt_from is None or learnt_from != result.inputs.get("pet")):
+    learnt_from = provenance.basis_source
+    if result.basis and (learnt_from is None or learnt_from != result.provenance.scan.path):
         found.basis = Step("load_basis", {"path": path.absolute()}, result.basis)
         choices.use_basis = True
     if result.scan:
@@ -152,61 +69,54 @@ def reopen(path: Path) -> Reopened:
     try:
         _find_tables(found, path if path.is_dir() else path.parent)
     except InputError as error:
-        doubts.append(f"The saved tables are unchanged, but cannot be shown. {error}")
+        doubts.append(f"The saved tables cannot be read. {error}")
     return found
 
 
-def _find_images(found: Reopened, records: dict[Any, Any]) -> None:
+def _find_images(found: Reopened, records: Mapping[Any, ImageRecord]) -> None:
     known: dict[str, Volume | None] = {}
-    for role, record in ((role, one) for role, one in records.items() if one):
+    for role, record in records.items():
         # One file may have had two roles.
         image = known[repr(record)] = known.get(repr(record)) or _image(found.result, role, record)
         if image:
             found.images[role] = image
-        elif role != "mri" or record["path"]:
-            found.warnings.append(f"'{record['name']}' went with this result, and cannot be found.")
+        elif role != "mri" or record.path:
+            found.warnings.append(f"'{record.name}' went with this result, and cannot be found.")
 
 
 def _find_tables(found: Reopened, folder: Path) -> None:
-    if (request := read_request(folder)) is None:
+    if not (folder / MANIFEST).is_file():
         return
+    saved = load_quantities(folder, found.result)
+    request = {n: one for n, one in (saved.request or {}).items() if n in QUANTIFY_OPTIONS}
     arguments = dict(request)
-    for role in ("atlas", "reference"):
-        if isinstance(record := request.get(role), dict):
-            # The run's own atlas may have moved since, with the maps that lay off the scan.
-            own = found.result.inputs.get(role) or {}
-            if any(record.get(key) != own.get(key) for key in ("name", "path")):
-                found.images.pop(role, None)
-                _find_images(found, {role: findable(role, record, folder)})
-            arguments[role] = found.images.get(role)
-    found.choices = replace(found.choices, **request_as_choices(request))
-    found.tables = made_again(found.result, arguments, folder)
+    roles: tuple[Role, ...] = ("atlas", "reference")
+    for role in (one for one in roles if isinstance(request.get(one), dict)):
+        record = ImageRecord.from_json(request[role])
+        # A reference that no file holds was saved with the tables.
+        if role == "reference" and not (record.path and Path(record.path).is_file()):
+            record = ImageRecord(record.name, str(folder / "reference.nii.gz"))
+        # The run's own atlas may have moved since, with the maps that lay off the scan.
+        if not record.is_of_same_file(found.result.provenance.images.get(role)):
+            found.images.pop(role, None)
+            _find_images(found, {role: record})
+        arguments[role] = found.images.get(role)
+    found.choices.tables = requests.typed_request(request)
+    found.tables = Step("quantify", {"result": found.result, **arguments}, saved)
 
 
-def _image(result: Result, name: str, record: dict[str, Any]) -> Volume | None:
+def _image(result: Result, role: str, record: ImageRecord) -> Volume | None:
     """From its file, if that is still there. The result has its own copy of the two masks."""
-    copy = {"roi": result.roi, "mask": result.mask}.get(name)
-    try:
-        with muted():
-            image = load_image(record["path"] or [])  # type: ignore[arg-type]
-        if record.get("labels"):
-            image = image.select(tuple(record["labels"]))
-        if matrix := record.get("matrix"):
-            image = replace(
-                image, affine=np.array(matrix) @ image.affine, registered=np.array(matrix)
-            )
-        if (
-            name != "roi"
-            or copy is None
-            or np.array_equal(image.mask_on(result.grid) & result.mask, copy)
-        ):
+    copy = {"roi": result.roi, "mask": result.mask}.get(role)
+    with suppress(InputError):
+        image = load_recorded(record)
+        if role != "roi" or copy is None:
             return image
-    except InputError:
-        pass
-    return None if copy is None else result.volume(copy, record["name"].rpartition(": ")[2])
-
-
-__all__ = ["layers_of", "reopen"]
+        if np.array_equal(image.mask_on(result.grid) & result.mask, copy):
+            return image
+    if role == "atlas" and record.is_of_same_file(result.provenance.images.get(role)):
+        return result.kept_atlas
+    return None if copy is None else result.volume(copy, record.name.rpartition(": ")[2])
 
 
 def layers_of(found: Reopened, scene: Scene | None, then: Callable[[], object]) -> list[LayerData]:
@@ -259,7 +169,7 @@ def _restore(scene: Scene, found: Reopened, maps: list[LayerData]) -> None:
     if found.tables:
         origins = [one[1]["metadata"][KEY] for one in maps]
         own = [layer for layer in scene.layers if origin_of(layer) in origins]
-        run.tables = Tables(found.tables, requests.table_stamps(scene), own)
+        run.tables = Tables(found.tables.value, found.tables, requests.table_stamps(scene), own)
     if hasattr(lesion := record.chosen["roi"], "contour"):
         scene.display.outline(lesion)
     for _ in raise_outlines(scene):

@@ -12,7 +12,7 @@ from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, resample
 from napari_slmm.core.progress import report
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings, tissue_names
-from napari_slmm.core.start import Sources
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.volume import Volume
 from napari_slmm.preparation.mri.fitting import Anatomy, fit_anatomy
 from napari_slmm.preparation.mri.segmentations import (
@@ -92,7 +92,7 @@ _NOTICEABLE, _MOST_DISPLACEMENT = 1.0, 2.5
 _MOST_LACKING, _MOST_OVERFULL = 0.02, 0.05
 
 
-def outline_of(sources: Sources, scan: Scan) -> np.ndarray:
+def outline_of(sources: SubjectImages, scan: Scan) -> np.ndarray:
     """(z, y, x)."""
     if sources.roi is None:
         return np.zeros(scan.grid.canonical.shape[::-1], bool)
@@ -100,19 +100,22 @@ def outline_of(sources: Sources, scan: Scan) -> np.ndarray:
 
 
 def guiding_anatomy(
-    scan: Scan, sources: Sources, settings: Settings, summaries: Summaries, messages: Messages
-) -> tuple[Sources, dict[str, Volume], Anatomy | None]:
+    scan: Scan, sources: SubjectImages, settings: Settings, summaries: Summaries, messages: Messages
+) -> tuple[SubjectImages, dict[str, Volume], Anatomy | None]:
     """The sources where they now lie, the maps for the start, and the anatomy if it can guide."""
     sources = _with_atlas_as_anatomy(sources, settings)
-    messages.checks += list({one.check: 0 for one in sources.volumes if one.check})[:1]
+    registered = next((one for one in sources.volumes if one.check), None)
+    if registered and registered.check:
+        messages.checks.append(registered.check)
+        messages.warn("registration", *registered.warnings)
     for volume in sources.tissue_maps.values():
         notes, warnings = volume.share_doubts
-        messages.notes += notes
-        messages.warnings += warnings
+        messages.note("anatomy", *notes)
+        messages.warn("anatomy", *warnings)
     segmentation = None
     if sources.anatomy is not None:
         segmentation = best_reading(readings_of(sources.anatomy), scan.grid, summaries)
-        messages.notes.append(segmentation.note)
+        messages.note("anatomy", segmentation.note)
     maps = _tissue_maps(sources, segmentation, settings)
     if not settings.is_auto or not _has_both(maps, segmentation, messages):
         return sources, maps, None
@@ -122,21 +125,23 @@ def guiding_anatomy(
     # Maps that were resliced to the scan do not tell which other images lie in their space.
     takes_masks = distance > _NOTICEABLE and not sources.is_resliced_to(scan.grid)
     if anatomy.explained >= _LEAST_EXPLAINED and (is_far or (takes_masks and sources.roi)):
-        sources = sources.with_the_mri(anatomy.motion, scan.grid)
+        sources = sources.moved_with_anatomy(anatomy.motion, scan.grid)
         maps = sources.tissue_maps
         if segmentation and sources.anatomy:
             segmentation = replace(segmentation, volume=sources.anatomy)
         anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline_of(sources, scan))
         moved = "moved onto it, with the masks and the atlas that lie in their space"
         if is_far:
-            messages.warnings.append(
+            messages.warn(
+                "registration",
                 f"The tissue maps do not fit the scan where they lie: they are {distance:.1f} mm "
                 f"off. They were {moved}. Look at the result over the scan, or register the MRI "
-                "first (slmm register)."
+                "first (slmm register).",
             )
         else:
-            messages.notes.append(
-                f"The tissue maps lay {distance:.1f} mm off the scan, and were {moved}."
+            messages.note(
+                "registration",
+                f"The tissue maps lay {distance:.1f} mm off the scan, and were {moved}.",
             )
     return sources, maps, anatomy if is_fit_to_guide(anatomy, scan, summaries, messages) else None
 
@@ -146,9 +151,10 @@ def _has_both(
 ) -> bool:
     given = {"gray", "white"} & set(maps)
     if segmentation is None and len(given) == 1:
-        messages.notes.append(
+        messages.note(
+            "anatomy",
             "A map of gray or white matter alone gives only its starting curve. Give both for "
-            "the anatomy to guide the run."
+            "the anatomy to guide the run.",
         )
     return segmentation is not None or len(given) == 2
 
@@ -177,13 +183,15 @@ def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
         return False
     _check_coverage(anatomy, scan, summaries, messages)
     if anatomy.displacement:
-        messages.notes.append(
-            f"The tissue maps were moved by {anatomy.displacement:.1f} mm to fit the scan."
+        messages.note(
+            "registration",
+            f"The tissue maps were moved by {anatomy.displacement:.1f} mm to fit the scan.",
         )
     if anatomy.relabelled is not None:
-        messages.notes.append(
+        messages.note(
+            "anatomy",
             f"In {anatomy.relabelled.sum() * scan.grid.voxel_ml:.1f} mL of lesion the tissue maps "
-            "disagree with the scan's perfusion, and were filled in from the tissue around."
+            "disagree with the scan's perfusion, and were filled in from the tissue around.",
         )
     return True
 
@@ -200,17 +208,16 @@ def _check_coverage(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
     )
 
 
-def _with_atlas_as_anatomy(sources: Sources, settings: Settings) -> Sources:
+def _with_atlas_as_anatomy(sources: SubjectImages, settings: Settings) -> SubjectImages:
     """An atlas that is a whole segmentation stands in for an anatomy that was not given."""
-    has_anatomy = sources.anatomy is not None or {"gray", "white"} <= set(sources.tissue_maps)
-    if sources.atlas is None or has_anatomy or not settings.is_auto:
+    if sources.atlas is None or sources.has_anatomy or not settings.is_auto:
         return sources
     is_whole = has_freesurfers_tissues(sources.atlas)
     return replace(sources, anatomy=sources.atlas) if is_whole else sources
 
 
 def _tissue_maps(
-    sources: Sources, segmentation: Segmentation | None, settings: Settings
+    sources: SubjectImages, segmentation: Segmentation | None, settings: Settings
 ) -> dict[str, Volume]:
     tissues = tissue_names(settings.n_tissues)
     if unknown := [name for name in sources.tissue_maps if name not in (*tissues, "csf")]:

@@ -9,7 +9,7 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import some_of
-from napari_slmm.io.tables.label_names import label_names
+from napari_slmm.io.tables.label_names import could_be_freesurfers, label_names
 
 # With the brain stem and its parts, ventral diencephalon, lesions, corpus callosum and wmparc's
 # parcels.
@@ -66,7 +66,8 @@ class Segmentation:
 def outside_the_brain(labels: Iterable[int]) -> set[int]:
     """Those that are not brain tissue, if the labels are FreeSurfer's."""
     present = set(labels)
-    return present & _FREESURFER_NOT_BRAIN if {2, 41} <= present and 1 not in present else set()
+    are_freesurfers = {2, 41} <= present and could_be_freesurfers(present)
+    return present & _FREESURFER_NOT_BRAIN if are_freesurfers else set()
 
 
 def has_freesurfers_tissues(volume: Volume) -> bool:
@@ -75,13 +76,14 @@ def has_freesurfers_tissues(volume: Volume) -> bool:
     if not {2, 41} <= set(sizes) or not (42 in sizes or max(sizes) > 1000):
         return False
     in_brain = sorted(set(sizes) - _FREESURFER_NOT_BRAIN, key=lambda label: sizes[label])
-    return {2, 41} <= set(in_brain[-4:]) and not {1, 6, 45} & set(sizes)
+    return {2, 41} <= set(in_brain[-4:]) and could_be_freesurfers(sizes)
 
 
 def readings_of(volume: Volume) -> list[Segmentation]:
     """The ways in which a label map can be read, the likeliest first. The scan decides."""
     present = set(volume.label_sizes) - {0}
-    if present & {41, 42} or (2 in present and present & set(range(1000, 3000))):
+    has_cerebrum = present & {41, 42} or (2 in present and present & set(range(1000, 3000)))
+    if has_cerebrum and could_be_freesurfers(present):
         # Whatever else FreeSurfer's tools label is cortex, a nucleus or a part of one.
         gray = present - _FREESURFER_WHITE - _FREESURFER_NOT_BRAIN
         tissues = {"gray": sorted(gray), "white": sorted(present & _FREESURFER_WHITE)}

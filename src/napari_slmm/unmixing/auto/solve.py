@@ -1,10 +1,9 @@
 """The auto preset: fit the head, test where it binds, and fit SLMM's a1 and B there."""
 
-from typing import Any
-
 import numpy as np
 
 from napari_slmm.core.basis import Basis
+from napari_slmm.core.provenance import FitFigures
 from napari_slmm.core.settings import TISSUES, Settings
 from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.observation import Observation
@@ -35,7 +34,7 @@ def solve_auto(
     basis: Basis,
     refines_basis: bool,
     settings: Settings,
-) -> tuple[Estimate, Basis, dict[str, Any]]:
+) -> tuple[Estimate, Basis, FitFigures]:
     """The estimate on the head's voxels, from the starting `factors` (L, K).
 
     `solve_varying` states the objective. What follows it only names the parts of the fitted
@@ -114,10 +113,10 @@ def solve_auto(
         variation_curves=directions,
         variation=image - named,
     )
-    figures = {
-        "healthy_spread": binding.gray_spread,
-        "binding_is_widespread": binding.health.is_widespread,
-        "basis_misfit": misfit,
-        "flow_contrast": binding.models[0].contrast(binding.health.curves[:, GRAY]),
-    }
+    figures = FitFigures(
+        healthy_spread=binding.gray_spread,
+        binding_is_widespread=binding.health.is_widespread,
+        basis_misfit=misfit,
+        flow_contrast=binding.models[0].contrast(binding.health.curves[:, GRAY]),
+    )
     return estimate, basis, figures

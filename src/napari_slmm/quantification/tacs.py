@@ -14,26 +14,29 @@ from napari_slmm.quantification.binding_map import BindingMap
 from napari_slmm.quantification.rows import estimate, no_estimate
 
 # What a value is not corrected for.
-NOTHING, SHARED_VOXELS, ALL = "nothing", "CSF and other tissue in its voxels", "all partial volume"
+NOTHING = "nothing"
+SHARED_VOXELS = "CSF and other tissue in its voxels"
+ALL = "all partial volume"
 # A reconstruction converges unevenly, and puts one region this far off against another in a way
 # that the fit absorbs, so that no residual shows it.
 _UNEVEN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """A `curve`: that of some packed `voxels`, the `weights` (P,) of a fit's effects, or both.
+class Tac:
+    """A time-activity curve's `values` (L,), or None for an empty region.
 
-    A part that holds nothing has none.
+    They are the mean of some packed `voxels`, the `weights` (P,) of a regional fit's effects, or
+    both. Those give its error.
     """
 
-    curve: np.ndarray | None
+    values: np.ndarray | None
     uncorrected: str
     voxels: np.ndarray | None = None
     weights: np.ndarray | None = None
 
     @classmethod
-    def of_pieces(cls, fit: RegionalFit, amounts: np.ndarray) -> "Part":
+    def of_pieces(cls, fit: RegionalFit, amounts: np.ndarray) -> "Tac":
         """The mean of the pieces, by their `amounts` (Q,) in voxels as far as they were seen."""
         amounts = amounts * fit.seen
         if amounts.sum() < 0.05:
@@ -44,53 +47,51 @@ class Part:
 
 
 class Estimator:
-    """Fits the map's model to parts. The `reference` is the one that the model has, if any."""
+    """Fits the map's model to TACs. The `reference` is the one that the model has, if any."""
 
-    def __init__(
-        self, binding: BindingMap, fit: RegionalFit | None, reference: Part | None
-    ) -> None:
+    def __init__(self, binding: BindingMap, fit: RegionalFit | None, reference: Tac | None) -> None:
         self._fit, self._reference, self._floor, self.binding = fit, None, 0.0, binding
         if reference is not None:
             self.binding = replace(binding, reference_error=self.rows([reference])[0]["dvr_se"])
         self._reference, self._floor = None if reference is None else reference.weights, _UNEVEN
 
     def on(self, fit: RegionalFit | None) -> "Estimator":
-        """For the parts of another fit, whose errors owe nothing to the reference's."""
+        """For the TACs of another fit, whose errors owe nothing to the reference's."""
         other = copy(self)
         if fit is not self._fit:
             other._fit, other._reference = fit, None
         return other
 
-    def rows(self, parts: Sequence[Part]) -> list[dict[str, Any]]:
+    def rows(self, tacs: Sequence[Tac]) -> list[dict[str, Any]]:
         model = self.binding.model
-        regional = [part for part in parts if part.weights is not None]
+        regional = [tac for tac in tacs if tac.weights is not None]
         rows = dict(zip(regional, self._regional_rows(regional), strict=True))
-        for part in parts:
-            if part.curve is None:
-                rows[part] = no_estimate(model)
-            elif part.voxels is not None and part.weights is None:
-                rows[part] = self.binding.summary(part.voxels, part.curve)
-        return [rows[part] for part in parts]
+        for tac in tacs:
+            if tac.values is None:
+                rows[tac] = no_estimate(model)
+            elif tac.voxels is not None and tac.weights is None:
+                rows[tac] = self.binding.summary(tac.voxels, tac.values)
+        return [rows[tac] for tac in tacs]
 
-    def frame_errors(self, part: Part) -> np.ndarray:
-        """(L,): the SD that the fit gives to each frame of a part's curve."""
+    def frame_errors(self, tac: Tac) -> np.ndarray:
+        """(L,): the SD that the fit gives to each frame of a TAC."""
         fit = self._fit
-        if fit is None or part.weights is None:
+        if fit is None or tac.weights is None:
             return np.zeros(len(self.binding.model.timing))
         layers = np.minimum(np.arange(len(fit.directions)), len(fit.covariance) - 1)
-        variances = (fit.covariance @ part.weights @ part.weights)[layers]
+        variances = (fit.covariance @ tac.weights @ tac.weights)[layers]
         return np.sqrt(fit.directions**2 @ np.maximum(variances, 0))
 
-    def _regional_rows(self, parts: list[Part]) -> list[dict[str, Any]]:
-        """The fit's errors are carried through the model, in a part and the reference at once."""
-        if not parts:
+    def _regional_rows(self, tacs: list[Tac]) -> list[dict[str, Any]]:
+        """The fit's errors are carried through the model, in a TAC and the reference at once."""
+        if not tacs:
             return []
         fit, model = self._fit, self.binding.model
         assert fit is not None
-        curves = np.array([part.curve for part in parts]).T
-        weights = np.array([part.weights for part in parts])
+        curves = np.array([tac.values for tac in tacs]).T
+        weights = np.array([tac.weights for tac in tacs])
         found = model.fit(curves)
-        variance, with_psf = np.zeros((2, len(parts)))
+        variance, with_psf = np.zeros((2, len(tacs)))
         psf_change = np.linalg.solve(fit.directions, fit.psf_change.T)
         for column, (own, by_reference) in enumerate(_slopes(model, curves, fit.directions)):
             change = own[:, None] * weights
@@ -101,9 +102,9 @@ class Estimator:
             with_psf += change @ psf_change[column]
         if self._reference is None:
             variance += (self.binding.reference_error * found[0]) ** 2
-        for row, part in enumerate(parts):
-            if part.voxels is not None:
-                variance[row] += self.binding.noise_in(part.voxels, curves[:, row]) ** 2
+        for row, tac in enumerate(tacs):
+            if tac.voxels is not None:
+                variance[row] += self.binding.noise_in(tac.voxels, curves[:, row]) ** 2
         errors = np.sqrt(np.maximum(variance, 0) + with_psf**2 + (self._floor * found[0]) ** 2)
         return [estimate(*one, model) for one in zip(found.T, errors, strict=True)]
 

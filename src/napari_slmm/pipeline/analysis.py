@@ -1,0 +1,469 @@
+"""One subject, from files to maps, tables and a report.
+
+`slmm.analyse`, the Analyse button, `slmm unmix` and `slmm batch` all run an `Analysis` from here.
+They differ only in their `Plan`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError, muted, warn_all
+from napari_slmm.core.findings import Messages, unique
+from napari_slmm.core.option import takes
+from napari_slmm.core.options import (
+    INPUT_OPTIONS,
+    OWN,
+    QUANTIFY_OPTIONS,
+    SVCA,
+    InputOptions,
+    QuantifyOptions,
+)
+from napari_slmm.core.parsing import Label
+from napari_slmm.core.progress import Listener, reporting_to
+from napari_slmm.core.result import Result
+from napari_slmm.core.scan import Scan
+from napari_slmm.core.settings import SETTING_OPTIONS, Settings
+from napari_slmm.core.spaces import SubjectImages, needs_registration
+from napari_slmm.core.start import Start
+from napari_slmm.core.volume import Volume
+from napari_slmm.io.files import PathArgument
+from napari_slmm.io.loading import existing, load_image, load_mask, read_pet
+from napari_slmm.io.tables import label_names as naming
+from napari_slmm.io.tables.label_sets import named_set, usual_sets
+from napari_slmm.kinetics.models import ModelChoice
+from napari_slmm.pipeline import inputs
+from napari_slmm.pipeline.quantify import check_options, norms_of, quantified
+from napari_slmm.pipeline.save import check_destination, save_result
+from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.request import names_table, renamed
+from napari_slmm.quantification.tables import USUAL
+
+if TYPE_CHECKING:
+    from napari_slmm.pipeline.register import Registration
+
+USUAL_REFERENCE = "cerebellar cortex"
+
+# A name that two of these share belongs to the first. So the GTM takes the result's PSF.
+_GROUPS = (INPUT_OPTIONS, SETTING_OPTIONS, QUANTIFY_OPTIONS)
+ANALYSIS_OPTIONS = {
+    name: next(group[name] for group in _GROUPS if name in group)
+    for group in (INPUT_OPTIONS, QUANTIFY_OPTIONS, SETTING_OPTIONS)
+    for name in group
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plan:
+    """What to do with one scan. Without `quantify`, it is only unmixed."""
+
+    pet: Scan | PathArgument | Sequence[PathArgument] = ()
+    inputs: InputOptions = field(default_factory=InputOptions)
+    settings: Settings = field(default_factory=Settings)
+    quantify: QuantifyOptions | None = None
+    start: Start | None = None
+    raw_dir: Path | None = None
+    """The raw data set, if the scan is a derivative that does not say where that is."""
+    realigns_if_needed: bool = False
+    registers_if_needed: bool = False
+    has_usual_tables: bool = False
+    """Whether what `quantify` leaves open is filled in by `with_usual_tables`."""
+    derived: bool = False
+    report: bool = False
+
+    def __post_init__(self) -> None:
+        if self.quantify is not None:
+            check_options(self.quantify)
+
+    @classmethod
+    def of(
+        cls,
+        options: dict[str, Any],
+        settings: Settings | PathArgument | None = None,
+        *,
+        is_quantified: bool = True,
+        is_automatic: bool = False,
+        **others: Any,
+    ) -> "Plan":
+        """From any of the `ANALYSIS_OPTIONS`. `is_automatic` gives it the defaults of `analyse`."""
+        given = {name: value for name, value in options.items() if value is not None}
+        of_inputs = {name: given.pop(name) for name in INPUT_OPTIONS if name in given}
+        of_tables = {
+            name: given.pop(name)
+            for name in QUANTIFY_OPTIONS
+            if name in given and name not in SETTING_OPTIONS
+        }
+        return cls(
+            inputs=InputOptions(**of_inputs),
+            settings=inputs.as_settings(settings, given),
+            quantify=QuantifyOptions(**of_tables) if is_quantified else None,
+            realigns_if_needed=is_automatic and "realign" not in given,
+            registers_if_needed=is_automatic and "register" not in of_inputs,
+            has_usual_tables=is_automatic,
+            **others,
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """What `analyse` gives.
+
+    Attributes
+    ----------
+    result : Result
+        The abundances (x, y, z, K), the factors (L, K) and the variability.
+    quantities : Quantities
+        The parametric maps (x, y, z), the tables of lesions and regions, and the methods paragraph.
+    registration : Registration or None
+        The MRI and the images that moved with it, if it was registered.
+    mri : Volume or None
+        The MRI, where it lies on the scan.
+    warnings : tuple of str
+        Those of all steps.
+
+    Examples
+    --------
+    >>> analysis = slmm.analyse("pet.nii.gz", mri="t1.nii.gz", roi="lesion.nii.gz")
+    >>> analysis.quantities.lesions[0]["dvr"]
+    >>> analysis.save("sub-01")
+    """
+
+    result: Result
+    quantities: Quantities | None
+    registration: "Registration | None"
+    mri: Volume | None
+
+    def __repr__(self) -> str:
+        return f"<Analysis: {self.result!r}, {self.quantities!r}>"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        of_tables = self.quantities.warnings if self.quantities else ()
+        return tuple(dict.fromkeys([*self.result.warnings, *of_tables]))
+
+    def save(
+        self,
+        folder: PathArgument,
+        *,
+        overwrite: bool = False,
+        derived: bool = False,
+        report: bool = True,
+    ) -> Path:
+        """Write the result folder with the tables in it, whole or not at all.
+
+        Parameters
+        ----------
+        folder : path
+            A new or empty folder, or that of an earlier result.
+        {overwrite}
+        derived : bool, optional
+            Also write what `derive` gives.
+        report : bool, optional
+            Also write report.html.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+        """
+        return save_analysis(
+            self, Path(folder), overwrite=overwrite, derived=derived, report=report
+        )
+
+
+class QuantificationFailed(InputError):
+    """The scan was unmixed, and the `analysis` holds that, but it has no tables."""
+
+    def __init__(self, message: str, analysis: Analysis) -> None:
+        super().__init__(message)
+        self.analysis = analysis
+
+
+@takes(ANALYSIS_OPTIONS)
+def analyse(
+    pet: Scan | PathArgument | Sequence[PathArgument],
+    out: PathArgument | None = None,
+    *,
+    report: bool = True,
+    derived: bool = False,
+    overwrite: bool = False,
+    settings: Settings | PathArgument | None = None,
+    start: Start | None = None,
+    progress: Listener | None = None,
+    **options: Any,
+) -> Analysis:
+    """Go from a subject's files to parametric maps, tables and a report.
+
+    The scan is realigned if the head has moved, and the MRI is registered unless it already lies
+    on the scan's grid. ``realign=False`` and ``register=False`` prevent that. The scan is then
+    unmixed and quantified. The reference region is the cerebellar cortex if the atlas has one, and
+    else the subject's own gray matter that shows no binding. The tables have the usual sets of
+    regions, and each value without PVC as well.
+
+    Parameters
+    ----------
+    pet : path, list of paths or Scan
+        The dynamic scan (x, y, z, t), with its frame timing.
+    out : path, optional
+        The result folder to write, with the tables in it. Without one, nothing is saved.
+    report : bool, optional
+        Also write report.html.
+    derived : bool, optional
+        Also write what `derive` gives.
+    {overwrite}
+    {settings}
+    start : Start, optional
+        What `initialize` gave for this scan.
+    {progress}
+    {options}
+
+    Returns
+    -------
+    Analysis
+        With the `result` of `unmix` and the `quantities` of `quantify`.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be used. Nothing is written then.
+
+    See Also
+    --------
+    register, unmix, quantify : The single steps.
+
+    Examples
+    --------
+    >>> analysis = slmm.analyse(
+    ...     "pet.nii.gz", "sub-01", mri="t1.nii.gz", anatomy="aseg.mgz", roi="lesion.nii.gz"
+    ... )
+    >>> analysis.quantities.lesions[0]["dvr"] - 1  # The lesion's binding potential.
+    """
+    plan = Plan.of(
+        options, settings, is_automatic=True, pet=pet, start=start, derived=derived, report=report
+    )
+    with reporting_to(progress):
+        analysis = run(plan, None if out is None else Path(out), overwrite=overwrite)
+    warn_all(analysis.warnings)
+    return analysis
+
+
+def run(
+    plan: Plan,
+    out: Path | None,
+    *,
+    overwrite: bool,
+    finish: Callable[[Analysis, Path], object] | None = None,
+) -> Analysis:
+    """`finish` may add files to the folder, before that takes its place. Issues no warning."""
+    if out is not None:
+        check_destination(out, overwrite=overwrite)
+    with muted():
+        analysis = _analysed(plan)
+        if out is not None:
+            save_analysis(
+                analysis,
+                out,
+                overwrite=overwrite,
+                derived=plan.derived,
+                report=plan.report,
+                finish=(lambda draft: finish(analysis, draft)) if finish else None,
+            )
+    return analysis
+
+
+def save_analysis(
+    analysis: Analysis,
+    folder: Path,
+    *,
+    overwrite: bool,
+    derived: bool,
+    report: bool,
+    finish: Callable[[Path], object] | None = None,
+) -> Path:
+    result, quantities = analysis.result, analysis.quantities
+    # Whoever reads only result.json must see the tables' warnings too.
+    of_tables = [one for one in quantities.findings if one.level == "warning"] if quantities else []
+    return save_result(
+        replace(result, findings=unique([*result.findings, *of_tables])),
+        folder,
+        overwrite=overwrite,
+        derived=derived,
+        with_report=report,
+        mri=analysis.mri,
+        quantities=quantities,
+        finish=finish,
+    )
+
+
+def _analysed(plan: Plan) -> Analysis:
+    with _solver_loading(plan.inputs):
+        given = _read_images(plan)
+        scan = read_scan(plan)
+    from napari_slmm.pipeline.unmix import unmixed
+
+    images = inputs.as_images(scan, **given)
+    if plan.quantify is not None:
+        _check_tables_can_be_made(plan.quantify, scan, images)
+    registration = None
+    if images.mri and _registers(plan, images.mri, scan):
+        registration, scan, images = _registered(scan, images.mri, images)
+    settings = plan.settings
+    if plan.realigns_if_needed and plan.start is None and can_be_realigned(scan):
+        settings = settings.updated(realign=True)
+    result = unmixed(scan, images, settings, inputs.as_basis(plan.inputs.basis), plan.start)
+    move = result.provenance.mri_move
+    mri = move.follow(images.mri, scan.grid) if move and images.mri else images.mri
+    analysis = Analysis(result, None, registration, mri)
+    if plan.quantify is None:
+        return analysis
+    options = replace(plan.quantify, atlas=images.atlas)
+    if images.reference:
+        options = replace(options, reference=images.reference)
+    try:
+        if plan.has_usual_tables:
+            options = with_usual_tables(options, result, images.anatomy)
+        return replace(analysis, quantities=quantified(result, options))
+    except InputError as error:
+        raise QuantificationFailed(str(error), analysis) from error
+
+
+def read_scan(plan: Plan) -> Scan:
+    given = plan.inputs
+    if not isinstance(plan.pet, Scan):
+        return read_pet(
+            plan.pet,
+            given.timing,
+            given.series,
+            given.correct_decay,
+            given.half_life,
+            given.flip,
+            plan.raw_dir,
+        )
+    if given.timing or given.series or given.flip or given.correct_decay:
+        raise InputError("timing, series, flip and correct_decay go with a file, not with a Scan.")
+    return plan.pet
+
+
+def _read_images(plan: Plan) -> dict[str, Any]:
+    """By the fields of `SubjectImages`. Arrays stay as they are, until the scan's grid is known."""
+    given = plan.inputs
+    images = {role: _read(getattr(given, role)) for role in ("mri", "anatomy", "atlas")}
+    if plan.quantify is not None and plan.quantify.blood is None:
+        images["reference"] = _read(plan.quantify.reference_image)
+    return images | {
+        "roi": _read_mask(given.roi, given.roi_labels),
+        "mask": _read_mask(given.mask, given.mask_labels),
+        "tissue_maps": {tissue: _read(one) for tissue, one in (given.tissue_maps or {}).items()},
+    }
+
+
+def _read(image: Any) -> Any:
+    return load_image(image) if isinstance(image, str | PathLike) else image
+
+
+def _read_mask(mask: Any, labels: Sequence[Label] | None) -> Any:
+    if isinstance(mask, str | PathLike):
+        return load_mask(mask, labels=labels)
+    if labels is None:
+        return mask
+    if isinstance(mask, Volume):
+        return naming.select_labels(mask, labels)
+    return naming.select_labels(Volume(np.asarray(mask), np.eye(4), "mask"), labels).data
+
+
+@contextmanager
+def _solver_loading(given: InputOptions) -> Iterator[None]:
+    """Unpacking the files releases the GIL, so numba and the solver can load meanwhile."""
+
+    def load() -> None:
+        from napari_slmm.kernels.domain import combine
+
+        import_module("napari_slmm.pipeline.unmix")
+        combine(np.ones(1), np.ones((1, 1)))
+        if given.anatomy is None and not given.tissue_maps:
+            import_module("napari_slmm.preparation.brain.cranium")
+
+    with ThreadPoolExecutor(1) as pool:
+        loading = pool.submit(copy_context().run, load)
+        yield
+    loading.result()
+
+
+def _check_tables_can_be_made(options: QuantifyOptions, scan: Scan, images: SubjectImages) -> None:
+    """A slip in these would otherwise show only after the long steps."""
+    if scan.timing is None and scan.n_frames > 1:
+        raise InputError(
+            f"'{scan.name}' has no frame timing, which kinetic models need. Give it (--timing)."
+        )
+    ModelChoice.of(options).check_decay(scan.decay_corrected, "The scan is", Messages())
+    if options.blood is not None:
+        existing(options.blood)
+    norms_of(options)
+    atlas = images.atlas or images.anatomy
+    if options.reference_labels and options.blood is None and atlas and not images.reference:
+        naming.label_numbers(atlas, options.reference_labels, names_table(options))
+
+
+def _registers(plan: Plan, mri: Volume, scan: Scan) -> bool:
+    if plan.registers_if_needed:
+        return needs_registration(mri, scan.grid)
+    return bool(plan.inputs.register)
+
+
+def can_be_realigned(scan: Scan) -> bool:
+    return scan.past.motion is None and min(scan.grid.shape) > 1 and scan.n_frames > 1
+
+
+def _registered(
+    scan: Scan, mri: Volume, images: SubjectImages
+) -> tuple["Registration", Scan, SubjectImages]:
+    """The scan carries the notes on to the result."""
+    from napari_slmm.pipeline.register import register
+
+    along = [one for one in images.in_space_of(mri, scan.grid) if one is not mri]
+    found = register(mri, scan, also=along)
+    moved = dict(zip([mri, *along], found.images, strict=True))
+    stayed = [one for one in images.volumes if one not in moved]
+    notes = [found.note, *(f"'{one.name}' lies on the scan's grid, and stayed." for one in stayed)]
+    scan = replace(scan, notes=(*scan.notes, *notes))
+    return found, scan, images.changed(lambda one: moved.get(one, one))
+
+
+def with_usual_tables(
+    options: QuantifyOptions, result: Result, anatomy: Volume | None
+) -> QuantifyOptions:
+    """With what `analyse` and the viewer take for each choice that was left open."""
+    legend = result.regions.legend if result.regions else None
+    atlas, table = options.atlas or result.kept_atlas, names_table(options)
+    # The anatomy's regions are the table's, also where it did not guide the run.
+    if atlas is None and legend is None and anatomy and usual_sets(_names_in(anatomy, table)):
+        options, atlas = replace(options, atlas=anatomy), anatomy
+    if atlas is not None:
+        names = _names_in(atlas, table)
+    else:
+        names = list(renamed(legend.names, table).values()) if legend else []
+    if options.sets is None and usual_sets(names):
+        options = replace(options, sets=(USUAL,))
+    if options.blood is None and not options.names_a_reference:
+        norms, usual = norms_of(options), usual_reference(names)
+        follows_controls = norms and norms.protocol.reference_kind in (SVCA, OWN)
+        if usual and not follows_controls:
+            options = replace(options, reference_labels=(usual,))
+    return replace(options, with_raw=options.with_raw or result.scan is not None)
+
+
+def usual_reference(region_names: Sequence[str]) -> str | None:
+    return USUAL_REFERENCE if named_set(USUAL_REFERENCE, region_names) else None
+
+
+def _names_in(atlas: Volume, table: Path | None) -> list[str]:
+    labels = [label for label in atlas.label_sizes if label]
+    return list(naming.label_names(atlas, labels, table).values())

@@ -1,0 +1,245 @@
+"""Opening saved maps and tables as they stand, whichever release wrote them."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_slmm.core.errors import InputError, muted
+from napari_slmm.core.findings import Messages
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.provenance import ImageRecord, Obtained
+from napari_slmm.core.provenance_json import checks_in, findings_in
+from napari_slmm.core.result import Result
+from napari_slmm.core.timing import Timing
+from napari_slmm.core.volume import Volume
+from napari_slmm.io.files import PathArgument
+from napari_slmm.io.images.nifti import read_nifti
+from napari_slmm.io.loading import load_image
+from napari_slmm.io.saved import documents
+from napari_slmm.io.saved.result_folder import is_result_folder, load_result
+from napari_slmm.io.text import read_json
+from napari_slmm.kinetics.arterial import Tissue, arterial_input
+from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS
+from napari_slmm.pvc.areas import Areas
+from napari_slmm.quantification.files import MANIFEST, saved_tacs
+from napari_slmm.quantification.pvc import PVC_METHODS
+from napari_slmm.quantification.quantities import TABLES, Quantities
+from napari_slmm.quantification.rows import Row
+from napari_slmm.quantification.zones import NORMAL_WHITE
+
+_TEXT_COLUMNS = {
+    "name",
+    "labels",
+    "zone",
+    "region",
+    "tissue",
+    "uncorrected",
+    "caveat",
+    "fit_caveat",
+}
+_WHOLE_COLUMNS = {"label", "lesion"}
+_TRUTH_COLUMNS = {"outlined", "binds", "rim_active"}
+_MAPS = ("dvr", "dvr_se", "vt", "vt_se", "ki", "ki_se", "r1", "z_score")
+
+
+def load_quantities(folder: PathArgument, result: Result | None = None) -> Quantities:
+    """Open the maps and tables that were saved in a folder. Nothing is computed again.
+
+    Parameters
+    ----------
+    folder : path
+        What `Quantities.save`, `analyse` or ``slmm quantify`` wrote.
+    result : Result, optional
+        The result that they were made from. By default it is the one in the same folder, if any.
+
+    Returns
+    -------
+    Quantities
+        With the rows, the maps (x, y, z) and the TACs (L,) of the files.
+
+    Examples
+    --------
+    >>> found = slmm.load_quantities("sub-01")
+    >>> [(row["name"], row["dvr"]) for row in found.regions]
+    """
+    folder = Path(folder)
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} holds no {MANIFEST}.")
+    if result is None and is_result_folder(folder):
+        result = load_result(folder)
+    tables: dict[str, Any] = {name: _rows(folder / f"{name}.tsv") for name in TABLES}
+    timing, since_injection, curves = saved_tacs(folder)
+    has_lesions = (folder / "lesion_tacs.tsv").is_file()
+    about = read_json(folder / "tacs.json") if (folder / "tacs.json").is_file() else {}
+    images = _images(folder)
+    if result and not about:
+        since_injection = result.since_injection or since_injection
+    with documents.opened(folder / MANIFEST, "quantification") as saved:
+        fingerprint = saved.get("scan_fingerprint")
+        if result and fingerprint not in (None, result.provenance.scan.fingerprint):
+            raise InputError(f"These tables are not those of '{result.name}'.")
+        units, white = about.get("Units", result and result.units), saved.get("normal_white")
+        request = saved.get("request") or _earlier_request(saved)
+        model, blood = _model(saved, request, timing, since_injection, curves, units)
+        found = Quantities(
+            model=model,
+            timing=timing,
+            reference_name=saved["reference"],
+            reference_kind=saved.get("reference_kind"),
+            source=saved["source"],
+            pvc=saved["pvc"] if "pvc" in saved else _earlier_pvc(saved),
+            **tables,
+            curves=curves,
+            lesion_curves=saved_tacs(folder, "lesion_tacs")[2] if has_lesions else {},
+            **images,
+            normal_white=white and {name: _restored(name, one) for name, one in white.items()},
+            tracer=saved.get("tracer"),
+            scan_fingerprint=fingerprint,
+            findings=findings_in(saved, saved["notes"][2 + (model.name == "suvr") :]),
+            obtained={name: Obtained(how) for name, how in saved.get("obtained", {}).items()},
+            methods=saved.get("methods", ""),
+            checks=tuple(checks_in(saved)),
+            blood=blood,
+            units=units,
+            is_decay_corrected=about.get("ImageDecayCorrected"),
+            request=request,
+            package_version=saved["package_version"],
+        )
+    return _with_result(found, result) if result else found
+
+
+def _rows(path: Path) -> tuple[Row, ...]:
+    if not path.is_file():
+        return ()
+    try:
+        return tuple(
+            {name: _value(name, cell) for name, cell in row.items()}
+            for row in documents.read_rows(path)
+        )
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from error
+
+
+def _value(column: str, cell: str) -> Any:
+    if cell == "n/a":
+        return _restored(column, None)
+    if column in _TEXT_COLUMNS:
+        return documents.text_of(cell)
+    if column in _TRUTH_COLUMNS:
+        return {"true": True, "false": False}[cell.lower()]
+    return int(cell) if column in _WHOLE_COLUMNS else float(cell)
+
+
+def _restored(column: str, value: Any) -> Any:
+    """A number that is missing is NaN."""
+    return np.nan if value is None and column not in _TEXT_COLUMNS | _TRUTH_COLUMNS else value
+
+
+def _images(folder: Path) -> dict[str, Any]:
+    """By the fields of `Quantities`, with their grid."""
+    paths = {
+        name: folder / f"{name}.nii.gz" for name in (*_MAPS, "reference", "zones", "svca_weights")
+    }
+    stored = {name: read_nifti(path) for name, path in paths.items() if path.is_file()}
+    images: dict[str, Any] = {name: stored[name].data[..., 0] for name in _MAPS if name in stored}
+    if "reference" in stored:
+        images["reference"] = stored["reference"].data[..., 0] > 0
+    if "zones" in stored:
+        images["zone_labels"] = np.rint(stored["zones"].data[..., 0]).astype(np.int32)
+    if "svca_weights" in stored:
+        images["svca_weights"] = stored["svca_weights"].data
+    if len({one.data.shape[:3] for one in stored.values()}) > 1:
+        raise InputError(f"The maps in {folder} do not belong to one quantification.")
+    first = next(iter(stored.values()), None)
+    return images | {"grid": first and Grid(first.data.shape[:3], first.affine, first.space)}
+
+
+def _earlier_pvc(saved: dict[str, Any]) -> str | None:
+    return next((one.name for one in PVC_METHODS.values() if one.source == saved["source"]), None)
+
+
+def _earlier_request(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format version 1 has the model as it was used, and the reference in words."""
+    if "request" in saved:
+        return {}
+    request = {name: saved.get(name) for name in ("model", "t_star", "window", "k2prime")}
+    request["pvc"] = _earlier_pvc(saved)
+    if not saved["reference"].startswith("the subject's own"):
+        request["reference"] = ImageRecord("reference").to_json()
+    return {name: value for name, value in request.items() if value is not None}
+
+
+def _model(
+    saved: dict[str, Any],
+    request: dict[str, Any],
+    timing: Timing,
+    since_injection: Timing,
+    curves: dict[str, np.ndarray],
+    units: str | None,
+) -> tuple[KineticModel, MeasuredInput | None]:
+    """With the options that were used, and its input as far as that is still at hand."""
+    kind: Any = MODELS[saved["model"]]
+    options = {name: saved[name] for name in kind.options if saved.get(name) is not None}
+    if kind.name not in PLASMA_MODELS:
+        # A table of TACs keeps its own name for the reference.
+        name = "reference" if "reference" in curves else saved["reference"].strip("'")
+        return kind(timing=since_injection, reference=curves[name], **options), None
+    blood = None
+    if request.get("blood"):
+        injection = float(timing.frame_start[0] - since_injection.frame_start[0])
+        mean = np.mean(list(curves.values()), axis=0)
+        tissue = Tissue(since_injection, mean, injection, units, saved.get("tracer"))
+        with suppress(InputError):
+            blood = arterial_input(
+                request["blood"], request.get("blood_column"), tissue, Messages()
+            )
+    function, errors = (blood.function, blood.errors) if blood else (None, None)
+    return kind(timing=since_injection, blood=function, blood_errors=errors, **options), blood
+
+
+def _with_result(found: Quantities, result: Result) -> Quantities:
+    if found.grid and found.grid.shape != result.grid.shape:
+        raise InputError(f"These maps are not those of '{result.name}'.")
+    scan = result.provenance.scan
+    found = replace(found, result=result, grid=result.grid, name=scan.name, path=scan.path)
+    if all(row["name"] in (*result.tissues, NORMAL_WHITE) for row in found.regions):
+        return found
+    labels, name = _atlas_labels(found, result)
+    return replace(found, atlas=labels * result.mask, atlas_name=name)
+
+
+def _atlas_labels(found: Quantities, result: Result) -> tuple[np.ndarray, str | None]:
+    """(x, y, z), which no file holds. All 0 if the atlas is no longer at hand."""
+    grid, fit = result.grid, result.regions
+    asked = (found.request or {}).get("atlas")
+    record = ImageRecord.from_json(asked) if isinstance(asked, dict) else None
+    is_fitted = record is None or any(
+        map(record.is_of_same_file, result.provenance.images.values())
+    )
+    if fit and fit.legend and is_fitted:
+        labels = Areas.fitted(fit).largest.reshape(grid.canonical.shape[::-1])
+        return grid.from_stack(labels).astype(np.int32), fit.legend.name
+    atlas = result.kept_atlas if is_fitted else None
+    if atlas is None and record is not None:
+        with suppress(InputError):
+            atlas = load_recorded(record)
+    if atlas is None:
+        return np.zeros(grid.shape, np.int32), None
+    whole = Volume(atlas.whole_labels(), atlas.affine)
+    return whole.values_on(grid, order=0).astype(np.int32), atlas.name
+
+
+def load_recorded(record: ImageRecord) -> Volume:
+    """From its file, with the labels that were chosen, and where registration had put it."""
+    if record.path is None:
+        raise InputError(f"No file holds '{record.name}'.")
+    with muted():
+        image = load_image(record.path)
+    if record.labels:
+        image = image.select(record.labels)
+    return image if record.matrix is None else image.moved(record.matrix)
