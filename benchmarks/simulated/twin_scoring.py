@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_slmm.core.statistics import Z95
 from napari_slmm.kinetics.logan import Logan
-from napari_slmm.quantification.uncertainty import Z95
 from simulated.twin import Twin
 
 CEREBELLAR_CORTEX = (8, 47)

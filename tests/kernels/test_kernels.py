@@ -72,3 +72,13 @@ def test_constrained_least_squares_agrees_with_scipy():
     heavy = np.vstack([factors, np.full(4, 1e4)])
     expected = [optimize.nnls(heavy, np.append(curve, 1e4))[0] for curve in data.T]
     np.testing.assert_allclose(found.abundances.T, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("side", [1, 2, 7])
+def test_growing_reaches_its_distance_from_a_region_of_any_size(side):
+    spacing = np.array([3.0, 2.0, 1.5])
+    domain, region = Domain(np.ones((13, 17, 20), bool), spacing), np.zeros((13, 17, 20), bool)
+    region[1 : 1 + side, 6 : 6 + side, 8 : 8 + side] = True
+    offsets = (np.argwhere(domain.mask)[:, None] - np.argwhere(region)) * spacing
+    expected = np.linalg.norm(offsets, axis=2).min(axis=1) <= 6
+    assert np.array_equal(domain.grow(domain.pack(region), 6.0), expected)

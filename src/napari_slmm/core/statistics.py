@@ -1,7 +1,10 @@
-"""Small pieces of statistics that several steps share."""
+"""Confidence intervals of 95 %."""
+
+Z95 = 1.96
 
 
 def student_widening(freedom: float) -> float:
-    """Student's 95 % factor over the normal one, for an SD from so few degrees of freedom."""
-    freedom = max(freedom, 2)
-    return 1 + 1.2 / freedom + 2.2 / freedom**2
+    """Student's factor over the normal one, for an SD from so few degrees of freedom."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(max(freedom, 2), 0.975)) / Z95

@@ -16,6 +16,7 @@ from napari_slmm.core.wording import listed, some_of
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import CLASSES_FILE
+from napari_slmm.io.text import text_of
 from napari_slmm.kinetics.base import KEYS
 from napari_slmm.quantification.files import MANIFEST, saved_tacs
 from napari_slmm.quantification.svca import CLASSES, Classes
@@ -209,8 +210,7 @@ class Measurement:
             if record["pvc"] is None:
                 raise InputError("These are the values of a table of curves, not of a scan.")
             rows = [
-                row | {"name": documents.text_of(row["name"])}
-                for row in read_rows(folder / "regions.tsv")
+                row | {"name": text_of(row["name"])} for row in read_rows(folder / "regions.tsv")
             ]
             if "scan_end" not in record:
                 record["scan_end"] = float(saved_tacs(folder)[1].frame_end[-1]) / 60

@@ -131,3 +131,12 @@ def decimal_signs(cells: Iterable[str]) -> tuple[dict[str, str], str | None]:
         elif doubtful is None or "," in cell:
             doubtful = cell
     return proofs, doubtful
+
+
+FORMULA_MARKS = ("=", "+", "-", "@")
+"""A spreadsheet would run a cell that starts with one of these, so ours get an apostrophe."""
+
+
+def text_of(written: str) -> str:
+    """A cell without the apostrophe that guards it."""
+    return written[1:] if written[:1] == "'" and written.startswith(FORMULA_MARKS, 1) else written

@@ -109,9 +109,28 @@ class Domain:
         return sharp
 
     def grow(self, region: np.ndarray, distance: float) -> np.ndarray:
-        """Widen a packed region by about `distance` mm."""
-        # Two standard deviations from a flat edge, its blur has fallen to 0.023.
-        return region | (self.blur(region, FWHM_PER_SIGMA * distance / 2) > 0.023)
+        """A packed region, with the voxels whose centres lie within `distance` mm of its own."""
+        from scipy import ndimage
+
+        if not region.any():
+            return region
+        image = self.unpack(region)
+        margins = (distance // self.spacing).astype(int)
+        (tight,) = ndimage.find_objects(image.view(np.uint8))
+        box = tuple(
+            slice(max(side.start - margin, 0), side.stop + margin)
+            for side, margin in zip(tight, margins, strict=True)
+        )
+        image[box] = ndimage.distance_transform_edt(~image[box], self.spacing) <= distance
+        return self.pack(image)
+
+    def within_blur_of(self, region: np.ndarray, reach: float) -> np.ndarray:
+        """A packed region, with the voxels into which a blur would spill over 2.3 % of it.
+
+        That blur carries so much `reach` mm beyond a flat edge, which is two standard deviations.
+        A small region has less to spill, and so reaches less far.
+        """
+        return region | (self.blur(region, FWHM_PER_SIGMA * reach / 2) > 0.023)
 
     def widened(self, distance: float) -> "Domain":
         """The domain with the voxels within about `distance` mm of it."""

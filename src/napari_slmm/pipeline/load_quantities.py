@@ -20,7 +20,7 @@ from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.io.loading import load_image
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import is_result_folder, load_result
-from napari_slmm.io.text import read_json
+from napari_slmm.io.text import read_json, text_of
 from napari_slmm.kinetics.arterial import Tissue, arterial_input
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.input_function import MeasuredInput
@@ -129,7 +129,7 @@ def _value(column: str, cell: str) -> Any:
     if cell == "n/a":
         return _restored(column, None)
     if column in _TEXT_COLUMNS:
-        return documents.text_of(cell)
+        return text_of(cell)
     if column in _TRUTH_COLUMNS:
         return {"true": True, "false": False}[cell.lower()]
     return int(cell) if column in _WHOLE_COLUMNS else float(cell)

@@ -127,7 +127,7 @@ class _Solver:
         smooth = view.domain.blur(share * view.weights, self._design.psf / 2)
         is_sure = smooth > _VESSEL_SDS * robust_sd(sample(smooth[view.weights > 0]))
         if is_sure.any():
-            near = view.domain.grow(is_sure, max(self._design.psf.max(), 1.0) / 2)
+            near = view.domain.within_blur_of(is_sure, max(self._design.psf.max(), 1.0) / 2)
             vessels = np.maximum(smooth, 0) * near
             apart = self._unexplained(vessels[None])[0] * view.weights
             self._vessels = vessels, view.data @ apart / (apart @ vessels)

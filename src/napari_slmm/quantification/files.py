@@ -12,7 +12,7 @@ from napari_slmm.io import atomic
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import QUANTITY_FILES
-from napari_slmm.io.text import read_json
+from napari_slmm.io.text import read_json, text_of
 from napari_slmm.quantification import lesions
 from napari_slmm.quantification.pvc import NoPvc
 from napari_slmm.quantification.quantities import Quantities
@@ -104,9 +104,7 @@ def saved_tacs(folder: Path, name: str = "tacs") -> tuple[Timing, Timing, dict[s
     rows = documents.read_rows(path)
     try:
         columns = {
-            documents.text_of(heading): np.array(
-                [documents.number_of(row[heading]) for row in rows]
-            )
+            text_of(heading): np.array([documents.number_of(row[heading]) for row in rows])
             for heading in rows[0]
         }
         start, end = columns.pop("frame_start"), columns.pop("frame_end")

@@ -8,11 +8,12 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from napari_slmm.core.result import Result
+from napari_slmm.core.statistics import Z95
 from napari_slmm.core.timing import late_weights
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.observation import resolution
 from napari_slmm.quantification.fitted import model_of
-from napari_slmm.quantification.uncertainty import Z95, Noise
+from napari_slmm.quantification.uncertainty import Noise
 from napari_slmm.unmixing.auto.detection import Patches, flow_doubt
 
 COLUMNS = ("lesion", "outlined", "x", "y", "z", "volume_ml", "binding_ml")
@@ -68,9 +69,9 @@ def _clusters(
     for number, voxels in enumerate(outlined, 1):
         owner[voxels] = number
     fringes: Counter[int] = Counter()
-    blurred_into = domain.grow(owner > 0, width / 2)
+    blurred_into = domain.within_blur_of(owner > 0, width / 2)
     # Islands that the PSF cannot tell apart are one cluster.
-    joined = domain.clusters(domain.grow(binds, width / 2))
+    joined = domain.clusters(domain.within_blur_of(binds, width / 2))
     for voxels in _parts(joined * binds):
         is_small = len(voxels) * np.prod(domain.spacing) / 1000 < _PART_ML
         touched = np.bincount(owner[joined == joined[voxels[0]]])[1:]
@@ -114,7 +115,7 @@ class _Judge:
         self.width = resolution(result.grid.stack_widths(result.settings.fwhm), domain)
         uptake = (late @ model.curves).astype(np.float32) @ model.sharp
         tissue = model.sharp[:3][: model.n_tissues].sum(axis=0)
-        healthy = (tissue > 0.5) & ~domain.grow(suspect, self.width / 2)
+        healthy = (tissue > 0.5) & ~domain.within_blur_of(suspect, self.width / 2)
         if result.excess is not None:
             expected = uptake / np.maximum(1 + model.pack(result.excess), 0.05)
         else:

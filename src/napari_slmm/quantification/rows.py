@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.statistics import Z95
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.quantification.uncertainty import Z95
 
 Row = dict[str, Any]
 

@@ -13,11 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from napari_slmm.core.result import Result
+from napari_slmm.core.statistics import Z95
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.noise import estimate_frame_noise, sample
 from napari_slmm.preparation.observation import Observation, resolution
-
-Z95 = 1.96
 
 
 def widened(error: float, bias: float) -> float:

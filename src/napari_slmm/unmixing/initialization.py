@@ -176,7 +176,7 @@ def find_background(
 
 def _healthy(observation: Observation, excluded: np.ndarray) -> np.ndarray:
     """Voxels clear of `excluded` and of the mask's rim, as far as the mask leaves room."""
-    clear = ~observation.domain.grow(excluded, observation.resolution)
+    clear = ~observation.domain.within_blur_of(excluded, observation.resolution)
     for choice in (clear & (observation.coverage > 0.9), clear, ~excluded):
         if choice.sum() >= max(0.05 * len(choice), 5):
             return choice

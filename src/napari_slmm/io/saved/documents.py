@@ -18,7 +18,7 @@ from napari_slmm.core.settings import Settings
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.wording import printable
 from napari_slmm.io.atomic import write_text
-from napari_slmm.io.text import read_json, read_text
+from napari_slmm.io.text import FORMULA_MARKS, read_json, read_text
 
 # Each version adds fields and files, and changes none of those of the one before.
 FORMAT_VERSIONS = {
@@ -29,7 +29,6 @@ FORMAT_VERSIONS = {
     "quantification": 3,
     "norms": 2,
 }
-_FORMULA_MARKS = ("=", "+", "-", "@")
 
 
 def to_json(kind: str, content: dict[str, Any]) -> str:
@@ -134,17 +133,12 @@ def cell(value: Any) -> str:
     if isinstance(value, str):
         value = printable(" ".join(value.split()))
         # A spreadsheet would run this as a formula.
-        return f"'{value}" if value.startswith(_FORMULA_MARKS) else value
+        return f"'{value}" if value.startswith(FORMULA_MARKS) else value
     if isinstance(value, bool | np.bool_):
         return str(value).lower()
     if value is None or value != value:
         return "n/a"
     return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
-
-
-def text_of(written: str) -> str:
-    """Undo `cell`'s guard against formulas."""
-    return written[1:] if written[:1] == "'" and written.startswith(_FORMULA_MARKS, 1) else written
 
 
 def number_of(written: str) -> float:

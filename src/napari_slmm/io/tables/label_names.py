@@ -18,9 +18,8 @@ from napari_slmm.core.parsing import Label, as_labels
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import files
 from napari_slmm.io.files import PathArgument
-from napari_slmm.io.saved.documents import text_of
 from napari_slmm.io.tables.label_sets import named_set
-from napari_slmm.io.text import read_text
+from napari_slmm.io.text import read_text, text_of
 
 # In the order of preference.
 _NUMBER_KEYS = (

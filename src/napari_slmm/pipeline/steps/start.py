@@ -84,7 +84,9 @@ def _method(prepared: Prepared) -> str:
 def _take_from_maps(prepared: Prepared, curves: np.ndarray, tissues: tuple[str, ...]) -> None:
     observation, maps = prepared.observation, dict(prepared.maps)
     suspect = prepared.marked if prepared.marked.any() else prepared.high_uptake
-    healthy = ~observation.domain.grow(suspect | prepared.landmarks.vessels, observation.resolution)
+    healthy = ~observation.domain.within_blur_of(
+        suspect | prepared.landmarks.vessels, observation.resolution
+    )
     has_both = prepared.sources.anatomy is not None or {"gray", "white"} <= set(maps)
     if prepared.settings.is_auto and has_both:
         maps = {name: one for name, one in maps.items() if name not in ("gray", "white")}

@@ -75,7 +75,7 @@ def highest(values: np.ndarray, among: np.ndarray, share: float, least: int = 5)
 def find_high_uptake(observation: Observation, landmarks: Landmarks) -> np.ndarray:
     """The voxels whose late uptake is clearly above that of gray matter. There may be none."""
     domain, uptake = observation.domain, landmarks.uptake
-    tissue = ~domain.grow(landmarks.vessels, observation.resolution / 2)
+    tissue = ~domain.within_blur_of(landmarks.vessels, observation.resolution / 2)
     if not tissue.any():
         return tissue
     gray = np.quantile(sample(uptake[tissue]), 0.85)

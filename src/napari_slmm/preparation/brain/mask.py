@@ -63,8 +63,8 @@ def _in_the_gap(uptake: np.ndarray, cavity: Domain, around: Domain, psf: np.ndar
     smooth = around.blur(around.pack(uptake), 0.6 * width) / around.blur(
         np.ones(around.size), 0.6 * width
     )
-    rim = inside & around.grow(~inside, _AROUND_CRANIUM_MM)
-    edge = around.grow(~inside, width / 4) & around.grow(inside, width / 4)
+    rim = inside & around.within_blur_of(~inside, _AROUND_CRANIUM_MM)
+    edge = around.within_blur_of(~inside, width / 4) & around.within_blur_of(inside, width / 4)
     gap, brain = (around.average(smooth, part, 4 * width) for part in (edge, inside & ~rim))
     # A gap that is hardly darker lies at the brain's very edge, and nothing is to be taken off.
     return around.unpack(rim & (smooth < np.minimum((gap + brain) / 2, 0.72 * brain)))
@@ -107,7 +107,7 @@ def trim_to_brain(
         return mask
     if clearly_empty.sum() > _CARELESS * given.sum():
         return image.unpack(given & brain)
-    suspect = image.grow(clearly_empty, 3 * width) | ~image.grow(brain, width)
+    suspect = image.within_blur_of(clearly_empty, 3 * width) | ~image.within_blur_of(brain, width)
     return image.unpack(given & (brain | ~suspect))
 
 
@@ -126,27 +126,29 @@ def _segment(image: Domain, values: np.ndarray, psf: np.ndarray) -> tuple[np.nda
     white = min(_white_level(smooth, inner), _BRIGHTEST_WHITE * gray)
     empty = smooth < _EMPTY * white
     # A blurred edge lies where the image has fallen half-way from the tissue beside it.
-    solid = ~empty & ~image.grow(empty, 0.6 * width)
+    solid = ~empty & ~image.within_blur_of(empty, 0.6 * width)
     tissue = np.minimum(image.average(smooth, solid, 1.2 * width), np.quantile(smooth[core], 0.9))
-    outside = image.average(smooth, empty & ~image.grow(~empty, 0.3 * width), 2 * width)
+    outside = image.average(smooth, empty & ~image.within_blur_of(~empty, 0.3 * width), 2 * width)
     halfway = 0.5 * (tissue + np.maximum(outside, 0))
     brain = solid | (~empty & (smooth > halfway))
     # Scalp joins the brain, if at all, by thin bridges.
     thick = brain & (image.blur(brain, 1.5 * width) > 0.6)
-    bulk = _largest_parts(image, thick & (inner | image.grow(core, 3 * width)))
-    brain &= image.grow(bulk, width)
+    bulk = _largest_parts(image, thick & (inner | image.within_blur_of(core, 3 * width)))
+    brain &= image.within_blur_of(bulk, width)
     if psf.any() and bulk.any():
         # Sulci are narrower than the PSF, and show only once it is undone.
-        around = image.grow(bulk, 2 * width)
+        around = image.within_blur_of(bulk, 2 * width)
         sharp = np.zeros_like(values)
         near = Domain(image.unpack(around), image.spacing)
         sharp[around] = near.deconvolve(values[around], psf, _SHARPENING_STEPS)
-        deep_white = inner & ~image.grow(empty, width) & (broad < _white_level(broad, inner))
+        deep_white = (
+            inner & ~image.within_blur_of(empty, width) & (broad < _white_level(broad, inner))
+        )
         noise = robust_sd(sample(sharp[deep_white])) if deep_white.any() else white
         # A voxel goes only if it lies further below its tissue than noise would take it.
         at_edge = np.minimum(halfway, tissue - 3 * noise)
         within = min(_EMPTY * white, white - 3 * noise)
-        brain &= sharp > np.where(image.grow(~brain, width), at_edge, within)
+        brain &= sharp > np.where(image.within_blur_of(~brain, width), at_edge, within)
     return brain, empty
 
 

@@ -99,7 +99,7 @@ class _Judge:
         self.is_tissue = self._tissue >= _SOME_TISSUE
         self._kinds = shares / np.maximum(self._tissue, 1e-6)
         self._found = mixed(problem.curves, fit.deviations, self._kinds)
-        self._unmarked = ~head.domain.grow(head.outline, self._width / 2)
+        self._unmarked = ~head.domain.within_blur_of(head.outline, self._width / 2)
         self._typical = self._unmarked & (shares > _MOSTLY)
         self._outlines = [voxels[self.is_tissue[voxels]] for voxels in head.outlines]
         self._outlines = [voxels for voxels in self._outlines if voxels.size]

@@ -149,4 +149,4 @@ def find_binding(
     if not seeds.any():
         return seeds
     number = domain.clusters(seeds | ((scores > HEALTHY_SDS) & allowed))
-    return domain.grow(np.isin(number, number[seeds]), width) & allowed
+    return domain.within_blur_of(np.isin(number, number[seeds]), width) & allowed

@@ -167,7 +167,7 @@ def fit_binding(
     weights = np.maximum(combine(np.linalg.pinv(components), widened(alike) - flat), 0)
 
     at = head.domain.pack(site.domain.mask)
-    near = head.domain.grow(at, observation.psf.max())
+    near = head.domain.within_blur_of(at, observation.psf.max())
     view = head.part(near)
     misfit, data = data_term(observation, view, frames, wider, divergence)
     others = fit.image.copy()
