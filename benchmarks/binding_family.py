@@ -8,7 +8,7 @@ from scipy import ndimage
 from twin_family import Spec, load_twin
 
 import napari_slmm as slmm
-from napari_slmm.simulation.kinetics import two_tissue_curve
+from napari_slmm.simulation.kinetics import two_tissue_tac
 from napari_slmm.simulation.whole_head import CSF, NOT_BRAIN, VENTRICLES
 from napari_slmm.unmixing.basis import fit_basis
 
@@ -61,5 +61,5 @@ def true_basis(phantom):
     recipe, timing = phantom.recipe, phantom.clean.timing
     k1, k2, lowest, k4 = recipe.specific
     steps = np.linspace(lowest, recipe.highest_k3, 50)
-    curves = np.array([two_tissue_curve(recipe.blood, timing, k1, k2, k3, k4) for k3 in steps])
+    curves = np.array([two_tissue_tac(recipe.blood, timing, k1, k2, k3, k4) for k3 in steps])
     return replace(fit_basis(curves, timing.frame_duration, 1, "minimum"), timing=timing)

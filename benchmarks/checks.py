@@ -59,7 +59,7 @@ def good_runs(twins, heads):
 def against_the_brain(result, twin):
     labels, grid = twin.labels, result.grid
     is_brain = ~np.isin(labels.data, [0, *outside_the_brain(labels.label_sizes)])
-    brain = slmm.Volume(is_brain, labels.affine).share_on(grid) >= 0.5
+    brain = slmm.Volume(is_brain, labels.affine).fraction_on(grid) >= 0.5
     far = ndimage.distance_transform_edt(~brain, grid.voxel_size) > 3
     found = (result.mask, result.abundance("specific") >= 0.5)
     near, beyond = ([np.sum(at & one) * grid.voxel_ml for one in found] for at in (~brain, far))

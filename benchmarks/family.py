@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from napari_slmm import Volume
 from napari_slmm.core.blood import InputFunction
-from napari_slmm.simulation.phantom import Lesion, Phantom, Recipe, make_phantom
+from napari_slmm.simulation.phantom import Phantom, PhantomLesion, Recipe, make_phantom
 
 SCHEDULES = (
     "5x60, 5x120, 3x180, 1x360, 6x300",
@@ -75,7 +75,11 @@ def draw_recipe(seed):
         specific=(k1 * rng.uniform(0.9, 1.15), k2, lowest_k3, k4),
         highest_k3=lowest_k3 * rng.uniform(1.8, 3),
         k3_per_voxel=True,
-        lesions=(Lesion(place, rng.uniform(13, 20), tuple(rng.permutation(Lesion().levels))),),
+        lesions=(
+            PhantomLesion(
+                place, rng.uniform(13, 20), tuple(rng.permutation(PhantomLesion().levels))
+            ),
+        ),
         lesion_edge=rng.choice([0, 0, size, 4]),
         tissue_contrast=rng.choice([1, 1, 2]),
         vessel_radius=rng.uniform(3, 5.5),
@@ -92,7 +96,7 @@ def make_case(name, seed):
     first = recipe.lesions[0]
     x, y, z = first.centre
     changes = {
-        "second lesion": {"lesions": (first, Lesion((-x, y - 6, z), 11, (0.3, 0.6), False))},
+        "second lesion": {"lesions": (first, PhantomLesion((-x, y - 6, z), 11, (0.3, 0.6), False))},
         "small lesion": {"lesions": (replace(first, radius=7),)},
         "CSF and scalp": {"csf_and_scalp": True},
         "faint white matter": {"white": (0.25 * recipe.gray[0], *recipe.gray[1:])},

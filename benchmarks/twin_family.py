@@ -10,7 +10,7 @@ from simulated.scanner import Scanner
 from simulated.twin import TwinRecipe, make_twin
 
 import napari_slmm as slmm
-from napari_slmm.io.tables.tacs import read_curves
+from napari_slmm.io.tables.tacs import read_tacs
 
 CACHE = user_cache_path("napari-slmm") / "benchmark-twins"
 # The voxel size in mm, and the scanner.
@@ -55,11 +55,11 @@ def draw_recipe(spec):
     with needed("twins/gtmseg_dseg.tsv").open() as file:
         labels = {row["name"]: int(row["index"]) for row in csv.DictReader(file, delimiter="\t")}
     own = f"twins/{spec.subject}_ses-baseline_pvc-agtm_tacs.tsv"
-    table = read_curves(needed(own if spec.curves == "own" else "tacs/ds005619_tacs.tsv"))
+    table = read_tacs(needed(own if spec.curves == "own" else "tacs/ds005619_tacs.tsv"))
     voxel_size, scanner = SCANNERS[spec.scanner]
     return TwinRecipe(
         segmentation=slmm.load_image(needed(f"twins/{spec.subject}_gtmseg.nii.gz")),
-        curves={label: table.curves[name] for name, label in labels.items()},
+        curves={label: table.tacs[name] for name, label in labels.items()},
         timing=table.timing,
         is_corrected=spec.curves == "own",
         case=spec.case,

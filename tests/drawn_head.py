@@ -8,7 +8,7 @@ from simulated.twin import TwinRecipe
 
 import napari_slmm as slmm
 from napari_slmm.core.blood import InputFunction
-from napari_slmm.simulation.kinetics import CurveTable
+from napari_slmm.simulation.kinetics import TwoTissueLookup
 
 TIMING = slmm.Timing.parse("4x20, 2x50, 3x140, 5x600")
 PARCELS = (6, 8, 9, 11, 15, 24, 28, 30)
@@ -44,7 +44,7 @@ def segmentation():
 
 def twin_recipe(k3_sd=0.35, **changes):
     """Gray regions differ by 15 % in flow and 35 % in k3, and the scalp is bright."""
-    rng, table = np.random.default_rng(3), CurveTable(InputFunction.built_in(), TIMING)
+    rng, table = np.random.default_rng(3), TwoTissueLookup(InputFunction.built_in(), TIMING)
 
     def curve(k1, k2, k3):
         return table(np.array([k1]), np.array([k2]), np.array([k3]), 0.04)[0]

@@ -45,7 +45,7 @@ class VaryingOracle:
     def tissue_curves(self, d):
         """(K, R, N): m + o + d."""
         p = self.problem
-        curves = np.repeat(p.curves.T[:, :, None].astype(float), p.domain.size, axis=2)
+        curves = np.repeat(p.tacs.T[:, :, None].astype(float), p.domain.size, axis=2)
         curves[p.varying, : d.shape[1]] += p.offsets + d
         return curves
 
@@ -102,7 +102,7 @@ class VaryingOracle:
 
     def step(self, t, d, caution=1.5):
         p = self.problem
-        centre = p.curves[:, p.varying].mean(axis=1)
+        centre = p.tacs[:, p.varying].mean(axis=1)
         contrast = np.sum((self.tissue_curves(d) - centre[:, None]) ** 2, axis=1)
         bend_t, bend_d = self.penalty_terms(t, d)[1]
         step_t = 1 / (2 * caution * (contrast + 1) + bend_t)

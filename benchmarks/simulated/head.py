@@ -11,7 +11,7 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing, late_weights
 from napari_slmm.core.volume import Volume
 from napari_slmm.simulation.anatomy import regions
-from napari_slmm.simulation.kinetics import CurveTable, Rates
+from napari_slmm.simulation.kinetics import Rates, TwoTissueLookup
 from simulated import head_anatomy
 from simulated.head_anatomy import smooth_field
 from simulated.head_lesions import Lesions, draw_lesions
@@ -88,7 +88,7 @@ class Head:
     activity: np.ndarray
     brain_activity: np.ndarray
     excess: np.ndarray
-    blood_curve: np.ndarray
+    blood_tac: np.ndarray
     parts: dict[str, np.ndarray]
     mri: dict[str, np.ndarray]
     outline: np.ndarray
@@ -115,9 +115,9 @@ def make_head(recipe: HeadRecipe) -> Head:
     labels = (
         head_anatomy.head_from_labels(recipe.labels) if recipe.labels else head_anatomy.mni_head()
     )
-    parts = head_anatomy.shares(labels, grid)
+    parts = head_anatomy.fractions(labels, grid)
     lesions = draw_lesions(recipe.lesion, grid, parts, rng, recipe.stroke_outline)
-    table, blood = CurveTable(recipe.blood, timing), recipe.blood.blood_curve(timing)
+    table, blood = TwoTissueLookup(recipe.blood, timing), recipe.blood.blood_tac(timing)
 
     in_brain, excess = _brain_activity(recipe, grid, timing, parts, lesions, table, rng)
     activity = in_brain + parts["vessel"][..., None] * blood.astype(np.float32)
@@ -157,11 +157,11 @@ def _brain_activity(
     timing: Timing,
     parts: dict[str, np.ndarray],
     lesions: Lesions,
-    table: CurveTable,
+    table: TwoTissueLookup,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     tracer, late = TRACERS[recipe.tracer], late_weights(timing, len(timing))
-    blood = recipe.blood.blood_curve(timing).astype(np.float32)
+    blood = recipe.blood.blood_tac(timing).astype(np.float32)
     flow, binding, vascular = (
         np.exp(recipe.variation * smooth_field(grid, recipe.variation_fwhm, rng)) for _ in range(3)
     )
@@ -190,7 +190,7 @@ def _segmentation(
     direction = rng.standard_normal(3)
     shift = np.array([smooth_field(grid, 30, rng) for _ in range(3)]) * recipe.mri_warp / np.sqrt(3)
     shift += (recipe.mri_shift * direction / np.linalg.norm(direction))[:, None, None, None]
-    maps = head_anatomy.shares(labels, grid, shift)
+    maps = head_anatomy.fractions(labels, grid, shift)
     if recipe.mislabels_lesions:
         dark, fluid = lesions.outline > 0, lesions.perfusion < 0.6
         maps["gray"] += dark * maps["white"]

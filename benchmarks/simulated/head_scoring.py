@@ -58,7 +58,7 @@ def score_head(result: Result, head: Head) -> dict[str, float]:
         "error": squared_error(head, corrected[brain]),
         "slope": _slope(head, corrected, healthy & is_gray),
         "csf_ml": np.sum(no_brain & (tissue >= 0.5)) * grid.voxel_ml,
-        "blood_peak": result.named_curves["blood"].max() / head.blood_curve.max(),
+        "blood_peak": result.named_curves["blood"].max() / head.blood_tac.max(),
     }
     free = ~ndimage.binary_dilation(diseased | thalami)
     found = {name: result.abundance(name) for name in ("gray", "white")}

@@ -189,7 +189,7 @@ def _healthy_curves(
     curves[np.equal(known, parts.AIR_CAVITY)] = 0
     curves = np.maximum(_smoothed(curves), 0)
     # The bolus in a vein is some five times the brain's peak.
-    blood = InputFunction.built_in().blood_curve(recipe.timing)
+    blood = InputFunction.built_in().blood_tac(recipe.timing)
     blood *= 5 * np.median(curves.max(axis=1)) / blood.max()
     return dict(zip(known, curves, strict=True)) | (
         {parts.VEIN: blood} if parts.VEIN in present else {}

@@ -46,7 +46,7 @@ contributions:
       python_name: napari_slmm.plugin.docks.compare:Compare
       title: Compare with MRI
     - id: napari-slmm.study
-      python_name: napari_slmm.plugin.docks.study:Study
+      python_name: napari_slmm.plugin.docks.study:StudyDock
       title: Study and controls
   readers:
     - command: napari-slmm.get_reader

@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 
 import napari_slmm as slmm
 from napari_slmm.core.blood import InputFunction, frame_means
-from napari_slmm.io.saved.documents import curves_tsv
-from napari_slmm.simulation.kinetics import two_tissue_curve
+from napari_slmm.io.saved.documents import tacs_tsv
+from napari_slmm.simulation.kinetics import two_tissue_tac
 from napari_slmm.simulation.phantom import make_phantom, score
 
 TIMING = slmm.Timing.parse("4x30, 4x120, 5x600")
@@ -25,7 +25,7 @@ def test_two_tissue_curves_solve_their_equations():
 
     solved = solve_ivp(rates, (0, 3601), [0, 0], t_eval=np.arange(3600) + 0.5, max_step=2)
     expected = frame_means(solved.y.sum(axis=0), TIMING)
-    found = two_tissue_curve(blood, TIMING, 0.2, 0.15, 0.08, 0.03)
+    found = two_tissue_tac(blood, TIMING, 0.2, 0.15, 0.08, 0.03)
     np.testing.assert_allclose(found, expected, rtol=0.01)
 
 
@@ -68,7 +68,7 @@ def test_a_measured_input_drives_the_simulation(shared):
 def test_a_table_gives_the_basis_of_its_curves(tmp_path):
     curves = slmm.simulate_basis(TIMING).curves
     table = tmp_path / "curves.tsv"
-    table.write_text(curves_tsv(TIMING, {str(17 + n): curve for n, curve in enumerate(curves)}))
+    table.write_text(tacs_tsv(TIMING, {str(17 + n): curve for n, curve in enumerate(curves)}))
     basis = slmm.basis_from_curves(table)
     assert basis.timing.matches(TIMING)
     np.testing.assert_allclose(

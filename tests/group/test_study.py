@@ -90,7 +90,7 @@ def test_one_new_patient_gets_the_same_scores_painted_on_the_atlas(original, run
         ({"t_star": 5}, r"the model is logan with t\* = 5 min"),
         ({"k2prime": 0.1}, "and k2' = 0.1 1/min, where"),
         ({"reference_labels": [174]}, r"the reference is label\(s\) 174 .* have label\(s\) 8, 47"),
-        ({"pvc": "none"}, "the correction is none, .* where the controls have slmm"),
+        ({"pvc": "none"}, "the PVC is none, .* where the controls have slmm"),
         ({"atlas": "lobes"}, "the atlas is another"),
         ({"covariates": {"age": 50}}, "do not depend on age"),
     ],
@@ -270,4 +270,4 @@ def test_norms_of_format_version_1_open():
         "package_version": "",
         "blood_volume": None,
     }
-    assert norms.classes.curves.shape == (14, 4) and norms.covariates[0].name == "age"
+    assert norms.classes.tacs.shape == (14, 4) and norms.covariates[0].name == "age"

@@ -102,11 +102,13 @@ def test_shares_outside_0_to_1_are_mended_or_named(head):
     stray[0, 0, 0] = 1000
     for data in (100 * gray.data, 255 * gray.data, stray):
         mended = replace(gray, data=data)
-        np.testing.assert_allclose(mended.share_on(grid)[1:], gray.share_on(grid)[1:], atol=0.02)
-        assert mended.share_doubts[0] and not mended.share_doubts[1]
-    assert gray.share_doubts == ([], [])
+        np.testing.assert_allclose(
+            mended.fraction_on(grid)[1:], gray.fraction_on(grid)[1:], atol=0.02
+        )
+        assert mended.fraction_messages[0] and not mended.fraction_messages[1]
+    assert gray.fraction_messages == ([], [])
     for data in (2.5 * gray.data, 2 * gray.data - 1):
-        assert "outside 0 to 1" in replace(gray, data=data).share_doubts[1][0]
+        assert "outside 0 to 1" in replace(gray, data=data).fraction_messages[1][0]
 
 
 def test_white_matter_may_be_the_brighter_in_a_late_scan(head):

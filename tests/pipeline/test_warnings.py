@@ -5,7 +5,7 @@ import pytest
 from conftest import SMALL
 
 import napari_slmm as slmm
-from napari_slmm.simulation.phantom import Lesion, make_phantom
+from napari_slmm.simulation.phantom import PhantomLesion, make_phantom
 
 
 def warned(text, scan, **arguments):
@@ -40,7 +40,7 @@ def test_no_early_frames(scan, given):
 def test_a_basis_of_noise(given):
     uniform = replace(
         SMALL,
-        lesions=(Lesion(levels=(0.5,)),),
+        lesions=(PhantomLesion(levels=(0.5,)),),
         highest_k3=0.081,
         specific=(0.2, 0.13, 0.08, 0.03),
         snr_db=10,

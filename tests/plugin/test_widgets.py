@@ -268,7 +268,7 @@ def test_the_inspector_follows_holds_and_saves(user, unmixing, scan, tmp_path):
     dock.region.value = viewer.layers["lesion"]
     user.wait(dock)
     assert dock.curves.place == "lesion" and dock.curves.abundances["specific"] > 0.8
-    for button, name in ((dock.save_curves, "curves.tsv"), (dock.save_plot, "curves.png")):
+    for button, name in ((dock.save_tacs, "curves.tsv"), (dock.save_plot, "curves.png")):
         user.will_pick(tmp_path / name)
         user.press(dock, button)
         assert (tmp_path / name).stat().st_size > 500

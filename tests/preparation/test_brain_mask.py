@@ -57,7 +57,7 @@ def test_a_mask_of_implausible_size_is_not_used_in_silence(head):
 def test_blood_is_found_outside_the_given_mask(head):
     mask = head.brain & (head.parts["vessel"] < 0.01)
     blood = slmm.initialize(head.scan, mask=mask, fwhm=HEAD_FWHM).factors[:, 3]
-    assert blood.max() == pytest.approx(head.blood_curve.max(), rel=0.3)
+    assert blood.max() == pytest.approx(head.blood_tac.max(), rel=0.3)
 
 
 @pytest.mark.parametrize("is_dynamic", [True, False])

@@ -7,7 +7,7 @@ from peers import niftypad_srtm2
 
 import napari_slmm as slmm
 from napari_slmm.core.blood import InputFunction
-from napari_slmm.simulation.kinetics import two_tissue_curve
+from napari_slmm.simulation.kinetics import two_tissue_tac
 
 TIMING = slmm.Timing.parse("6x10, 8x30, 5x60, 4x150, 14x300")
 K2PRIME = 0.15
@@ -15,7 +15,7 @@ K2PRIME = 0.15
 
 def one_tissue(r1, dvr, timing=TIMING):
     """These meet SRTM's assumptions exactly."""
-    return two_tissue_curve(InputFunction.built_in(), timing, 0.2 * r1, K2PRIME * r1 / dvr, 0, 0.1)
+    return two_tissue_tac(InputFunction.built_in(), timing, 0.2 * r1, K2PRIME * r1 / dvr, 0, 0.1)
 
 
 def fitted(curves, timing=TIMING, **options):

@@ -47,14 +47,16 @@ def test_labels_keep_their_volume_and_their_place_however_they_are_stored(seed, 
 @given(SEEDS)
 def test_an_overlap_loses_nothing_of_any_piece(seed):
     rng = np.random.default_rng(seed)
-    pieces, areas = random_shares(rng, 200, 5), random_shares(rng, 200, 4)
-    np.testing.assert_allclose(overlap(pieces, areas).sizes.sum(axis=1), pieces.sum(axis=0), 1e-4)
+    compartments, areas = random_shares(rng, 200, 5), random_shares(rng, 200, 4)
+    np.testing.assert_allclose(
+        overlap(compartments, areas).sizes.sum(axis=1), compartments.sum(axis=0), 1e-4
+    )
 
 
 def test_a_shared_voxel_goes_to_the_tissue_that_an_area_is_elsewhere():
     cortex = np.repeat([1, 0.5, 0], 20)
-    pieces = sparse.csr_array(np.column_stack([cortex, 1 - cortex]).astype(np.float32))
-    sizes = overlap(pieces, pieces[:, [0]]).sizes
+    compartments = sparse.csr_array(np.column_stack([cortex, 1 - cortex]).astype(np.float32))
+    sizes = overlap(compartments, compartments[:, [0]]).sizes
     np.testing.assert_allclose(sizes, [[30, 0], [0, 30]], atol=0.01)
 
 

@@ -95,8 +95,10 @@ def test_close_plaques_have_zones_of_white_matter_and_share_none(twin):
     result = slmm.unmix(twin.scan, replace(twin.outline, data=plaques), anatomy=twin.labels)
     found = slmm.quantify(result, **REFERENCE)
     assert [row["lesion"] for row in found.zones] == [1] * 5 + [2] * 5
-    white = replace(twin.labels, data=np.isin(twin.labels.data, (2, 41))).share_on(result.grid)
-    brain = replace(twin.labels, data=~np.isin(twin.labels.data, NOT_BRAIN)).share_on(result.grid)
+    white = replace(twin.labels, data=np.isin(twin.labels.data, (2, 41))).fraction_on(result.grid)
+    brain = replace(twin.labels, data=~np.isin(twin.labels.data, NOT_BRAIN)).fraction_on(
+        result.grid
+    )
     assert brain[found.zone_labels > 0].min() > 0.3
     around = [row["label"] for row in found.zones if row["tissue"] == "white"]
     assert len(around) == 6 and white[np.isin(found.zone_labels, around)].min() > 0.3

@@ -8,7 +8,7 @@ from conftest import SMALL
 
 import napari_slmm as slmm
 from napari_slmm.core.timing import late_weights
-from napari_slmm.simulation.phantom import Lesion, make_phantom, score
+from napari_slmm.simulation.phantom import PhantomLesion, make_phantom, score
 
 pytestmark = pytest.mark.slow
 
@@ -56,8 +56,8 @@ def test_a_zeroed_outside_does_not_mislead_the_noise_estimate(phantom, scan, giv
 
 
 def test_an_unmarked_lesion_is_found():
-    second = Lesion((-30, -30, 24), 11, (0.3, 0.6), marked=False)
-    phantom, result = unmixed(**HARD, lesions=(Lesion(), second))
+    second = PhantomLesion((-30, -30, 24), 11, (0.3, 0.6), marked=False)
+    phantom, result = unmixed(**HARD, lesions=(PhantomLesion(), second))
     unmarked = (phantom.abundances[..., 0] > 0) & ~phantom.roi.data
     assert result.abundance("specific")[unmarked].mean() > 0.7
 
@@ -77,12 +77,14 @@ def test_a_psf_that_is_stated_too_narrow_does_little_harm(phantom, scan, given):
 
 
 def test_with_an_mri_the_excess_is_right_where_no_voxel_is_pure_binding():
-    phantom = make_phantom(replace(SMALL, lesion_in_gray=True, lesions=(Lesion((28, 22, 14)),)))
+    phantom = make_phantom(
+        replace(SMALL, lesion_in_gray=True, lesions=(PhantomLesion((28, 22, 14)),))
+    )
     maps = {"gray": phantom.abundances[..., :2].sum(axis=3), "white": phantom.abundances[..., 2]}
     result = slmm.unmix(phantom.scan(), phantom.roi, tissue_maps=maps, fwhm=SMALL.fwhm)
     lesion, late = phantom.roi.data, late_weights(result.timing, len(result.factors))
     shares, levels = phantom.abundances[lesion], late @ phantom.factors
-    added = shares[:, 0] * (phantom.specific_curves @ late - levels[1])
+    added = shares[:, 0] * (phantom.specific_tacs @ late - levels[1])
     healthy = shares @ levels[[1, 1, 2, 3]]
     assert result.excess[lesion].mean() == pytest.approx(np.mean(added / healthy), rel=0.25)
 

@@ -33,7 +33,7 @@ def case(request):
         domain=domain,
         psf=np.full(3, fwhm),
         misfit=WeightedSquares(as_rows(Y), as_rows(weights)),
-        curves=curves,
+        tacs=curves,
         varying=np.array(varies),
         offsets=as_rows(rng.normal(0, 0.3, (f, depth, n))),
         prior=as_rows(rng.dirichlet(np.ones(k), n).T),
@@ -57,7 +57,7 @@ def solve(case, iterations, tolerance=0.0):
     problem = oracle.problem
     start = np.vstack([t - problem.prior, *d])
     fit = solve_varying(problem, start, tolerance=tolerance, max_iterations=iterations)
-    return fit, (fit.shares, fit.deviations - problem.offsets)
+    return fit, (fit.abundances, fit.deviations - problem.offsets)
 
 
 @pytest.mark.parametrize("block", [0, 1], ids=["abundances", "deviations"])

@@ -34,7 +34,7 @@ SettingsFile = Annotated[
 Assignments = Annotated[
     list[str] | None, _text("--set", "NAME=VALUE", "Any other setting, such as n_tissues=3.")
 ]
-Derived = Annotated[bool, Option("--derived", help="Also write the derived images and curves.")]
+Derived = Annotated[bool, Option("--derived", help="Also write the derived images and TACs.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 ResultFolder = Annotated[Path, Argument(metavar="RESULT", help="A result folder.")]
 MovedPet = Annotated[Path | None, _text("--pet", "PET", "The scan, if it has moved since the run.")]
@@ -90,10 +90,8 @@ def _parameter(name: str, declared: option.Option, is_negatable: bool) -> inspec
     elif declared.is_repeatable:
         kind, explanation = list[str] | None, f"{explanation} Repeatable."
     if is_negatable:
-        flag, explanation = (
-            f"{flag}/--no-{flag[2:]}",
-            f"{explanation} Default: if needed, under analyse.",
-        )
+        flag = f"{flag}/--no-{flag[2:]}"
+        explanation = f"{explanation} Default: if needed, under analyse."
     details = Option(flag, metavar=declared.metavar, help=explanation, show_default=False)
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, details]

@@ -52,7 +52,7 @@ def quantify(
         if result:
             quantities = slmm.quantify(_source(result, given, timing, pet), **given)
         elif pet or mri or any(QUANTIFY_OPTIONS[name].needs_images for name in given):
-            raise InputError("A table of curves has no images. Give only the model's options.")
+            raise InputError("A table of TACs has no images. Give only the model's options.")
         else:
             assert curves is not None
             quantities = _of_table(curves, timing, given)

@@ -30,7 +30,8 @@ def compare(
     """Score results against an MRI mask, and set them side by side."""
     from napari_slmm.pipeline.compare import SCORES, save_regions
 
-    volume, chosen = slmm.load_mask(mask), parsing.labels(labels or "", "--labels")
+    volume = slmm.load_mask(mask)
+    chosen = parsing.labels(labels or "", "--labels")
     comparisons = [
         slmm.compare(
             slmm.load_result(path), volume, threshold=threshold, tissue=tissue, labels=chosen
@@ -64,7 +65,7 @@ def compare(
 @atomic.together()
 def curves(
     result: o.ResultFolder,
-    out: Annotated[Path, Option(metavar="TSV", help="The table of curves to write.")],
+    out: Annotated[Path, Option(metavar="TSV", help="The table of TACs to write.")],
     voxel: Annotated[str | None, Option(metavar="X,Y,Z", help="Indices from 0.")] = None,
     region: Annotated[Path | None, Option(metavar="MASK", help="Average over a mask.")] = None,
     labels: Annotated[str | None, Option(metavar="17,53", help="Labels of --region.")] = None,
@@ -72,7 +73,7 @@ def curves(
     pet: o.MovedPet = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Save the measured curve, fit, tissue shares and residual of a voxel or region."""
+    """Save the measured TAC, fit, each tissue's part and residual of a voxel or region."""
     if voxel and not region:
         where: Any = parsing.whole_numbers(voxel, "--voxel") or ()
     elif region and not voxel:
@@ -85,13 +86,13 @@ def curves(
         from napari_slmm.reporting import plots
 
         drawn = plots.new_figure(6, 5)
-        plots.CurvesPlot(drawn, found)
+        plots.TacPlot(drawn, found)
         plots.save_figure(drawn, figure, overwrite=overwrite)
     print(f"Saved {found.save(out, overwrite=overwrite)}")
 
 
 def derive(result: o.ResultFolder, pet: o.MovedPet = None, overwrite: o.Overwrite = False) -> None:
-    """Add the derived images and curves to a result folder."""
+    """Add the derived images and TACs to a result folder."""
     with progress_bar():
         slmm.derive(slmm.load_result(result).with_scan(pet)).save(result, overwrite=overwrite)
     print(f"Saved in {result}")

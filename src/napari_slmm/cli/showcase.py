@@ -96,4 +96,4 @@ def benchmark(
         print_table([(title, *FIGURES), *rows])
         print()
     outcome.save(out, overwrite=overwrite)
-    print(f"The table, and figures of the maps and curves, are in {out}")
+    print(f"The table, and figures of the maps and TACs, are in {out}")

@@ -129,7 +129,7 @@ def basis(
     out: Annotated[Path, Option(metavar="FILE", help="The JSON file to write.")],
     pet: Annotated[list[Path] | None, Argument(metavar="[PET]", help="The scan.")] = None,
     nominal: Annotated[
-        str | None, Option(metavar="RULE", help="The nominal curve: percentile or minimum.")
+        str | None, Option(metavar="RULE", help="The nominal TAC: percentile or minimum.")
     ] = None,
     curves: Annotated[Path | None, Option(metavar="TABLE", help="Learn from a table.")] = None,
     k3: Annotated[
@@ -180,5 +180,5 @@ def basis(
     warn_all(learnt.warnings)
     for note in learnt.notes:
         say(f"Note: {note}")
-    share = learnt.explained_variance[: learnt.components.shape[1]].sum()
-    print(f"The basis explains {share:.0%} of the variance. Saved in {out}")
+    fraction = learnt.explained_variance[: learnt.components.shape[1]].sum()
+    print(f"The basis explains {fraction:.0%} of the variance. Saved in {out}")

@@ -1,4 +1,4 @@
-"""The specific-binding curve and the ways in which it may vary."""
+"""The specific-binding TAC and the ways in which it may vary."""
 
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -13,7 +13,7 @@ from napari_slmm.core.volume import Volume
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A nominal curve (L,) and the components V (L, Nv), in the units of their source.
+    """A nominal TAC (L,) and the components V (L, Nv), in the units of their source.
 
     Each component is scaled so that its coefficient runs from 0 to about 1 over the learning
     set. `curves` (n, L) is a sample of that set, and `timing` counts from the injection. A basis
@@ -26,12 +26,12 @@ class Basis:
     curves: np.ndarray
     timing: Timing | None = None
     origin: str = "curves"
-    """'mask', 'search', 'simulation' or 'curves'."""
+    """'mask', 'search', 'simulation' or 'TACs'."""
     nominal_rule: str = "minimum"
     noise_share: float = 0.0
     """How much of the first component's variance noise alone would give."""
     brain_curve: np.ndarray | None = None
-    """The mean curve of the scan it was learnt from, by which it is scaled to another scan."""
+    """The mean TAC of the scan it was learnt from, by which it is scaled to another scan."""
     region: Volume | None = None
     """The voxels it was learnt from. This is not saved."""
     scan_fingerprint: str | None = None
@@ -55,7 +55,7 @@ class Basis:
         return save_basis(self, Path(path), overwrite=overwrite)
 
     def on_frames(self, timing: Timing | None, n_frames: int) -> "Basis":
-        """The same curves on another scan's frames."""
+        """The same TACs on another scan's frames."""
         if timing is None or self.timing is None:
             if len(self.nominal) != n_frames:
                 raise InputError(
@@ -84,7 +84,7 @@ def resampling_matrix(source: Timing, target: Timing) -> np.ndarray:
         not from_injection and target.frame_mid[0] < source.frame_start[0]
     ):
         raise InputError(
-            f"The curves of the basis cover {source.frame_start[0]:g} to "
+            f"The TACs of the basis cover {source.frame_start[0]:g} to "
             f"{source.frame_end[-1]:g} s, and the scan runs from {target.frame_start[0]:g} to "
             f"{target.frame_end[-1]:g} s."
         )

@@ -1,4 +1,4 @@
-"""The tracer in blood, which drives every tissue's curve."""
+"""The tracer in blood, which drives every tissue's TAC."""
 
 from dataclasses import dataclass, replace
 
@@ -67,7 +67,7 @@ class InputFunction:
     def plasma_each_second(self, timing: Timing) -> np.ndarray:
         return self._each_second(self.plasma, timing)
 
-    def blood_curve(self, timing: Timing) -> np.ndarray:
+    def blood_tac(self, timing: Timing) -> np.ndarray:
         return frame_means(self._each_second(self.whole_blood, timing), timing)
 
     def _each_second(self, values: np.ndarray, timing: Timing) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Integrals and convolutions of curves that are known only by their means over frames."""
+"""Integrals and convolutions of TACs that are known only by their means over frames."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,10 +8,11 @@ import numpy as np
 from napari_slmm.core.timing import Timing
 
 Total = Callable[[np.ndarray], np.ndarray]
-"""A curve's integral over seconds, up to the given ones."""
+"""A TAC's integral over seconds, up to the given ones."""
 # In seconds: an input may rise this long before the injection by its own clock, and changes fast
 # up to this long after it.
-_LEAD, _BOLUS = 120.0, 300.0
+_LEAD = 120.0
+_BOLUS = 300.0
 
 
 @lru_cache(maxsize=8)
@@ -39,13 +40,13 @@ def _gap_areas(timing: Timing) -> np.ndarray:
     return gaps[:, None] * (along * own + (1 - along) * np.eye(len(timing), k=-1))
 
 
-def running_total(curve: np.ndarray, timing: Timing) -> Total:
+def running_total(tac: np.ndarray, timing: Timing) -> Total:
     """A smooth one, whose slope keeps every frame's mean."""
     from scipy.interpolate import PchipInterpolator
 
-    gaps = _gap_areas(timing) @ curve
-    ends = np.cumsum(gaps + curve * timing.frame_duration)
-    starts = ends - curve * timing.frame_duration
+    gaps = _gap_areas(timing) @ tac
+    ends = np.cumsum(gaps + tac * timing.frame_duration)
+    starts = ends - tac * timing.frame_duration
     has_gap = np.diff(timing.frame_start, prepend=-np.inf) > np.roll(timing.frame_duration, 1) + 1
     knots = np.concatenate([timing.frame_start[has_gap], timing.frame_end])
     totals = np.concatenate([starts[has_gap], ends])
@@ -56,9 +57,9 @@ def running_total(curve: np.ndarray, timing: Timing) -> Total:
     return lambda seconds: smooth(np.maximum(seconds, knots.min()))
 
 
-def stepped_total(curve: np.ndarray, timing: Timing) -> Total:
-    """As if the curve were level within each frame, which is quicker."""
-    ends = np.cumsum(_gap_areas(timing) @ curve + curve * timing.frame_duration)
+def stepped_total(tac: np.ndarray, timing: Timing) -> Total:
+    """As if the TAC were level within each frame, which is quicker."""
+    ends = np.cumsum(_gap_areas(timing) @ tac + tac * timing.frame_duration)
     knots = np.append(min(timing.frame_start[0], 0), timing.frame_end)
     return lambda seconds: np.interp(seconds, knots, np.append(0, ends))
 
@@ -68,10 +69,10 @@ def frame_means_of(total: Total, timing: Timing) -> np.ndarray:
 
 
 def convolved(total: Total, timing: Timing, rates: np.ndarray) -> np.ndarray:
-    """(rates, L): the frame means of a curve convolved with exp(-rate t), for rates per minute.
+    """(rates, L): the frame means of a TAC convolved with exp(-rate t), for rates per minute.
 
-    The convolution E obeys E' = curve - rate E, so its mean over a frame follows from its values
-    at the frame's two ends. Those are exact for a curve that is level within each short cell.
+    The convolution E obeys E' = TAC - rate E, so its mean over a frame follows from its values
+    at the frame's two ends. Those are exact for a TAC that is level within each short cell.
     """
     first, last = min(timing.frame_start[0], 0) - _LEAD, timing.frame_end[-1]
     edges = np.unique(np.concatenate([[first], timing.frame_start, timing.frame_end]))
@@ -81,7 +82,8 @@ def convolved(total: Total, timing: Timing, rates: np.ndarray) -> np.ndarray:
     closing, widths = edges[np.searchsorted(edges, cuts[1:])], np.diff(cuts)
     left = np.exp(-rates * (closing - cuts[1:])) * -np.expm1(-rates * widths) / (rates * widths)
     gains = np.add.reduceat(left * np.diff(total(cuts)), np.searchsorted(cuts, edges[:-1]), axis=1)
-    kept, held = np.exp(-rates * np.diff(edges)), np.zeros((len(rates), len(edges)))
+    kept = np.exp(-rates * np.diff(edges))
+    held = np.zeros((len(rates), len(edges)))
     for span in range(len(edges) - 1):
         held[:, span + 1] = held[:, span] * kept[:, span] + gains[:, span]
     start, end = (

@@ -11,7 +11,8 @@ from napari_slmm.core.errors import InputError
 
 GIB = 2**30
 BASELINE_BYTES = 400 * 2**20
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 # By the controllers that a line names: the mount, and the file of the limit. Version 2 names none.
 _LAYOUTS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
 # By version: the file of the group's use, and how its statistics name those of the whole group.
@@ -20,7 +21,8 @@ _USES = {"memory.current": "", "memory.usage_in_bytes": "total_"}
 
 def available_bytes() -> int:
     """Free memory, within the limits of this process's cgroup: a container's, or a SLURM job's."""
-    free, own = int(psutil.virtual_memory().available), psutil.Process().memory_info().rss
+    free = int(psutil.virtual_memory().available)
+    own = psutil.Process().memory_info().rss
     for path in _limit_files():
         with suppress(OSError, ValueError):
             free = min(free, int(path.read_text()) - max(own, _held_by_group(path.parent)))

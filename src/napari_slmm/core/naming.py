@@ -29,7 +29,8 @@ def telling_words(text: str | None) -> set[str]:
 
 def names_a_person(name: str) -> bool:
     """Whether none of a folder's words says what kind of files it holds."""
-    return bool(words := _words(name)) and words == telling_words(name)
+    words = _words(name)
+    return bool(words) and words == telling_words(name)
 
 
 def _words(text: str) -> set[str]:

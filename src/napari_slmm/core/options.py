@@ -22,7 +22,8 @@ File = str | PathLike[str]
 
 # In seconds, between the blood samples and the brain, either way.
 MOST_DELAY = 120.0
-SVCA, OWN = "svca", "own"
+SVCA = "svca"
+OWN = "own"
 BIDS_BLOOD = "bids"
 """In a batch, in place of a table: the blood that the data set itself has for each scan."""
 

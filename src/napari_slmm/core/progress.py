@@ -47,5 +47,6 @@ def report(
 
 def checkpoint() -> None:
     """Repeat the latest report, so that the listener has a chance to stop the run."""
-    if (listener := _listener.get()) and (latest := _latest.get()):
+    listener = _listener.get()
+    if listener and (latest := _latest.get()):
         listener(latest)

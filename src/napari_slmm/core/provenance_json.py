@@ -121,7 +121,8 @@ def _move(inputs: dict[str, Any], images: list[ImageRecord | None]) -> MriMove |
         # Format version 2 has the matrix with each image.
         matrices = [one.matrix for one in images if one and one.matrix is not None]
         return MriMove(matrices[0]) if matrices else None
-    if (saved := inputs["registration"]) is None:
+    saved = inputs["registration"]
+    if saved is None:
         return None
     return MriMove(np.array(saved["matrix"], float), tuple(np.array(saved["affines"], float)))
 

@@ -1,4 +1,4 @@
-"""The head cut into pieces of one tissue and one region, and the curves fitted to them."""
+"""The head cut into compartments of one tissue and one region, and the TACs fitted to them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,19 +11,19 @@ if TYPE_CHECKING:
 
 GRAY, WHITE, OTHER = range(3)
 TISSUE_NAMES = ("gray", "white", "other")
-PIECE_FIELDS = ("tissue", "region", "label", "lesion", "zone")
+COMPARTMENT_FIELDS = ("tissue", "region", "label", "lesion", "zone")
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
-    """`shares` (voxels, Q) counts voxels through the grid's (z, y, x) stack. The rest are (Q,).
+class Compartments:
+    """`fractions` (voxels, Q) counts voxels through the grid's (z, y, x) stack. The rest are (Q,).
 
     `region` numbers the parts of the healthy head from 0, and `label` is the atlas's, or 0.
-    `lesion` numbers from 1 the outline that a piece lies in or near, and `zone` says where: below 0
-    within it, and above 0 around it.
+    `lesion` numbers from 1 the lesion mask that a compartment lies in or near, and `zone` says
+    where: below 0 within it, and above 0 around it.
     """
 
-    shares: "sparse.csr_array"
+    fractions: "sparse.csr_array"
     tissue: np.ndarray
     region: np.ndarray
     label: np.ndarray
@@ -36,12 +36,12 @@ class Pieces:
     @cached_property
     def sizes(self) -> np.ndarray:
         """In voxels."""
-        return np.bincount(self.shares.indices, self.shares.data, len(self))
+        return np.bincount(self.fractions.indices, self.fractions.data, len(self))
 
-    def split(self, shares: "sparse.csr_array", parents: np.ndarray) -> "Pieces":
-        """New pieces, each like its parent."""
-        inherited = {name: getattr(self, name)[parents] for name in PIECE_FIELDS}
-        return replace(self, shares=shares, **inherited)
+    def split(self, fractions: "sparse.csr_array", parents: np.ndarray) -> "Compartments":
+        """New compartments, each like its parent."""
+        inherited = {name: getattr(self, name)[parents] for name in COMPARTMENT_FIELDS}
+        return replace(self, fractions=fractions, **inherited)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +59,13 @@ class Legend:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegionalFit:
-    """A piece's curve is the sum of the `effects` (P, L), each times its `loadings` (Q, P).
+    """A compartment's TAC is the sum of the `effects` (P, L), each times its `loadings` (Q, P).
 
     The errors of the effects are independent along the columns of `directions` (L, L).
     `covariance` (K, P, P) is theirs along the first K - 1 of those, and along each of the rest.
     """
 
-    pieces: Pieces
+    compartments: Compartments
     loadings: np.ndarray
     effects: np.ndarray
     directions: np.ndarray
@@ -73,18 +73,18 @@ class RegionalFit:
     psf_change: np.ndarray
     """(P, L): the change in the effects if the PSF is one standard error wider."""
     seen: np.ndarray
-    """(Q,): the share of each piece that lies in the voxels that were fitted."""
+    """(Q,): the fraction of each compartment that lies in the voxels that were fitted."""
     motion: np.ndarray
     """The matrix by which whatever lies in the MRI's space was moved onto the scan."""
     legend: Legend | None = None
 
     @property
-    def curves(self) -> np.ndarray:
+    def tacs(self) -> np.ndarray:
         """(Q, L)."""
         return self.loadings @ self.effects
 
     @property
-    def healthy_curves(self) -> np.ndarray:
-        """(Q, L): each piece's curve without what its lesion adds."""
-        is_healthy = self.loadings[self.pieces.zone == 0].any(axis=0)
+    def healthy_tacs(self) -> np.ndarray:
+        """(Q, L): each compartment's TAC without what its lesion adds."""
+        is_healthy = self.loadings[self.compartments.zone == 0].any(axis=0)
         return self.loadings[:, is_healthy] @ self.effects[is_healthy]

@@ -23,11 +23,11 @@ from napari_slmm.core.volume import Volume
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
-    """Maps on the scan's own grid, zero outside `mask`, and curves in the scan's units.
+    """Maps on the scan's own grid, zero outside `mask`, and TACs in the scan's units.
 
     `abundances` is A (x, y, z, K) and `factors` is M (L, K), in the order of `tissues`.
     `variability` is B (x, y, z, Nv) and `components` is V (L, Nv); only SLMM has them. A voxel's
-    specific-binding curve is `factors[:, 0] + components @ variability[x, y, z]`.
+    specific-binding TAC is `factors[:, 0] + components @ variability[x, y, z]`.
 
     Under the auto preset the abundances sum to less than one where a voxel is partly CSF.
     """
@@ -49,12 +49,12 @@ class Result:
     """(x, y, z): the patches that passed the test of binding, with the margin of their blur."""
     variation: np.ndarray | None = None
     variation_curves: np.ndarray | None = None
-    """Maps (x, y, z, R) and curves (L, R) of the activity that M, A, V and B leave out: healthy
+    """Maps (x, y, z, R) and TACs (L, R) of the activity that M, A, V and B leave out: healthy
     variation and, beyond `mask`, what spills into it."""
     motion: Motion | None = None
     """How the head was found to have moved, if the run realigned the scan."""
     regions: RegionalFit | None = None
-    """The curve of each region's own tissue, if an anatomy guided the run. Not public."""
+    """The TAC of each region's gray or white matter, if an anatomy guided the run. Not public."""
     grid: Grid
     timing: Timing | None
     units: str | None
@@ -73,7 +73,7 @@ class Result:
     """An atlas that could not enter the fit, and is kept for the tables."""
     basis: Basis | None = None
     scan: Scan | None = field(default=None, repr=False)
-    """The scan that was unmixed, when it is at hand. Residuals and measured curves need it."""
+    """The scan that was unmixed, when it is at hand. Residuals and measured TACs need it."""
 
     def __repr__(self) -> str:
         shape = " x ".join(map(str, (*self.grid.shape, len(self.factors))))
@@ -123,7 +123,7 @@ class Result:
 
     @property
     def named_variation(self) -> dict[str, np.ndarray]:
-        """The curves of the variation, as w1, w2, ..."""
+        """The TACs of the variation, as w1, w2, ..."""
         curves = () if self.variation_curves is None else self.variation_curves.T
         return {f"w{index}": curve for index, curve in enumerate(curves, 1)}
 

@@ -135,7 +135,8 @@ class Scan:
 
     def mirrored(self, axes: str) -> "Scan":
         """A copy turned over along some of x (left and right), y (front and back) and z."""
-        if not set(axes := axes.lower()) <= set("xyz,"):
+        axes = axes.lower()
+        if not set(axes) <= set("xyz,"):
             raise InputError(f"The axes to flip must be among x, y and z, not '{axes}'.")
         stack = np.flip(
             self.grid.to_stack(self.data), tuple(3 - "xyz".index(a) for a in set(axes) - {","})

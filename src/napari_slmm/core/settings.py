@@ -225,7 +225,7 @@ class Settings:
             object.__setattr__(self, setting.name, checked)
         if self.method in STARTS and self.start_method not in (None, self.method):
             raise InputError(
-                f"The method {self.method} finds its own curves, and cannot take the start "
+                f"The method {self.method} finds its own TACs, and cannot take the start "
                 f"'{self.start_method}'."
             )
         if self.divergence != 2 and not self.is_auto:

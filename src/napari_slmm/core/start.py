@@ -17,9 +17,9 @@ from napari_slmm.core.volume import Volume
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Starting curves M0 (L, K) in the scan's units, and maps A0 (x, y, z, K) within `mask`.
+    """Starting TACs M0 (L, K) in the scan's units, and maps A0 (x, y, z, K) within `mask`.
 
-    A tissue that was not found has a curve of zeros.
+    A tissue that was not found has a TAC of zeros.
     """
 
     tissues: tuple[str, ...]

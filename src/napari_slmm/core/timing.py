@@ -63,14 +63,16 @@ class Timing:
             raise InputError(
                 f"The timing has {start.size} frame starts and {duration.size} durations."
             )
-        if (missing := ~np.isfinite(start + duration)).any():
+        missing = ~np.isfinite(start + duration)
+        if missing.any():
             raise InputError(f"Frame {missing.argmax() + 1} has no start or no duration.")
         if (duration <= 0).any():
             frame = int((duration <= 0).argmax())
             length = "zero length" if duration[frame] == 0 else "a negative duration"
             raise InputError(f"Frame {frame + 1}, at {start[frame]:g} s, has {length}.")
         slack = np.minimum(_ROUNDING_SECONDS, 0.25 * duration[:-1])
-        if (overlap := self.frame_end[:-1] - start[1:] > slack).any():
+        overlap = self.frame_end[:-1] - start[1:] > slack
+        if overlap.any():
             frame = int(overlap.argmax())
             raise InputError(
                 f"Frames {frame + 1} and {frame + 2} overlap: one ends at "
@@ -114,13 +116,13 @@ class Timing:
 
 
 def frame_weights(timing: Timing | None, n_frames: int) -> np.ndarray:
-    """Each frame's share of the scan's length; equal shares when the timing is unknown."""
+    """Each frame's fraction of the scan's length; equal ones when the timing is unknown."""
     duration = np.ones(n_frames) if timing is None else timing.frame_duration
     return duration / duration.sum()
 
 
 def late_weights(timing: Timing | None, n_frames: int) -> np.ndarray:
     """Weights that give the late uptake: the mean activity over the second half of the scan."""
-    share = frame_weights(timing, n_frames)
-    late = np.clip(np.cumsum(share) - 0.5, 0, share)
+    fraction = frame_weights(timing, n_frames)
+    late = np.clip(np.cumsum(fraction) - 0.5, 0, fraction)
     return late / late.sum()

@@ -12,7 +12,8 @@ from napari_slmm.core.findings import Check
 from napari_slmm.core.grid import Grid, resample, resample_mask, resample_mean
 
 _NEARLY_WHOLE = 0.25
-_HIGHEST_PROBABILITY, _MOST_VOXELS = 1.5, 40_000_000
+_HIGHEST_PROBABILITY = 1.5
+_MOST_VOXELS = 40_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,20 +71,20 @@ class Volume:
     def values_on(self, grid: Grid, *, order: int = 1) -> np.ndarray:
         return resample(self._finite, self.grid, grid, order=order)
 
-    def share_on(self, grid: Grid) -> np.ndarray:
+    def fraction_on(self, grid: Grid) -> np.ndarray:
         """How much of each voxel of `grid` this mask or probability map fills, from 0 to 1."""
-        values = np.clip(self._finite.astype(np.float32) / np.float32(self._whole_share), 0, 1)
+        values = np.clip(self._finite.astype(np.float32) / np.float32(self._full_scale), 0, 1)
         return np.clip(resample_mean(values, self.grid, grid), 0, 1)
 
     @cached_property
-    def _some_shares(self) -> np.ndarray:
+    def _some_fractions(self) -> np.ndarray:
         some = self._finite[tuple(slice(None, None, 1 + (n > 60)) for n in self.data.shape)]
         return some[some != 0].astype(np.float32)
 
     @cached_property
-    def _whole_share(self) -> float:
+    def _full_scale(self) -> float:
         """Some tools write percentages, or bytes. A few stray voxels do not change the scale."""
-        some = np.sort(self._some_shares[self._some_shares > 0])
+        some = np.sort(self._some_fractions[self._some_fractions > 0])
         if not some.size:
             return 1.0
         capped = np.cumsum(np.minimum(some, some[int(0.999 * (len(some) - 1))]), dtype=float)
@@ -93,23 +94,28 @@ class Volume:
         return next((one for one in (100.0, 255.0) if 0.8 < plateau / one < 1.1), plateau)
 
     @property
-    def share_doubts(self) -> tuple[list[str], list[str]]:
-        """Notes and warnings about a map that is meant to hold shares from 0 to 1."""
-        whole, shares = self._whole_share, self._some_shares / self._whole_share
+    def fraction_messages(self) -> tuple[list[str], list[str]]:
+        """Notes and warnings about a map that is meant to hold fractions from 0 to 1."""
+        whole, fractions = self._full_scale, self._some_fractions / self._full_scale
         scaled = (
-            f"The map '{self.name}' runs to about {whole:.4g}, which was taken for a share of 1."
+            f"The map '{self.name}' runs to about {whole:.4g}, which was taken for a fraction of 1."
         )
-        notes = [scaled] * (whole != 1)
-        beyond = np.count_nonzero((shares < -0.1) | (shares > 1.1)) / max(np.sum(shares > 0.1), 1)
+        notes = [scaled] if whole != 1 else []
+        beyond = np.count_nonzero((fractions < -0.1) | (fractions > 1.1)) / max(
+            np.sum(fractions > 0.1), 1
+        )
         if _HIGHEST_PROBABILITY < whole < 20 or beyond > 0.02:
             return [], [
                 f"The map '{self.name}' holds values outside 0 to 1, from "
-                f"{self._some_shares.min():.3g} to {self._some_shares.max():.3g}, as a modulated "
-                "or resampled map does. They were brought into that range. Give the plain shares."
+                f"{self._some_fractions.min():.3g} to {self._some_fractions.max():.3g}, as a "
+                "modulated or resampled map does. They were brought into that range. Give the "
+                "plain fractions."
             ]
-        return notes + [
-            f"A few values of '{self.name}' lay outside 0 to 1, and were clipped."
-        ] * bool(beyond), []
+        return notes + (
+            [f"A few values of '{self.name}' lay outside 0 to 1, and were clipped."]
+            if beyond
+            else []
+        ), []
 
     @cached_property
     def cut_level(self) -> float | None:

@@ -11,7 +11,8 @@ def frames_named(numbers: Iterable[int]) -> str:
     for _, group in groupby(enumerate(ordered), lambda pair: pair[1] - pair[0]):
         run = [str(number) for _, number in group]
         parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
-    return f"frame{'s' * (len(ordered) > 1)} {listed(parts)}"
+    noun = "frames" if len(ordered) > 1 else "frame"
+    return f"{noun} {listed(parts)}"
 
 
 def some_of(words: Iterable[str], most: int = 8) -> str:

@@ -29,7 +29,8 @@ from napari_slmm.kinetics.base import KEYS
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.rows import Row
 
-FILE, _ID = "participants.tsv", "participant_id"
+FILE = "participants.tsv"
+_ID = "participant_id"
 _ID_HEADING = re.compile("participant[ _-]?id", re.IGNORECASE)
 
 
@@ -45,7 +46,8 @@ class Participants:
     def read(cls, *folders: Path | None) -> "Participants":
         """From the first of the folders that has the table."""
         paths = [folder / FILE for folder in folders if folder]
-        if not (path := next((one for one in paths if one.is_file()), None)):
+        path = next((one for one in paths if one.is_file()), None)
+        if not path:
             raise InputError(f"There is no {paths[0]}, which says who is who in a study.")
         header, lines = _cells(path)
         rows: dict[str, dict[str, str]] = {}
@@ -64,7 +66,8 @@ class Participants:
         return cls(path, header, rows)
 
     def column(self, name: str) -> str:
-        if (key := name.strip().lower()) not in self.columns:
+        key = name.strip().lower()
+        if key not in self.columns:
             raise InputError(f"{self.path} has no column '{name}', only {', '.join(self.columns)}.")
         return key
 
@@ -103,10 +106,12 @@ def _cells(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
 
 
 PAGE = "group.html"
-UNKNOWN, EVERYONE = "n/a", "all"
+UNKNOWN = "n/a"
+EVERYONE = "all"
 OUTLYING = 3.0
 """The z beyond which a region is listed. One healthy region in 370 is."""
-# A control is doubted if this share of the brain's regions lie that far from the other controls'.
+# A control gets a warning if this fraction of the brain's regions lie that far from the other
+# controls'.
 _ODD_CONTROL = 0.2
 
 
@@ -181,7 +186,8 @@ class Group:
             for group, people in self.people.items():
                 values = np.array([scans[0].value(label) for scans in people])
                 scores = np.array([scans[0].z_scores.get(label, np.nan) for scans in people])
-                values, scores = values[np.isfinite(values)], scores[np.isfinite(scores)]
+                values = values[np.isfinite(values)]
+                scores = scores[np.isfinite(scores)]
                 figures = {
                     "people": len(values),
                     "mean": float(values.mean()) if len(values) else np.nan,
@@ -243,8 +249,9 @@ def compare_with_controls(
     members = _alike([_identified(member, table, controls) for member in members])
     columns = list(dict.fromkeys(table.column(one) for one in covariates))
     chosen = _first_scans(members, columns, table)
-    doubts = _membership_doubts(members, table, controls, absent)
-    scans, given = [one.measurement for one in chosen if one.measurement], [m.given for m in chosen]
+    warnings = _membership_warnings(members, table, controls, absent)
+    scans = [one.measurement for one in chosen if one.measurement]
+    given = [m.given for m in chosen]
     try:
         terms = [
             Covariate.of(n, [one[n] for one in given])
@@ -256,8 +263,8 @@ def compare_with_controls(
         lacking = {f"sub-{m.participant}" for m in members if m.is_control and m.measurement}
         lacking -= {f"sub-{m.participant}" for m in chosen}
         if lacking:
-            doubts.append(f"The table lacks a covariate of {listed(sorted(lacking))}.")
-        raise InputError(" ".join([str(error), *doubts[:6]])) from None
+            warnings.append(f"The table lacks a covariate of {listed(sorted(lacking))}.")
+        raise InputError(" ".join([str(error), *warnings[:6]])) from None
     scored = []
     for member in members:
         checkpoint()
@@ -265,9 +272,11 @@ def compare_with_controls(
         own = norms
         if len(others) < len(chosen):
             own = norms.refitted([scans[n] for n in others], [given[n] for n in others])
-        scored.append(_scored(member, own, doubts))
+        scored.append(_scored(member, own, warnings))
     group = Group(name, norms, tuple(scored), ())
-    return replace(group, warnings=tuple(dict.fromkeys([*doubts, *_norm_doubts(group, chosen)])))
+    return replace(
+        group, warnings=tuple(dict.fromkeys([*warnings, *_norm_warnings(group, chosen)]))
+    )
 
 
 def _identified(member: Member, table: Participants, controls: Controls) -> Member:
@@ -308,10 +317,10 @@ def _first_scans(members: list[Member], columns: list[str], table: Participants)
     return list(first.values())
 
 
-def _membership_doubts(
+def _membership_warnings(
     members: list[Member], table: Participants, controls: Controls, absent: Sequence[str]
 ) -> list[str]:
-    doubts, name = [], table.path.name
+    warnings, name = [], table.path.name
     kinds = {
         f"Not in {name}, and so in no group": [m.participant for m in members if not m.given],
         f"Without a {controls.column} in {name}, and so in no group": [
@@ -321,44 +330,46 @@ def _membership_doubts(
     }
     for words, labels in kinds.items():
         if labels:
-            doubts.append(f"{words}: {listed(f'sub-{n}' for n in dict.fromkeys(labels))}.")
+            warnings.append(f"{words}: {listed(f'sub-{n}' for n in dict.fromkeys(labels))}.")
     faults = defaultdict(list)
     for member in (one for one in members if one.fault):
         faults[member.fault].append(member.scan)
-    return doubts + [f"Left out: {listed(scans)}. {fault}" for fault, scans in faults.items()]
+    return warnings + [f"Left out: {listed(scans)}. {fault}" for fault, scans in faults.items()]
 
 
-def _scored(member: Member, norms: Norms, doubts: list[str]) -> Member:
+def _scored(member: Member, norms: Norms, warnings: list[str]) -> Member:
     if member.measurement is None:
         return member
     try:
         scores = norms.z_scores(member.measurement, member.given)
     except InputError as error:
         also = ", and is not among the controls" if member.is_control else ""
-        doubts.append(f"sub-{member.participant} has no z scores{also}. {error}")
+        warnings.append(f"sub-{member.participant} has no z scores{also}. {error}")
         return member
     if np.isnan(list(scores.values())).all():
-        doubts.append(f"sub-{member.participant} has no z scores: the other controls are too few.")
-    doubts += [f"sub-{member.participant}: {text}" for text in norms.doubts(member.given)]
+        warnings.append(
+            f"sub-{member.participant} has no z scores: the other controls are too few."
+        )
+    warnings += [f"sub-{member.participant}: {text}" for text in norms.warnings(member.given)]
     return replace(
         member, z_scores={n: z for n, z in scores.items() if n in member.measurement.values}
     )
 
 
-def _norm_doubts(group: Group, chosen: list[Member]) -> list[str]:
-    doubts, by_scan = [], defaultdict(list)
+def _norm_warnings(group: Group, chosen: list[Member]) -> list[str]:
+    warnings, by_scan = [], defaultdict(list)
     for member in (one for one in group.members if one.measurement):
         assert member.measurement is not None
         by_scan[member.measurement.fingerprint].append(member.scan)
         scores = np.array([member.z_scores.get(label, 0) for label in group.labels])
         if member.is_control and (odd := np.mean(np.abs(scores) > OUTLYING)) > _ODD_CONTROL:
-            doubts.append(
+            warnings.append(
                 f"The control {member.scan} is unlike the others in {odd:.0%} of the regions, and "
                 "widens the norms. Look at its report."
             )
     copies = (scans for fingerprint, scans in by_scan.items() if fingerprint and len(scans) > 1)
-    doubts += [f"{some_of(scans)} are copies of one scan." for scans in copies]
+    warnings += [f"{some_of(scans)} are copies of one scan." for scans in copies]
     lacking = [m.scan for m in chosen if m.measurement and m.measurement.classes is None]
     if lacking and group.norms.classes:
-        doubts.append(f"The classes for SVCA were made without {listed(lacking)}.")
-    return doubts
+        warnings.append(f"The classes for SVCA were made without {listed(lacking)}.")
+    return warnings

@@ -33,7 +33,8 @@ _TOLERANCES = {
 _SAME_LENGTH = 0.88
 _SAME_LABELS = 0.8
 # As factors: how far most regions, and a reference, may differ in size between two people.
-_SAME_SIZES, _SAME_REFERENCE = 1.45, 2.5
+_SAME_SIZES = 1.45
+_SAME_REFERENCE = 2.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +88,7 @@ class Protocol:
             "scan length": self._is_as_long_as(other),
             "reference": self.reference_kind == other.reference_kind
             and not (is_drawn and sizes[1] > _SAME_REFERENCE * sizes[0]),
-            "correction": (self.pvc, self.uncorrected) == (other.pvc, other.uncorrected),
+            "PVC": (self.pvc, self.uncorrected) == (other.pvc, other.uncorrected),
         }
         return {name: (self.words[name], other.words[name]) for name in alike if not alike[name]}
 
@@ -105,7 +106,7 @@ class Protocol:
             "model": f"{self.model} with {listed(settings)}" if settings else self.model,
             "scan length": f"{self.scan_end:.3g} minutes" if self.scan_end else "not recorded",
             "reference": references.get(kind, f"{kind} ({self.reference_ml or 0:.0f} mL)"),
-            "correction": f"{self.pvc}, which leaves {self.uncorrected} uncorrected",
+            "PVC": f"{self.pvc}, which leaves {self.uncorrected} uncorrected",
         }
 
     def _option_words(self, name: str) -> str:
@@ -208,7 +209,7 @@ class Measurement:
             if not record.get("reference_kind"):
                 raise InputError("An earlier version quantified it. Do that again (--overwrite).")
             if record["pvc"] is None:
-                raise InputError("These are the values of a table of curves, not of a scan.")
+                raise InputError("These are the values of a table of TACs, not of a scan.")
             rows = [
                 row | {"name": text_of(row["name"])} for row in read_rows(folder / "regions.tsv")
             ]
@@ -231,10 +232,8 @@ def _read_classes(path: Path) -> Classes | None:
     if not path.is_file():
         return None
     columns = ("frame_start", "frame_end", "brain", *CLASSES)
-    start, end, brain, *curves = np.array(
-        [[float(r[c]) for c in columns] for r in read_rows(path)]
-    ).T
-    return Classes(Timing(start, end - start), np.column_stack(curves), brain)
+    start, end, brain, *tacs = np.array([[float(r[c]) for c in columns] for r in read_rows(path)]).T
+    return Classes(Timing(start, end - start), np.column_stack(tacs), brain)
 
 
 def _number(cell: Any) -> float:

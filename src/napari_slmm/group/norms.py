@@ -14,20 +14,20 @@ from napari_slmm.core.wording import listed
 from napari_slmm.group.measurement import Measurement, Protocol, Region
 from napari_slmm.group.regression import Regression
 from napari_slmm.io import atomic
-from napari_slmm.io import text as numbers
 from napari_slmm.io.saved import documents
+from napari_slmm.io.text import clean, is_missing, to_number
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.svca import CLASSES, Classes
 
 
 def is_known(value: Any) -> bool:
-    return value is not None and not numbers.is_missing(numbers.clean(str(value)))
+    return value is not None and not is_missing(clean(str(value)))
 
 
 def as_number(value: Any) -> float | None:
     # BIDS has the oldest as 89+.
-    text = numbers.clean(str(value)).removesuffix("+")
-    return numbers.to_number(text, "," if "," in text else ".")
+    text = clean(str(value)).removesuffix("+")
+    return to_number(text, "," if "," in text else ".")
 
 
 def is_numeric(values: Sequence[Any]) -> bool:
@@ -65,7 +65,8 @@ class Covariate:
         if not is_known(value):
             raise InputError(f"The norms depend on {self.name}, which is not given.")
         if self.levels is None:
-            if (number := as_number(value)) is None:
+            number = as_number(value)
+            if number is None:
                 raise InputError(f"The {self.name} must be a number, not '{value}'.")
             return number - np.array(self.centre)
         if _word(value) not in self.levels:
@@ -74,7 +75,7 @@ class Covariate:
             )
         return np.equal(self.levels[1:], _word(value)) - np.array(self.centre)
 
-    def doubt(self, value: Any) -> str | None:
+    def warning(self, value: Any) -> str | None:
         if self.span is None or (number := as_number(value)) is None:
             return None
         low, high = self.span
@@ -96,7 +97,7 @@ def design_row(covariates: Sequence[Covariate], given: Mapping[str, Any]) -> np.
 
 
 def _word(value: Any) -> str:
-    return numbers.clean(str(value)).lower()
+    return clean(str(value)).lower()
 
 
 FILE = "norms.json"
@@ -187,8 +188,8 @@ class Norms:
         scores = self.regression.z_scores(values, errors, design_row(self.covariates, given))
         return dict(zip(self.atlas, scores.tolist(), strict=True))
 
-    def doubts(self, given: Given) -> list[str]:
-        return [text for one in self.covariates if (text := one.doubt(value_of(given, one.name)))]
+    def warnings(self, given: Given) -> list[str]:
+        return [text for one in self.covariates if (text := one.warning(value_of(given, one.name)))]
 
     def to_json(self) -> str:
         classes = self.classes and {
@@ -245,10 +246,10 @@ def load_norms(path: str | PathLike[str]) -> Norms:
 
 def _classes(document: dict[str, Any]) -> Classes:
     timing = documents.timing_of(document)
-    curves = np.array([document[name] for name in (*CLASSES, "brain")], float).T
-    if timing is None or len(curves) != len(timing) or not np.isfinite(curves).all():
+    tacs = np.array([document[name] for name in (*CLASSES, "brain")], float).T
+    if timing is None or len(tacs) != len(timing) or not np.isfinite(tacs).all():
         raise InputError("Its classes do not have a value for each of their frames.")
-    return Classes(timing, curves[:, :-1], curves[:, -1])
+    return Classes(timing, tacs[:, :-1], tacs[:, -1])
 
 
 def _table(atlas: Mapping[int, Region], scans: Sequence[Measurement]) -> np.ndarray:

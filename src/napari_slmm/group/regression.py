@@ -108,7 +108,8 @@ def reliability(first: ArrayLike, second: ArrayLike) -> Reliability:
     if not len(pairs):
         return Reliability(0, np.nan, np.nan)
     means, gaps = pairs.mean(axis=1), np.diff(pairs)[:, 0]
-    between, within = 2 * means.var(ddof=1) if len(pairs) > 1 else np.nan, np.mean(gaps**2) / 2
+    between = 2 * means.var(ddof=1) if len(pairs) > 1 else np.nan
+    within = np.mean(gaps**2) / 2
     with np.errstate(all="ignore"):
         # The reference itself is 1 in everybody, but for rounding.
         icc = (between - within) / (between + within) if np.ptp(pairs) > 1e-9 else np.nan

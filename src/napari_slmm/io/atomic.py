@@ -165,7 +165,8 @@ def together(*, has_no_gap: bool = False) -> Iterator[_Change]:
     With `has_no_gap`, each old file stays until its successor takes its place. If the process is
     killed among these last moves, the next one that writes to the folder completes them.
     """
-    if (outer := _change.get()) is not None:
+    outer = _change.get()
+    if outer is not None:
         yield outer
         return
     with ExitStack() as stack:

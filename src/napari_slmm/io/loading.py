@@ -102,12 +102,14 @@ def read_timing(timing: Timing | PathArgument) -> Metadata:
     if path.suffix.lower() == ".sif":
         return read_sif(path)
     is_image = files.split_name(path)[1] in files.NIFTI
-    if not (sidecars := find_sidecars(path) if is_image else [path]):
+    sidecars = find_sidecars(path) if is_image else [path]
+    if not sidecars:
         raise InputError(f"{path} has no sidecar to take the timing from.")
     if path.suffix.lower() != ".json" and not is_image:
-        found, doubts = timing_from_table(read_frame_table(path))
-        return Metadata(timing=found, warnings=tuple(doubts))
-    if (metadata := read_sidecars(sidecars)).timing is None:
+        found, warnings = timing_from_table(read_frame_table(path))
+        return Metadata(timing=found, warnings=tuple(warnings))
+    metadata = read_sidecars(sidecars)
+    if metadata.timing is None:
         # A sidecar without frames still gives its units.
         return replace(metadata, warnings=(*metadata.warnings, f"{path} holds no frame timing."))
     return metadata
@@ -117,11 +119,11 @@ def retimed(scan: Scan, given: Metadata) -> Scan:
     """The scan with the frames of a timing file, and its injection on their clock."""
     assert given.timing is not None
     both = given.over(Metadata(timing=scan.timing, injection_start=scan.injection_start))
-    injection, doubts = checked_injection(both.injection_start, given.timing)
+    injection, warnings = checked_injection(both.injection_start, given.timing)
     return replace(
         scan.with_timing(given.timing),
         injection_start=injection or 0.0,
-        warnings=(*scan.warnings, *both.warnings, *doubts),
+        warnings=(*scan.warnings, *both.warnings, *warnings),
     )
 
 
@@ -179,7 +181,7 @@ def scan_from(
         options["path"] = [str(path.absolute()) for path in paths]
     with blaming(paths[0] if len(paths) == 1 else paths[0].parent):
         Grid(image.data.shape[:3], image.affine)
-        injection, doubts = checked_injection(metadata.injection_start, metadata.timing)
+        injection, warnings = checked_injection(metadata.injection_start, metadata.timing)
         scan = Scan(
             image.data,
             image.affine,
@@ -191,7 +193,7 @@ def scan_from(
             decay_corrected=metadata.decay_corrected,
             half_life=metadata.half_life,
             space=image.space,
-            warnings=tuple(dict.fromkeys(metadata.warnings + doubts)),
+            warnings=tuple(dict.fromkeys(metadata.warnings + warnings)),
             notes=tuple(dict.fromkeys(metadata.notes)),
             load_options=options,
             tracer=metadata.tracer,
@@ -215,15 +217,16 @@ def _as_count_rate(scan: Scan) -> Scan:
     if np.median(np.log(means[1:][telling] / means[:-1][telling]) / steps[telling]) < 0.6:
         return scan
     np.divide(scan.data, lengths.astype(np.float32), out=scan.data)
-    doubt = (
+    warning = (
         f"'{scan.name}' holds counts that grow with the frame's length, and no factor to make them "
         "activity. Each frame was divided by its length."
     )
-    return replace(scan, units="counts/s", warnings=(*scan.warnings, doubt))
+    return replace(scan, units="counts/s", warnings=(*scan.warnings, warning))
 
 
 def volume_from(image: StoredImage, paths: list[Path]) -> Volume:
-    if (count := image.data.shape[3]) != 1:
+    count = image.data.shape[3]
+    if count != 1:
         raise InputError(f"{paths[0]} holds {count} volumes, where one 3D image is needed.")
     with blaming(paths[0]):
         Grid(image.data.shape[:3], image.affine)
@@ -288,7 +291,8 @@ def _companions(paths: list[Path], with_timing: bool) -> Metadata:
     place = paths[0].absolute() if len(paths) == 1 else paths[0].absolute().parent
     sidecars, sifs = find_sidecars(place), find_sifs(place)
     if place.is_dir():
-        sidecars, sifs = sidecars or _only(place, ".json"), sifs or _only(place, ".sif")
+        sidecars = sidecars or _only(place, ".json")
+        sifs = sifs or _only(place, ".sif")
     metadata = Metadata()
     try:
         metadata = read_sidecars(sidecars, with_timing=with_timing) if sidecars else metadata

@@ -32,7 +32,8 @@ def within_day(seconds: float) -> float:
 
 def frames_from(start: np.ndarray, duration: np.ndarray, source: str) -> tuple[Timing, list[str]]:
     """Frames in seconds, also if one of the two lists was written in another unit."""
-    if (mistake := mixed_units(start, duration)) is None:
+    mistake = mixed_units(start, duration)
+    if mistake is None:
         return Timing(start, duration), []
     timing = Timing(start * mistake.start_factor, duration * mistake.duration_factor)
     return timing, [f"In {source}, {mistake.cause}. They were read so: check them."]
@@ -42,16 +43,21 @@ def carry_injection(injection: float | None, known_on: Timing | None, to: Timing
     """The injection on the clock of the frames `to`, from a file that times the same frames."""
     if injection is None or known_on is None:
         return injection, ()
-    first, other_first = float(to.frame_start[0]), float(known_on.frame_start[0])
+    first = float(to.frame_start[0])
+    other_first = float(known_on.frame_start[0])
     delay = other_first - injection
     if abs(first - other_first) <= 1:
         return injection, ()
     if first == 0:
         return -delay, ()
     return 0.0, (
-        f"The frame times start at {first:g} s, and are taken to count from the injection. By the "
-        f"scan's own files, it starts {delay:g} s after the injection.",
-    ) * (abs(first - delay) > _SAME_MOMENT)
+        (
+            f"The frame times start at {first:g} s, and are taken to count from the injection. By the "
+            f"scan's own files, it starts {delay:g} s after the injection.",
+        )
+        if abs(first - delay) > _SAME_MOMENT
+        else ()
+    )
 
 
 def dated_injection(seconds: float, is_dated: bool, length: float, half_life: float) -> Placed:
@@ -66,9 +72,13 @@ def dated_injection(seconds: float, is_dated: bool, length: float, half_life: fl
     if seconds > length and seconds - DAY >= earliest and half_life:
         seconds -= DAY
     return seconds, (
-        f"The day of the injection is not recorded. It is taken to be {-seconds / 3600:.1f} hours "
-        "before the scan, and may be whole days earlier.",
-    ) * (bool(half_life) and seconds - DAY >= earliest)
+        (
+            f"The day of the injection is not recorded. It is taken to be {-seconds / 3600:.1f} hours "
+            "before the scan, and may be whole days earlier.",
+        )
+        if bool(half_life) and seconds - DAY >= earliest
+        else ()
+    )
 
 
 def checked_injection(injection: float | None, timing: Timing | None) -> Placed:
@@ -80,7 +90,7 @@ def checked_injection(injection: float | None, timing: Timing | None) -> Placed:
     )
 
 
-def blood_doubts(since_injection: np.ndarray, activity: np.ndarray) -> list[str]:
+def blood_warnings(since_injection: np.ndarray, activity: np.ndarray) -> list[str]:
     """Whether the blood rises when the injection says that it should."""
     arrival = since_injection[np.argmax(activity > 0.1 * activity.max())]
     if 0 <= arrival <= _LATEST_ARRIVAL:
@@ -150,10 +160,10 @@ class Metadata:
         own["fields"] = other.fields | self.fields
         own |= {"warnings": other.warnings + self.warnings, "notes": other.notes + self.notes}
         if self.timing and self.injection_start is None:
-            own["injection_start"], doubts = carry_injection(
+            own["injection_start"], warnings = carry_injection(
                 other.injection_start, other.timing, self.timing
             )
-            own["warnings"] += doubts
+            own["warnings"] += warnings
         return replace(other, **own)
 
 

@@ -12,11 +12,18 @@ import numpy as np
 from napari_slmm.core.errors import InputError, blaming
 from napari_slmm.core.timing import SECONDS_PER, Timing
 from napari_slmm.io import files
-from napari_slmm.io import metadata as clock
-from napari_slmm.io import text as numbers
 from napari_slmm.io.files import inherited
-from napari_slmm.io.metadata import Metadata, becquerels, decayed, half_life_of, tidy_units
-from napari_slmm.io.text import read_json
+from napari_slmm.io.metadata import (
+    DAY,
+    Metadata,
+    becquerels,
+    decayed,
+    frames_from,
+    half_life_of,
+    tidy_units,
+    within_day,
+)
+from napari_slmm.io.text import clean, decimal_signs, is_missing, read_json, to_number
 
 _TRUTH = {"true": True, "yes": True, "y": True, "1": True, "start": True, "admin": True}
 _TRUTH |= {"false": False, "no": False, "n": False, "0": False, "none": False}
@@ -87,7 +94,11 @@ class _Fields:
             dose=self._optional(lambda: self._dose(injection, half_life), is_quiet=True),
             weight=self._optional(self._weight, is_quiet=True),
             warnings=tuple(self._warnings),
-            notes=(f"{self._file_name} gives a ScaleFactor. It is not applied again.",) * scale,
+            notes=(
+                (f"{self._file_name} gives a ScaleFactor. It is not applied again.",)
+                if scale
+                else ()
+            ),
         )
 
     def _optional(self, read: Callable[[], float | None], is_quiet: bool = False) -> float | None:
@@ -95,13 +106,14 @@ class _Fields:
         try:
             return read()
         except InputError as error:
-            self._warnings += [f"A field of {self._file_name} was not used. {error}"] * (
-                not is_quiet
+            self._warnings += (
+                [f"A field of {self._file_name} was not used. {error}"] if not is_quiet else []
             )
             return None
 
     def _positive(self, key: str) -> float | None:
-        if (values := self._numbers(key)) is None:
+        values = self._numbers(key)
+        if values is None:
             return None
         if not values.size or values.flat[0] <= 0:
             raise InputError(f"{key} must be a number above 0.")
@@ -121,7 +133,7 @@ class _Fields:
     def _get(self, *keys: str) -> Any:
         for key in keys:
             value = self._content.get(key.lower())
-            is_missing = isinstance(value, str) and numbers.is_missing(numbers.clean(value))
+            is_missing = isinstance(value, str) and is_missing(clean(value))
             if value not in (None, []) and not is_missing:
                 return value
         return None
@@ -129,20 +141,21 @@ class _Fields:
     def _text(self, *keys: str) -> str:
         value = self._get(*keys)
         value = value[0] if isinstance(value, list) else value
-        return "" if value is None else numbers.clean(str(value))
+        return "" if value is None else clean(str(value))
 
     def _numbers(self, key: str) -> np.ndarray | None:
-        if (value := self._get(key)) is None:
+        value = self._get(key)
+        if value is None:
             return None
         cells = np.array(value, dtype=object, ndmin=1)
-        proofs, doubtful = numbers.decimal_signs(c.strip() for c in cells.flat if type(c) is str)
-        if not proofs and doubtful and "," in doubtful:
-            raise InputError(f"'{doubtful}' in {key} could be a decimal or a number of thousands.")
+        proofs, ambiguous = decimal_signs(c.strip() for c in cells.flat if type(c) is str)
+        if not proofs and ambiguous and "," in ambiguous:
+            raise InputError(f"'{ambiguous}' in {key} could be a decimal or a number of thousands.")
         values = np.empty(cells.shape)
         for index, cell in np.ndenumerate(cells):
             number = cell if type(cell) in (int, float) and abs(cell) < 1e300 else None
             if isinstance(cell, str):
-                number = numbers.to_number(numbers.clean(cell), next(iter(proofs), "."))
+                number = to_number(clean(cell), next(iter(proofs), "."))
             if number is None:
                 raise InputError(f"Value {index[0] + 1} of {key} is {cell!r:.40}, not a number.")
             values[index] = number
@@ -157,7 +170,8 @@ class _Fields:
     def _timing(self) -> Timing | None:
         if self._get("FrameTimesStart") is None and self._get("Time.FrameTimes.Values"):
             return self._draft_timing()
-        start, duration = self._numbers("FrameTimesStart"), self._numbers("FrameDuration")
+        start = self._numbers("FrameTimesStart")
+        duration = self._numbers("FrameDuration")
         if start is None and duration is None:
             return None
         if start is None or duration is None:
@@ -169,8 +183,8 @@ class _Fields:
         if len(duration) == 1:
             duration = np.repeat(duration, len(start))
         try:
-            timing, doubts = clock.frames_from(start, duration, self._file_name)
-            self._warnings += doubts
+            timing, warnings = frames_from(start, duration, self._file_name)
+            self._warnings += warnings
         except InputError:
             may_be_ends = len(start) == len(duration) and np.all(duration > start)
             if not may_be_ends or not np.allclose(duration[:-1], start[1:], atol=1):
@@ -180,7 +194,7 @@ class _Fields:
                 f"FrameDuration in {self._file_name} holds end times, and was read as such."
             )
         span = timing.frame_end[-1] - timing.frame_start[0]
-        if span > 2 * clock.DAY or (len(timing) > 10 and span <= 180):
+        if span > 2 * DAY or (len(timing) > 10 and span <= 180):
             self._warnings.append(
                 f"By {self._file_name}, the scan lasts {span:g} s. Check that it is in seconds."
             )
@@ -197,15 +211,17 @@ class _Fields:
 
     def _moment(self, key: str, is_quiet: bool = False) -> float | None:
         """In seconds from TimeZero, from those or from a time of day."""
-        if (time_of_day := _clock_seconds(self._text(key))) is not None:
+        time_of_day = _clock_seconds(self._text(key))
+        if time_of_day is not None:
             zero = _clock_seconds(self._text("TimeZero", "ScanStart"))
             if zero is None and not is_quiet:
                 self._warnings.append(
                     f"{key} in {self._file_name} is a clock time, and there is no TimeZero. The "
                     "injection is taken to be at time zero."
                 )
-            return None if zero is None else clock.within_day(time_of_day - zero)
-        if (seconds := self._numbers(key)) is None or not seconds.size:
+            return None if zero is None else within_day(time_of_day - zero)
+        seconds = self._numbers(key)
+        if seconds is None or not seconds.size:
             return None
         # A writer that gives its frames in milliseconds gives the injection so too.
         unit = self._seconds_per(key, "FrameTimesStart", "FrameDuration") or 1
@@ -247,7 +263,7 @@ def raw_places(root: Path, raw: Path | None) -> list[Path]:
         return [raw]
     links = description_of(root).get("DatasetLinks")
     linked = links.get("raw") if isinstance(links, dict) else None
-    places = [root / str(linked).removeprefix("file://")] * bool(linked)
+    places = [root / str(linked).removeprefix("file://")] if linked else []
     places += [root / "sourcedata" / "raw", root / "sourcedata"]
     return places + [
         folder.parent / name

@@ -121,16 +121,16 @@ def to_number(cell: str, point: str) -> float | None:
 def decimal_signs(cells: Iterable[str]) -> tuple[dict[str, str], str | None]:
     """A cell that proves each decimal sign, and a cell such as 1,200 that could have either."""
     proofs: dict[str, str] = {}
-    doubtful = None
+    ambiguous = None
     for cell in cells:
         with_point, with_comma = to_number(cell, "."), to_number(cell, ",")
         if with_point == with_comma:
             continue
         if with_point is None or with_comma is None:
             proofs.setdefault("." if with_comma is None else ",", cell)
-        elif doubtful is None or "," in cell:
-            doubtful = cell
-    return proofs, doubtful
+        elif ambiguous is None or "," in cell:
+            ambiguous = cell
+    return proofs, ambiguous
 
 
 FORMULA_MARKS = ("=", "+", "-", "@")

@@ -88,7 +88,7 @@ class Domain:
                 self._layouts[reach] = self._layout(*reach)
             n_planes = len(source) * self.mask.shape[0]
             arguments = (source, out, *self._layouts[reach], *taps)
-            # Each share blurs again the planes within reach of its ends.
+            # Each fraction blurs again the planes within reach of its ends.
             run_split(loops.blur_planes, n_planes, *arguments, least=8 * reach[0] + 1)
         else:
             out[:] = source
@@ -140,7 +140,8 @@ class Domain:
         while (axes := np.flatnonzero(left >= self.spacing / 2)).size:
             source = mask.copy()
             for axis in axes:
-                before, after = np.moveaxis(source, axis, 0), np.moveaxis(mask, axis, 0)
+                before = np.moveaxis(source, axis, 0)
+                after = np.moveaxis(mask, axis, 0)
                 after[1:] |= before[:-1]
                 after[:-1] |= before[1:]
                 if round(left[axis] / self.spacing[axis]) % 3 == 0:

@@ -11,7 +11,7 @@ from napari_slmm.kernels.loops import OPTIONS
 from napari_slmm.kernels.threads import run_split
 
 NEGLIGIBLE = 1e-3
-"""A smaller share of a voxel than this is rounding."""
+"""A smaller fraction of a voxel than this is rounding."""
 
 
 @njit(**OPTIONS)
@@ -20,7 +20,7 @@ def sum_columns(
     last: int,
     ends: np.ndarray,
     columns: np.ndarray,
-    shares: np.ndarray,
+    fractions: np.ndarray,
     rows: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -31,63 +31,64 @@ def sum_columns(
         for voxel in range(values.size):
             value = values[voxel]
             for entry in range(np.uint64(ends[voxel]), np.uint64(ends[voxel + 1])):
-                sums[np.uint64(columns[entry])] += shares[entry] * value
+                sums[np.uint64(columns[entry])] += fractions[entry] * value
 
 
 @njit(**OPTIONS)
 def merge_entries(
-    voxels: np.ndarray, keys: np.ndarray, shares: np.ndarray, ends: np.ndarray
+    voxels: np.ndarray, keys: np.ndarray, fractions: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sum the shares of each key in each voxel, and fill in `ends`. `voxels` must ascend."""
-    merged_keys, merged = np.empty(keys.size, np.int64), np.empty(keys.size, np.float32)
+    """Sum the fractions of each key in each voxel, and fill in `ends`. `voxels` must ascend."""
+    merged_keys = np.empty(keys.size, np.int64)
+    merged = np.empty(keys.size, np.float32)
     entry, count = 0, 0
     for voxel in range(ends.size - 1):
         ends[voxel] = count
         while entry < voxels.size and voxels[entry] == voxel:
-            if shares[entry] > NEGLIGIBLE:
+            if fractions[entry] > NEGLIGIBLE:
                 slot = ends[voxel]
                 while slot < count and merged_keys[slot] != keys[entry]:
                     slot += 1
                 if slot == count:
                     merged_keys[slot], merged[slot] = keys[entry], 0
                     count += 1
-                merged[slot] += shares[entry]
+                merged[slot] += fractions[entry]
             entry += 1
     ends[-1] = count
     return merged_keys[:count], merged[:count]
 
 
 @njit(**OPTIONS)
-def divide_shares(
-    pieces: tuple[np.ndarray, np.ndarray, np.ndarray],
+def divide_fractions(
+    compartments: tuple[np.ndarray, np.ndarray, np.ndarray],
     areas: tuple[np.ndarray, np.ndarray, np.ndarray],
     affinity: np.ndarray,
     sizes: np.ndarray,
     out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
-    """Divide each piece's share of a voxel among the areas, by their shares times the `affinity`.
+    """Divide each compartment's part of a voxel among the areas, by their parts times the `affinity`.
 
-    The last area is what the others leave of a voxel. `sizes` (pieces, areas) gets the sums, and
-    `out` each entry's voxel, piece, area and share. Returns the number of entries.
+    The last area is what the others leave of a voxel. `sizes` (compartments, areas) gets the sums,
+    and `out` each entry's voxel, compartment, area and fraction. Returns the number of entries.
     """
-    (ends, columns, shares), (area_ends, area_columns, rooms) = pieces, areas
+    (ends, columns, fractions), (area_ends, area_columns, rooms) = compartments, areas
     count, last = 0, affinity.shape[1] - 1
     for voxel in range(ends.size - 1):
         low, high, rest = area_ends[voxel], area_ends[voxel + 1], 1.0
         for other in range(low, high):
             rest -= rooms[other]
         for entry in range(ends[voxel], ends[voxel + 1]):
-            piece, begun, total = columns[entry], count, 0.0
+            compartment, begun, total = columns[entry], count, 0.0
             for other in range(low, high + (rest > 10 * NEGLIGIBLE)):
                 area = area_columns[other] if other < high else last
-                claim = (rooms[other] if other < high else rest) * affinity[piece, area]
-                out[0][count], out[1][count], out[2][count] = voxel, piece, area
+                claim = (rooms[other] if other < high else rest) * affinity[compartment, area]
+                out[0][count], out[1][count], out[2][count] = voxel, compartment, area
                 out[3][count] = claim
                 total += out[3][count]
                 count += 1
             for new in range(begun, count):
-                out[3][new] *= shares[entry] / total
-                sizes[piece, out[2][new]] += out[3][new]
+                out[3][new] *= fractions[entry] / total
+                sizes[compartment, out[2][new]] += out[3][new]
     return count
 
 
@@ -114,20 +115,23 @@ _BLOCK = 2**17
 def place_labels(
     atlas: Volume, grid: Grid, motion: np.ndarray | None = None
 ) -> tuple[np.ndarray, sparse.csr_array]:
-    """The labels other than 0, and their shares (voxels, labels), once moved by `motion`.
+    """The labels other than 0, and their fractions (voxels, labels), once moved by `motion`.
 
     Voxels are counted through the grid's (z, y, x) stack. Each is taken as a box along the label
     map's axes, which is exact unless the two are tilted against each other.
     """
     present = np.array([label for label in atlas.label_sizes if label], np.int32)
-    labels, affine = atlas.whole_labels(), atlas.affine if motion is None else motion @ atlas.affine
+    labels = atlas.whole_labels()
+    affine = atlas.affine if motion is None else motion @ atlas.affine
     mapping = (np.linalg.inv(affine) @ grid.canonical.affine)[:3, [2, 1, 0, 3]]
     if labels.flags.f_contiguous:
         labels, mapping = labels.T, mapping[::-1]
     source = (np.require(labels, np.int32, ["C", "W"]), np.ascontiguousarray(mapping.round(6)))
-    half, shape = np.linalg.norm(source[1][:, :3], axis=1) / 2, np.array(grid.canonical.shape[::-1])
-    counts, found, shares = [], [], []
-    slots, weights = np.empty((_BLOCK, _SLOTS), np.int32), np.empty((_BLOCK, _SLOTS), np.float32)
+    half = np.linalg.norm(source[1][:, :3], axis=1) / 2
+    shape = np.array(grid.canonical.shape[::-1])
+    counts, found, fractions = [], [], []
+    slots = np.empty((_BLOCK, _SLOTS), np.int32)
+    weights = np.empty((_BLOCK, _SLOTS), np.float32)
     for start in range(0, shape.prod(), _BLOCK):
         checkpoint()
         size = min(_BLOCK, shape.prod() - start)
@@ -137,9 +141,9 @@ def place_labels(
         filled = np.repeat(firsts, used) + np.arange(used.sum())
         counts.append(used)
         found.append(slots.ravel()[filled])
-        shares.append(weights.ravel()[filled])
+        fractions.append(weights.ravel()[filled])
     ends = np.concatenate([[0], *counts]).cumsum(dtype=np.int32)
-    entries = (np.concatenate(shares), np.concatenate(found), ends)
+    entries = (np.concatenate(fractions), np.concatenate(found), ends)
     return present, sparse.csr_array(entries, shape=(shape.prod(), len(present)))
 
 
@@ -157,8 +161,10 @@ def _fill_boxes(
     weights: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """For each voxel from `start` on: how many labels it holds, their columns and their shares."""
-    low, high, per_volume = np.empty(3), np.empty(3), 1 / (8 * half[0] * half[1] * half[2])
+    """For each voxel from `start` on: its count of labels, their columns and their fractions."""
+    low = np.empty(3)
+    high = np.empty(3)
+    per_volume = 1 / (8 * half[0] * half[1] * half[2])
     for item in range(first, last):
         row, x = divmod(start + item, shape[2])
         z, y = divmod(row, shape[1])

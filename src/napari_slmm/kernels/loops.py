@@ -190,9 +190,9 @@ def fit_residual(
     pull: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """With R = curves @ blurred - data: sums[chunk, frame, 0] gets |R|^2.
+    """With R = TACs @ blurred - data: sums[chunk, frame, 0] gets |R|^2.
 
-    `pull` gets curves' R, unless it has no rows. Further columns of `sums` get R blurred'.
+    `pull` gets TACs' R, unless it has no rows. Further columns of `sums` get R blurred'.
     """
     scratch = np.empty(CHUNK, np.float32)
     for chunk in range(first, last):

@@ -1,6 +1,6 @@
 """The hot loops of the default's solver, whose objective `unmixing/auto/varying.py` states.
 
-The state has a row for each of K tissues, holding its share less its prior, and then D rows of
+The state has a row for each of K tissues, holding its abundance less its prior, and then D rows of
 deviation for each tissue that varies. `varying` lists those tissues.
 """
 
@@ -20,7 +20,9 @@ from napari_slmm.kernels.loops import (
     scale,
 )
 
-_HALF, _TWO, _TINY = np.float32(0.5), np.float32(2), np.float32(1e-12)
+_HALF = np.float32(0.5)
+_TWO = np.float32(2)
+_TINY = np.float32(1e-12)
 
 
 @njit(**OPTIONS)
@@ -29,33 +31,31 @@ def compose(
     last: int,
     state: np.ndarray,
     prior: np.ndarray,
-    curves: np.ndarray,
+    tacs: np.ndarray,
     offsets: np.ndarray,
     varying: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out = the sum over tissues of share * (curve + offset + deviation)."""
+    """out = the sum over tissues of abundance * (TAC + offset + deviation)."""
     n_tissues = prior.shape[0]
     depth = (state.shape[0] - n_tissues) // varying.size
-    shares = np.empty((n_tissues, CHUNK), np.float32)
+    abundances = np.empty((n_tissues, CHUNK), np.float32)
     for chunk in range(first, last):
         low = chunk * CHUNK
         size = min(CHUNK, state.shape[1] - low)
         for k in range(n_tissues):
-            scale(shares[k, :size], ONE, state[k, low:])
-            add(shares[k, :size], ONE, prior[k, low:])
+            scale(abundances[k, :size], ONE, state[k, low:])
+            add(abundances[k, :size], ONE, prior[k, low:])
         for j in range(out.shape[0]):
             target = out[j, low : low + size]
             fill(target, ZERO)
-            add_rows(target, curves[j], shares, 0)
+            add_rows(target, tacs[j], abundances, 0)
             for field in range(varying.size if j < depth else 0):
-                share, deviation = (
-                    shares[varying[field]],
-                    state[n_tissues + field * depth + j, low:],
-                )
+                abundance = abundances[varying[field]]
+                deviation = state[n_tissues + field * depth + j, low:]
                 regional = offsets[field * depth + j, low:]
                 for i in range(size):
-                    target[i] += share[i] * (regional[i] + deviation[i])
+                    target[i] += abundance[i] * (regional[i] + deviation[i])
 
 
 @njit(**HELPER)
@@ -139,7 +139,7 @@ def step_tissues(
     restraint: np.ndarray,
     neighbours: np.ndarray,
     links: np.ndarray,
-    curves: np.ndarray,
+    tacs: np.ndarray,
     offsets: np.ndarray,
     centre: np.ndarray,
     varying: np.ndarray,
@@ -176,12 +176,10 @@ def step_tissues(
         penalty = 0.0
         for k in range(n_tissues):
             row, step, strength = values[k, :size], steps[k, :size], strengths[k]
-            own, expected, belief, price = (
-                point[k, low:],
-                prior[k, low:],
-                trust[k, low:],
-                cost[k, low:],
-            )
+            own = point[k, low:]
+            expected = prior[k, low:]
+            belief = trust[k, low:]
+            price = cost[k, low:]
             penalty += strength * _roughness(
                 point[k : k + 1],
                 low,
@@ -202,16 +200,16 @@ def step_tissues(
             penalty += total
             fill(step, ZERO)
             for j in range(gradient.shape[0]):
-                along, level, offset = gradient[j, low:], curves[j, k], centre[j]
-                curve = work[0, :size]
-                fill(curve, level)
+                along, level, offset = gradient[j, low:], tacs[j, k], centre[j]
+                tac = work[0, :size]
+                fill(tac, level)
                 for field in range(varying.size if j < depth else 0):
                     if varying[field] == k:
-                        add(curve, ONE, point[n_tissues + field * depth + j, low:])
-                        add(curve, ONE, offsets[field * depth + j, low:])
+                        add(tac, ONE, point[n_tissues + field * depth + j, low:])
+                        add(tac, ONE, offsets[field * depth + j, low:])
                 for i in range(size):
-                    row[i] += curve[i] * along[i]
-                    step[i] += (curve[i] - offset) * (curve[i] - offset)
+                    row[i] += tac[i] * along[i]
+                    step[i] += (tac[i] - offset) * (tac[i] - offset)
             for i in range(size):
                 step[i] = ONE / (
                     _TWO * caution * (step[i] + ONE) + belief[i] + strength * bend[i] + _TINY
@@ -234,7 +232,7 @@ def step_tissues(
                 bend,
                 work,
             )
-            offset_share, expected = point[varying[field], low:], prior[varying[field], low:]
+            offset_abundance, expected = point[varying[field], low:], prior[varying[field], low:]
             for j in range(depth):
                 own, along, smoothing = point[top + j, low:], gradient[j, low:], slope[j]
                 new, rough, pull = work[0, :size], strength * metric[j], ridge[j] * metric[j]
@@ -243,9 +241,10 @@ def step_tissues(
                     length = abs(own[i]) + _TINY
                     near = min(length, limit)
                     total += held[i] * near * (length - _HALF * near)
-                    stiffness, share = pull * held[i] * near / length, offset_share[i] + expected[i]
-                    rise = share * along[i] + rough * smoothing[i] + stiffness * own[i]
-                    curvature = caution * abs(share) + rough * bend[i] + stiffness
+                    stiffness = pull * held[i] * near / length
+                    abundance = offset_abundance[i] + expected[i]
+                    rise = abundance * along[i] + rough * smoothing[i] + stiffness * own[i]
+                    curvature = caution * abs(abundance) + rough * bend[i] + stiffness
                     new[i] = own[i] - rise / (curvature + _TINY)
                 penalty += pull * total
                 if caution:

@@ -1,4 +1,4 @@
-"""The input of a plasma model: from the blood tables, on the curves' clock and in their unit."""
+"""The input of a plasma model: from the blood tables, on the TACs' clock and in their unit."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,8 @@ from napari_slmm.kinetics.input_function import MeasuredInput, measured_input
 
 BloodArgument = PathArgument | Sequence[PathArgument]
 # In mL/cm3/min: how fast brains are known to take a tracer up, and how fast one possibly could.
-_USUAL_UPTAKE, _POSSIBLE_UPTAKE = (0.005, 1.5), (0.001, 3.0)
+_USUAL_UPTAKE = (0.005, 1.5)
+_POSSIBLE_UPTAKE = (0.001, 3.0)
 _NOT_METABOLISED = re.compile(
     r"fdg|fluorodeoxygluc|water|h2o|(?<![a-z])fet(?![a-z])", re.IGNORECASE
 )
@@ -31,7 +32,7 @@ class Tissue:
     """
 
     timing: Timing
-    mean_curve: np.ndarray
+    mean_tac: np.ndarray
     injection: float | None
     units: str | None
     tracer: str | None
@@ -55,38 +56,39 @@ def arterial_input(
 def _unit_factor(found: MeasuredInput, tissue: Tissue, messages: Messages) -> float:
     """By the units that both state, if the brain's uptake bears that out."""
     own, theirs = found.plasma.becquerels, becquerels_per_ml(tissue.units)
-    factor, uptake = own / theirs if own and theirs else 1.0, _uptake(found, tissue)
+    factor = own / theirs if own and theirs else 1.0
+    uptake = _uptake(found, tissue)
     if not (own and theirs) and not _is_within(uptake, _POSSIBLE_UPTAKE):
         likely = [f for f in (1e3, 1e-3, 1e6, 1e-6) if _is_within(uptake / f, _USUAL_UPTAKE)]
         if likely and (theirs or not tissue.units):
             messages.warn(
                 "blood",
-                f"The blood and the curves do not both state their unit, and they lie a factor of "
+                f"The blood and the TACs do not both state their unit, and they lie a factor of "
                 f"{likely[0]:g} apart, as kBq and Bq do. The blood was multiplied by that. State "
                 "both units to be sure.",
             )
             return likely[0]
     elif not (own and theirs):
-        messages.note("blood", "The blood is taken to be in the same unit as the curves.")
-    doubt = (
+        messages.note("blood", "The blood is taken to be in the same unit as the TACs.")
+    warning = (
         f"The brain takes up {uptake / factor:.2g} mL/cm\u00b3 of this plasma in a minute, where "
         f"{_USUAL_UPTAKE[0]:g} to {_USUAL_UPTAKE[1]:g} is usual. Check the units of {found.name} "
-        f"and of the curves ({tissue.units or 'not stated'})."
+        f"and of the TACs ({tissue.units or 'not stated'})."
     )
     if not _is_within(uptake / factor, _POSSIBLE_UPTAKE):
-        raise InputError(doubt)
+        raise InputError(warning)
     if not _is_within(uptake / factor, _USUAL_UPTAKE):
-        messages.warn("blood", doubt)
+        messages.warn("blood", warning)
     return factor
 
 
 def _uptake(found: MeasuredInput, tissue: Tissue) -> float:
-    """The curve over the plasma's integral once the bolus has passed, a little below K1."""
+    """The TAC over the plasma's integral once the bolus has passed, a little below K1."""
     function, mid = found.function, tissue.timing.frame_mid
     passed = function.time[function.plasma.argmax()] + 120
     frame = min(np.searchsorted(mid, passed), len(mid) - 1)
     area = np.interp(max(mid[frame], passed), function.time, np.cumsum(function.plasma) / 60)
-    return float(tissue.mean_curve[frame] / area)
+    return float(tissue.mean_tac[frame] / area)
 
 
 def _is_within(value: float, ends: tuple[float, float]) -> bool:

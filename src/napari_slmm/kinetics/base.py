@@ -1,8 +1,8 @@
 """What every kinetic model offers: its options, its fit to TACs (L, n), its checks and its plot.
 
-What smooth shapes leave of a curve is its noise. How that is spread over the frames depends on the
+What smooth shapes leave of a TAC is its noise. How that is spread over the frames depends on the
 scanner, the isotope and the reconstruction, so several laws are tried. Each counts by its
-restricted likelihood over all curves, and each curve has a level of its own.
+restricted likelihood over all TACs, and each TAC has a level of its own.
 """
 
 from abc import ABC, abstractmethod
@@ -40,7 +40,7 @@ KEYS = {quantity.name: quantity.key for quantity in (DVR, SUVR, VT, KI)}
 
 @dataclass(frozen=True, eq=False)
 class Diagram:
-    """A curve as the model sees it, a point for each frame. `fitted` is NaN where it was not."""
+    """A TAC as the model sees it, a point for each frame. `fitted` is NaN where it was not."""
 
     x: np.ndarray
     y: np.ndarray
@@ -60,10 +60,10 @@ class KineticModel(ABC):
     quantity: ClassVar[Quantity]
     works: ClassVar[tuple[str, ...]] = ()
     has_map: ClassVar[bool] = True
-    integrates_curves: ClassVar[bool] = True
+    integrates_tacs: ClassVar[bool] = True
 
     timing: Timing
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """What choosing the options found wrong with the scan as a whole."""
 
     @classmethod
@@ -72,8 +72,8 @@ class KineticModel(ABC):
         return title if title == cls.quantity.name else f"{cls.quantity.name}: {title}"
 
     @abstractmethod
-    def resolved(self, curves: np.ndarray, voxels: np.ndarray | None = None) -> Self:
-        """With its options checked, and the open ones chosen from the regions' `curves`.
+    def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+        """With its options checked, and the open ones chosen from the regions' `tacs`.
 
         `voxels` are some of the brain's, if there is a scan.
         """
@@ -93,61 +93,61 @@ class KineticModel(ABC):
         return " ".join([self.title, *self.settings])
 
     @abstractmethod
-    def _fit(self, curves: np.ndarray) -> list[np.ndarray]: ...
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]: ...
 
-    def fit(self, curves: np.ndarray) -> np.ndarray:
+    def fit(self, tacs: np.ndarray) -> np.ndarray:
         """(1 + parameters, n): the quantity comes first. NaN where the model gives none."""
-        found = np.empty((1 + len(self.parameters), curves.shape[1]))
-        for first in range(0, curves.shape[1], _BLOCK):
+        found = np.empty((1 + len(self.parameters), tacs.shape[1]))
+        for first in range(0, tacs.shape[1], _BLOCK):
             checkpoint()
             block = slice(first, first + _BLOCK)
             with np.errstate(all="ignore"):
-                found[:, block] = self._fit(curves[:, block].astype(float))
+                found[:, block] = self._fit(tacs[:, block].astype(float))
         found[~np.isfinite(found)] = np.nan
         return found
 
-    def sensitivity(self, curves: np.ndarray) -> np.ndarray:
-        """(L, n): the change in each curve's quantity for a unit change in each frame."""
-        n_frames = len(curves)
-        steps = 0.01 * np.abs(curves).max(axis=0, initial=0) + 1e-300
+    def sensitivity(self, tacs: np.ndarray) -> np.ndarray:
+        """(L, n): the change in each TAC's quantity for a unit change in each frame."""
+        n_frames = len(tacs)
+        steps = 0.01 * np.abs(tacs).max(axis=0, initial=0) + 1e-300
         moves = np.eye(n_frames)[:, :, None] * steps
         up, down = (
-            self.fit((curves[:, None] + side * moves).reshape(n_frames, -1))[0] for side in (1, -1)
+            self.fit((tacs[:, None] + side * moves).reshape(n_frames, -1))[0] for side in (1, -1)
         )
-        return (up - down).reshape(curves.shape) / (2 * steps)
+        return (up - down).reshape(tacs.shape) / (2 * steps)
 
-    def tissue(self, curves: np.ndarray) -> np.ndarray:
-        """Without any blood that the model is told of."""
-        return curves
+    def tissue(self, tacs: np.ndarray) -> np.ndarray:
+        """Without any blood that the model accounts for."""
+        return tacs
 
     def bloodless(self) -> Self:
-        """This model, told of the blood that the scan shows in the brain."""
+        """This model, accounting for the blood that the scan shows in the brain."""
         return self
 
-    def input_changes(self, curves: np.ndarray) -> np.ndarray:
+    def input_changes(self, tacs: np.ndarray) -> np.ndarray:
         """(k, n): what each error in the blood or in k2' does to the values. Their squares add."""
-        return np.zeros((0, curves.shape[1]))
+        return np.zeros((0, tacs.shape[1]))
 
-    def input_error(self, curves: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(np.nan_to_num(self.input_changes(curves)), axis=0)
+    def input_error(self, tacs: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(np.nan_to_num(self.input_changes(tacs)), axis=0)
 
-    def bias(self, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    def bias(self, tacs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """(n,): how far the model's own short cuts seem to put each value off.
 
         `noise` (L, n) is the SD of each frame.
         """
-        return np.zeros(curves.shape[1])
+        return np.zeros(tacs.shape[1])
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        """By the name of a fault: its size in each curve. A cause comes before its effects."""
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+        """By the name of a fault: its size in each TAC. A cause comes before its effects."""
         return {}
 
     @abstractmethod
     def smooth_shapes(self) -> np.ndarray:
-        """(L, p): shapes that make up any tissue's curve, and leave its noise. Rough ones last."""
+        """(L, p): shapes that make up any tissue's TAC, and leave its noise. Rough ones last."""
 
     @abstractmethod
-    def diagram(self, curve: np.ndarray) -> Diagram: ...
+    def diagram(self, tac: np.ndarray) -> Diagram: ...
 
     @property
     def has_delivery(self) -> bool:
@@ -164,19 +164,21 @@ class KineticModel(ABC):
 
 # The variance goes with these powers of the activity and of the frame's length, and with the
 # exponential of these multiples of the time over the scan's length, as decay has it.
-_POWERS, _DECAYS = ((0, 0), (0, -1), (1, -1), (2, 0), (2, -1)), (0, 1.5, 3, 4.5)
+_POWERS = ((0, 0), (0, -1), (1, -1), (2, 0), (2, -1))
+_DECAYS = (0, 1.5, 3, 4.5)
 
 
-def frame_noise(model: KineticModel, curves: np.ndarray) -> np.ndarray:
+def frame_noise(model: KineticModel, tacs: np.ndarray) -> np.ndarray:
     """(L, n): standard deviations, or NaN if the frames are too few to tell."""
-    timing, sizes = model.timing, np.abs(curves).max(axis=0) + 1e-300
-    level = np.maximum((curves / sizes).mean(axis=1), 0.05)
+    timing, sizes = model.timing, np.abs(tacs).max(axis=0) + 1e-300
+    level = np.maximum((tacs / sizes).mean(axis=1), 0.05)
     # The bolus passes too fast for any smooth shape.
     is_used = timing.frame_mid >= timing.frame_mid[np.argmax(level >= level.max() / 2)] + 30
     is_used |= is_used.sum() < 8
-    if (count := is_used.sum()) < 4:
-        return np.full(curves.shape, np.nan)
-    shapes, data = model.smooth_shapes()[is_used, : count // 2], (curves / sizes)[is_used]
+    count = is_used.sum()
+    if count < 4:
+        return np.full(tacs.shape, np.nan)
+    shapes, data = model.smooth_shapes()[is_used, : count // 2], (tacs / sizes)[is_used]
     freedom, along = count - shapes.shape[1], timing.frame_mid / timing.frame_end[-1]
     variances, misfits = [], []
     for (of_level, of_length), decay in product(_POWERS, _DECAYS):

@@ -21,7 +21,7 @@ def in_unit(samples: Samples, unit: float | None) -> Samples:
     return replace(samples, values=samples.values * samples.becquerels / unit, becquerels=unit)
 
 
-def joined(parts: list[Samples], unit: float | None, doubts: list[str]) -> Samples | None:
+def joined(parts: list[Samples], unit: float | None, warnings: list[str]) -> Samples | None:
     """The recording with most samples, and the others before and after it.
 
     It is put on the scale of the others where they overlap: manual samples are weighed and counted
@@ -31,14 +31,15 @@ def joined(parts: list[Samples], unit: float | None, doubts: list[str]) -> Sampl
         return None
     main, *others = sorted((in_unit(one, unit) for one in parts), key=lambda one: -len(one.time))
     for other in others:
-        main = extended(_calibrated(main, other, doubts), other)
+        main = extended(_calibrated(main, other, warnings), other)
     return main
 
 
 def extended(main: Samples, other: Samples) -> Samples:
     beyond = (other.time < main.time[0]) | (other.time > main.time[-1])
     time = np.concatenate([main.time, other.time[beyond]])
-    values, order = np.concatenate([main.values, other.values[beyond]]), np.argsort(time)
+    values = np.concatenate([main.values, other.values[beyond]])
+    order = np.argsort(time)
     return Samples(time[order], values[order], f"{main.name} and {other.name}", main.becquerels)
 
 
@@ -59,56 +60,60 @@ def _level_at(samples: Samples, time: float) -> float:
     return float(np.polyfit(near.time - time, near.values, 1)[1])
 
 
-def _calibrated(main: Samples, other: Samples, doubts: list[str]) -> Samples:
-    if not (found := ratios(other, main).values).size:
+def _calibrated(main: Samples, other: Samples, warnings: list[str]) -> Samples:
+    found = ratios(other, main).values
+    if not found.size:
         return main
     factor = float(np.median(found))
     if not 1 / _WELL_CALIBRATED < factor < _WELL_CALIBRATED:
-        doubts.append(
+        warnings.append(
             f"Where both were sampled, {other.name} is {factor:.3g} times {main.name}, which was "
             "scaled to match. Check their units and calibration."
         )
     return replace(main, values=main.values * factor)
 
 
-# Shares of the scan: samples that end before the first are refused, and before the second doubted.
-_LEAST_COVERAGE, _FULL_COVERAGE = 0.75, 0.9
-# In seconds: if the blood changes steeply between samples this far apart, its peak is in doubt, or
+# Fractions of the scan: samples that end before the first are refused, and before the second
+# warned of.
+_LEAST_COVERAGE = 0.75
+_FULL_COVERAGE = 0.9
+# In seconds: if the blood changes steeply between samples this far apart, its peak is uncertain, or
 # lost.
-_COARSE_GAP, _MISSED_GAP = 45.0, 90.0
+_COARSE_GAP = 45.0
+_MISSED_GAP = 90.0
 
 
-def plasma_doubts(name: str, plasma: Samples, frames: Timing) -> list[str]:
+def plasma_warnings(name: str, plasma: Samples, frames: Timing) -> list[str]:
     if not plasma.values.max() > 0:
         raise InputError(f"{name} holds no activity in {plasma.name}.")
     last, end = plasma.time[-1], frames.frame_end[-1]
     early = f"{name} ends at {last:g} s, and the scan runs to {end:g} s."
     if last < _LEAST_COVERAGE * end:
         raise InputError(f"{early} Add the late samples, or leave out the last frames.")
-    doubts = metadata.blood_doubts(plasma.time, plasma.values) + _bolus_doubts(name, plasma)
+    warnings = metadata.blood_warnings(plasma.time, plasma.values) + _bolus_warnings(name, plasma)
     if last < _FULL_COVERAGE * end:
-        doubts.append(f"{early} The rest of the input is extrapolated from its last samples.")
-    return doubts
+        warnings.append(f"{early} The rest of the input is extrapolated from its last samples.")
+    return warnings
 
 
-def fraction_doubts(name: str, fraction: Samples, scatter: float, frames: Timing) -> list[str]:
-    doubts = []
+def fraction_warnings(name: str, fraction: Samples, scatter: float, frames: Timing) -> list[str]:
+    warnings = []
     if fraction.time[-1] < frames.frame_end[-1] / 2 and fraction.values.min() < 0.99:
-        doubts.append(
+        warnings.append(
             f"In {name}, the parent fraction ends early, at {fraction.time[-1]:g} s of a scan that "
             f"runs to {frames.frame_end[-1]:g} s. The rest of it is extrapolated."
         )
     if len(fraction.time) > 1 and fraction.values[-1] > fraction.values[0] + 0.1:
-        doubts.append(
+        warnings.append(
             f"The parent fraction, {fraction.name}, rises with time. Does the column hold the "
             "fraction of metabolites?"
         )
     elif scatter > 0.1:
-        doubts.append(f"No smooth curve fits the parent fraction, {fraction.name}. Look at it.")
-    return doubts
+        warnings.append(f"No smooth curve fits the parent fraction, {fraction.name}. Look at it.")
+    return warnings
 
 
-def _bolus_doubts(name: str, plasma: Samples) -> list[str]:
+def _bolus_warnings(name: str, plasma: Samples) -> list[str]:
     whole, peak = plasma.from_injection(0), plasma.values.max()
     rises, gaps = np.diff(whole.values) / peak, np.diff(whole.time)
     is_steep = (rises > 0.4) | ((rises < -0.4) & (whole.values[:-1] == peak))

@@ -5,7 +5,7 @@ VT = sum(a_i / rate_i) / (1 - vB). The parameters of a fit are the a_i, the loga
 and vB. The best point of a grid of rates starts the search, which so misses no better valley.
 
 Frames count alike. Weights by their length leave VT to the last frames, and to the slowest washout,
-which a scan hardly shows: on real curves that was less repeatable. vB is drawn towards the brain's
+which a scan hardly shows: on real TACs that was less repeatable. vB is drawn towards the brain's
 as far as the fit is poor, or a model that lacks a fast compartment would make blood of it.
 """
 
@@ -33,29 +33,32 @@ _BLOOD_SPREAD = 0.01
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Compartments(PlasmaModel):
     options, works, has_map = ("delay", "blood_volume"), ("Gunn 2001",), False
-    integrates_curves = False
+    integrates_tacs = False
     n_tissues: ClassVar[int]
 
     @property
     def settings(self) -> list[str]:
-        return [*super().settings, *["and a fitted blood volume"] * (self.blood_volume is None)]
+        return [
+            *super().settings,
+            *(["and a fitted blood volume"] if self.blood_volume is None else []),
+        ]
 
     @abstractmethod
     def rate_constants(self, uptakes: np.ndarray, rates: np.ndarray) -> list[np.ndarray]:
         """K1, k2 and any others, from each washout's uptake and rate (tissues, n)."""
 
-    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
-        amounts, logs, blood = self._parts(self._solutions(curves))
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
+        amounts, logs, blood = self._parts(self._solutions(tacs))
         uptakes, rates = amounts / (1 - blood), np.exp(logs)
         volume = np.where(uptakes.any(axis=0), (uptakes / rates).sum(axis=0), np.nan)
         return [volume, *self.rate_constants(uptakes, rates), blood]
 
-    def predicted(self, curves: np.ndarray) -> np.ndarray:
-        return self._curves_of(self._solutions(curves))
+    def predicted(self, tacs: np.ndarray) -> np.ndarray:
+        return self._tacs_of(self._solutions(tacs))
 
-    def sensitivity(self, curves: np.ndarray) -> np.ndarray:
-        found = np.empty(curves.shape)
-        for column, solution in enumerate(self._solutions(curves).T):
+    def sensitivity(self, tacs: np.ndarray) -> np.ndarray:
+        found = np.empty(tacs.shape)
+        for column, solution in enumerate(self._solutions(tacs).T):
             amounts, logs, blood = self._parts(solution)
             volumes = amounts / np.exp(logs) / (1 - blood)
             slope = np.r_[1 / np.exp(logs) / (1 - blood), -volumes, volumes.sum() / (1 - blood)]
@@ -68,38 +71,38 @@ class Compartments(PlasmaModel):
             found[:, column] = (slope / sizes)[is_free] @ inverse
         return found
 
-    def input_changes(self, curves: np.ndarray) -> np.ndarray:
-        """To first order, another input does what the opposite change of the curves would."""
-        solutions, slopes = self._solutions(curves), self.sensitivity(curves)
-        moves = [one._curves_of(solutions) - self._curves_of(solutions) for one in self._perturbed]
-        return -(np.reshape(moves, (len(moves), *curves.shape)) * slopes).sum(axis=1)
+    def input_changes(self, tacs: np.ndarray) -> np.ndarray:
+        """To first order, another input does what the opposite change of the TACs would."""
+        solutions, slopes = self._solutions(tacs), self.sensitivity(tacs)
+        moves = [one._tacs_of(solutions) - self._tacs_of(solutions) for one in self._perturbed]
+        return -(np.reshape(moves, (len(moves), *tacs.shape)) * slopes).sum(axis=1)
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         """Only a bound that VT depends on is a fault."""
-        amounts, logs, blood = self._parts(self._solutions(curves))
+        amounts, logs, blood = self._parts(self._solutions(tacs))
         volumes = amounts / np.exp(logs)
         is_held = (logs < _LOG_RATES[0] + 0.05) | (logs > _LOG_RATES[-1] - 0.05)
         is_bound = (volumes * is_held).sum(axis=0) > 0.05 * volumes.sum(axis=0)
         is_bound |= (blood > 0.99 * _MOST_BLOOD) & (self.blood_volume is None)
-        return super().faults(curves, noise) | {
-            diagnosis.MISFIT: diagnosis.misses(self.timing, curves, self.predicted(curves), noise),
+        return super().faults(tacs, noise) | {
+            diagnosis.MISFIT: diagnosis.misses(self.timing, tacs, self.predicted(tacs), noise),
             diagnosis.AT_BOUND: diagnosis.GRAVE * is_bound,
         }
 
-    def diagram(self, curve: np.ndarray) -> Diagram:
-        return Diagram(self.timing.frame_mid / 60, curve, self.predicted(curve[:, None])[:, 0])
+    def diagram(self, tac: np.ndarray) -> Diagram:
+        return Diagram(self.timing.frame_mid / 60, tac, self.predicted(tac[:, None])[:, 0])
 
     def _parts(self, solutions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return solutions[: self.n_tissues], solutions[self.n_tissues : -1], solutions[-1]
 
     @cached_property
     def _washout(self) -> Callable[..., np.ndarray]:
-        """From log rates to curves, along a last axis."""
+        """From log rates to TACs, along a last axis."""
         from scipy.interpolate import CubicSpline
 
         return CubicSpline(_LOG_RATES, self.washouts(np.exp(_LOG_RATES)))
 
-    def _curves_of(self, solutions: np.ndarray) -> np.ndarray:
+    def _tacs_of(self, solutions: np.ndarray) -> np.ndarray:
         amounts, logs, blood = self._parts(solutions)
         tissue = (amounts[..., None] * self._washout(logs)).sum(axis=0)
         return (tissue + blood[..., None] * self.whole_blood).T
@@ -113,13 +116,14 @@ class Compartments(PlasmaModel):
     def _solved(self) -> dict[bytes, np.ndarray]:
         return {}
 
-    def _solutions(self, curves: np.ndarray) -> np.ndarray:
-        """(parameters, n). A curve is solved once, for its value, its checks and its plot."""
-        found = np.empty((2 * self.n_tissues + 1, curves.shape[1]))
-        for column, curve in enumerate(curves.T.astype(float)):
-            if (key := curve.tobytes()) not in self._solved:
+    def _solutions(self, tacs: np.ndarray) -> np.ndarray:
+        """(parameters, n). A TAC is solved once, for its value, its checks and its plot."""
+        found = np.empty((2 * self.n_tissues + 1, tacs.shape[1]))
+        for column, tac in enumerate(tacs.T.astype(float)):
+            key = tac.tobytes()
+            if key not in self._solved:
                 checkpoint()
-                self._solved[key] = self._solve(curve)
+                self._solved[key] = self._solve(tac)
             found[:, column] = self._solved[key]
         return found
 
@@ -130,34 +134,35 @@ class Compartments(PlasmaModel):
         designs = self._washout(logs).mT
         return logs, designs, np.linalg.pinv(designs)
 
-    def _start(self, curve: np.ndarray) -> np.ndarray:
+    def _start(self, tac: np.ndarray) -> np.ndarray:
         logs, designs, inverses = self._grid
-        share = self.mean_blood_volume if self.blood_volume is None else self.blood_volume
-        tissue = curve - share * self.whole_blood
+        fraction = self.mean_blood_volume if self.blood_volume is None else self.blood_volume
+        tissue = tac - fraction * self.whole_blood
         amounts = np.maximum(inverses @ tissue, 0)
         left = (designs @ amounts[..., None])[..., 0] - tissue
         best = np.square(left).sum(axis=1).argmin()
-        return np.r_[amounts[best], logs[best], share]
+        return np.r_[amounts[best], logs[best], fraction]
 
-    def _solve(self, curve: np.ndarray) -> np.ndarray:
+    def _solve(self, tac: np.ndarray) -> np.ndarray:
         from scipy.optimize import least_squares
 
-        start, n = self._start(curve), self.n_tissues
+        start, n = self._start(tac), self.n_tissues
         if not start[:n].any():
             return start
         low = np.r_[np.zeros(n), np.full(n, _LOG_RATES[0]), 0]
         high = np.r_[np.full(n, np.inf), np.full(n, _LOG_RATES[-1]), _MOST_BLOOD]
-        free, size = slice(None if self.blood_volume is None else -1), np.abs(curve).max()
+        free = slice(None if self.blood_volume is None else -1)
+        size = np.abs(tac).max()
 
         def whole(values: np.ndarray) -> np.ndarray:
             return np.append(values, start[len(values) :])
 
         def refined(first: np.ndarray) -> np.ndarray:
             pull = np.zeros(len(start))
-            pull[-1] = _scatter(self._curves_of(first) - curve) / _BLOOD_SPREAD
+            pull[-1] = _scatter(self._tacs_of(first) - tac) / _BLOOD_SPREAD
 
             def misfit(values: np.ndarray) -> np.ndarray:
-                off = self._curves_of(whole(values)) - curve
+                off = self._tacs_of(whole(values)) - tac
                 return np.append(off, pull @ (whole(values) - start)) / size
 
             def slopes(values: np.ndarray) -> np.ndarray:

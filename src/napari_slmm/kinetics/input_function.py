@@ -36,9 +36,9 @@ def _hill(parameters: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 def _two_exponentials(parameters: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    first, slow_share, log_fast, slow = parameters
+    first, slow_fraction, log_fast, slow = parameters
     minutes = np.maximum(seconds, 0) / 60
-    fading = slow_share + (1 - slow_share) * np.exp(-np.exp(log_fast) * minutes)
+    fading = slow_fraction + (1 - slow_fraction) * np.exp(-np.exp(log_fast) * minutes)
     return first * fading * np.exp(-slow * minutes)
 
 
@@ -86,7 +86,8 @@ def _fitted_form(name: str, samples: Samples) -> FittedCurve:
 
     def off_by(step: np.ndarray, seconds: np.ndarray) -> np.ndarray:
         # Along the tangent: a parameter that the samples do not fix may have a huge error.
-        fitted, small = form(found.x, seconds), 1e-4 / max(np.abs(step).max(), 1e-4)
+        fitted = form(found.x, seconds)
+        small = 1e-4 / max(np.abs(step).max(), 1e-4)
         return fitted + (form(found.x + small * step, seconds) - fitted) / small
 
     steps = _error_steps(found.jac[:, found.active_mask == 0], scatter)
@@ -176,26 +177,26 @@ class MeasuredInput:
 def measured_input(tables: BloodTables, frames: Timing) -> MeasuredInput:
     """`frames` count from the injection."""
     kinds, is_parent = tables.kinds, "parent" in tables.kinds
-    doubts: list[str] = []
+    warnings: list[str] = []
     own = kinds["parent" if is_parent else "plasma"]
-    plasma = blood_samples.joined(own, own[0].becquerels, doubts)
+    plasma = blood_samples.joined(own, own[0].becquerels, warnings)
     assert plasma is not None
-    blood = blood_samples.joined(kinds.get("blood", []), plasma.becquerels, doubts)
+    blood = blood_samples.joined(kinds.get("blood", []), plasma.becquerels, warnings)
     ratio = None
     if blood and not is_parent:
         plasma, ratio = _with_autosampler(plasma, blood)
-    doubts += blood_samples.plasma_doubts(tables.name, plasma, frames)
+    warnings += blood_samples.plasma_warnings(tables.name, plasma, frames)
     fraction = _parent_fraction(kinds.get("fraction", []))
     fit = fit_parent_fraction(fraction) if fraction else None
     applied = None if is_parent else fit
     if fraction and applied:
-        doubts += blood_samples.fraction_doubts(tables.name, fraction, applied.scatter, frames)
+        warnings += blood_samples.fraction_warnings(tables.name, fraction, applied.scatter, frames)
 
     time = np.arange(min(np.floor(plasma.time[0]), 0), frames.frame_end[-1] + MOST_DELAY + 2)
     total = _each_second(plasma, time)
     parent = total * (np.clip(applied.curve(time), 0, 1) if applied else 1)
     function = InputFunction(time, parent, _whole_blood(blood, total, time, is_parent=is_parent))
-    shares = _sample_errors(plasma, time) + _fit_errors(applied, time) + _fit_errors(ratio, time)
+    fractions = _sample_errors(plasma, time) + _fit_errors(applied, time) + _fit_errors(ratio, time)
     roles = {
         "parent in plasma" if is_parent else "plasma": plasma,
         "whole blood": blood,
@@ -206,7 +207,7 @@ def measured_input(tables: BloodTables, frames: Timing) -> MeasuredInput:
     return MeasuredInput(
         name=tables.name,
         function=function,
-        errors=np.reshape(shares, (-1, len(time))) * parent,
+        errors=np.reshape(fractions, (-1, len(time))) * parent,
         plasma=plasma,
         whole_blood=blood,
         fraction=fraction,
@@ -214,7 +215,7 @@ def measured_input(tables: BloodTables, frames: Timing) -> MeasuredInput:
         ratio_fit=ratio,
         is_parent=is_parent,
         note=f"The input has {note}.{bare}",
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
     )
 
 
@@ -243,7 +244,8 @@ def _parent_fraction(parts: list[Samples]) -> Samples | None:
     for other in others:
         main = blood_samples.extended(main, other)
     # Tables write 0 where nothing was measured, as before the tracer has arrived.
-    if not (measured := np.flatnonzero(main.values > 0)).size:
+    measured = np.flatnonzero(main.values > 0)
+    if not measured.size:
         return None
     return main.where((main.values > 0) | (main.time > main.time[measured[-1]]))
 
@@ -276,7 +278,7 @@ def _whole_blood(
 
 
 def _fit_errors(fit: FittedCurve | None, time: np.ndarray) -> list[np.ndarray]:
-    """As shares of the fitted curve."""
+    """As fractions of the fitted curve."""
     if fit is None:
         return []
     fitted = fit.curve(time)
@@ -284,7 +286,7 @@ def _fit_errors(fit: FittedCurve | None, time: np.ndarray) -> list[np.ndarray]:
 
 
 def _sample_errors(plasma: Samples, time: np.ndarray) -> list[np.ndarray]:
-    """As shares of the plasma: the error of the mean sample in each of some spans of time."""
+    """As fractions of the plasma: the error of the mean sample in each of some spans of time."""
     peak = max(plasma.time[plasma.values.argmax()], 1.0)
     edges = np.geomspace(2 * peak, max(plasma.time[-1], 4 * peak), _BANDS)
     scatter = _scatter(plasma.where((plasma.time > 2 * peak) & (plasma.values > 0)))

@@ -10,11 +10,13 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.kinetics import diagnosis
 from napari_slmm.kinetics.base import KineticModel, frame_noise
 
-# Shares of a value: it may move this far as t* gets later, in a chosen t* and in a check.
-_SETTLED, _MOST_DRIFT = 0.02, 0.1
-# The drift up to a later t* is only a part of that up to the true value. And this share of
+# Fractions of a value: it may move this far as t* gets later, in a chosen t* and in a check.
+_SETTLED = 0.02
+_MOST_DRIFT = 0.1
+# The drift up to a later t* is only a part of that up to the true value. And this fraction of
 # a value, which comes of taking frames for points in time, shows in no drift.
-_WHOLE_DRIFT, _UNSEEN_BIAS = 1.5, 0.006
+_WHOLE_DRIFT = 1.5
+_UNSEEN_BIAS = 0.006
 _FEWEST_FRAMES = 3
 
 
@@ -22,7 +24,7 @@ _FEWEST_FRAMES = 3
 class LateModel(KineticModel):
     """`t_star` is in minutes from the injection. It comes before the model's family."""
 
-    usual_share: ClassVar[float] = 1 / 3
+    usual_fraction: ClassVar[float] = 1 / 3
     """Of the scan, that passes before the default t*."""
 
     t_star: float | Literal["auto"] | None = None
@@ -33,31 +35,34 @@ class LateModel(KineticModel):
         @cached_property
         def driving(self) -> np.ndarray: ...
 
-    def resolved(self, curves: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+    def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
         start, end = self.timing.frame_start / 60, float(self.timing.frame_end[-1]) / 60
-        usual = start[min(np.searchsorted(start, self.usual_share * end), max(len(start) - 3, 0))]
+        usual = start[
+            min(np.searchsorted(start, self.usual_fraction * end), max(len(start) - 3, 0))
+        ]
         is_stated = not (self.t_star is None or self.t_star == "auto")
         model = replace(self, t_star=self.t_star if is_stated else max(float(usual), 0.0))
-        model = super(LateModel, model).resolved(curves, voxels)  # type: ignore[safe-super]
-        if (count := model.late.sum()) < _FEWEST_FRAMES:
+        model = super(LateModel, model).resolved(tacs, voxels)  # type: ignore[safe-super]
+        count = model.late.sum()
+        if count < _FEWEST_FRAMES:
             raise InputError(
                 f"{self.title} needs {_FEWEST_FRAMES} frames after t* = {model.t_star:g} minutes, "
                 f"and the scan ends at {end:g} minutes with {count}."
             )
-        first = diagnosis.arrival(curves.mean(axis=1))
+        first = diagnosis.arrival(tacs.mean(axis=1))
         if self.t_star == "auto":
-            return model._settled(curves, first)
-        if not self.usual_share or not model.late[:first].any():
+            return model._settled(tacs, first)
+        if not self.usual_fraction or not model.late[:first].any():
             return model
         moved = (
             f"t* = {model.t_star:g} minutes lies before the tracer has arrived, where the plot has "
             f"no points. The line starts at {start[first]:.2g} minutes, which is still very early."
         )
-        return replace(model, t_star=float(start[first]), doubts=(*model.doubts, moved))
+        return replace(model, t_star=float(start[first]), warnings=(*model.warnings, moved))
 
     @property
     def settings(self) -> list[str]:
-        chosen = " (chosen from the curves)" if self.is_t_star_found else ""
+        chosen = " (chosen from the TACs)" if self.is_t_star_found else ""
         own = [f"from {self.t_star:.3g} minutes{chosen}"] if self.t_star else []
         return [*own, *super().settings]
 
@@ -66,45 +71,45 @@ class LateModel(KineticModel):
         assert self.t_star is not None and self.t_star != "auto"
         return self.timing.frame_mid >= 60 * self.t_star
 
-    def bias(self, curves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    def bias(self, tacs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """What the blood in a region adds, and what is still to come after t*."""
         bloodless = self.bloodless()
-        drift, error = bloodless._drift(curves, noise)
+        drift, error = bloodless._drift(tacs, noise)
         likely = np.sign(drift) * np.sqrt(np.maximum(drift**2 - error**2 / 2, 0))
-        values = self.fit(curves)[0]
-        found = values - bloodless.fit(curves)[0] - _WHOLE_DRIFT * np.nan_to_num(likely)
+        values = self.fit(tacs)[0]
+        found = values - bloodless.fit(tacs)[0] - _WHOLE_DRIFT * np.nan_to_num(likely)
         return np.abs(found) + (_UNSEEN_BIAS if self.t_star else 0) * np.abs(values)
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        bends = self._drifts(curves, noise, _MOST_DRIFT, diagnosis.SURE)
-        return super().faults(curves, noise) | {diagnosis.NOT_STRAIGHT: bends}
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+        bends = self._drifts(tacs, noise, _MOST_DRIFT, diagnosis.SURE)
+        return super().faults(tacs, noise) | {diagnosis.NOT_STRAIGHT: bends}
 
     def _drifts(
-        self, curves: np.ndarray, noise: np.ndarray, share: float, sureness: float
+        self, tacs: np.ndarray, noise: np.ndarray, fraction: float, sureness: float
     ) -> np.ndarray:
-        """Each drift that is sure, over that share of its value."""
-        drift, error = self._drift(curves, noise)
-        allowed = share * np.abs(self.fit(curves)[0]) + 1e-300
+        """Each drift that is sure, over that fraction of its value."""
+        drift, error = self._drift(tacs, noise)
+        allowed = fraction * np.abs(self.fit(tacs)[0]) + 1e-300
         return np.where(np.abs(drift) > sureness * error, np.abs(drift) / allowed, 0)
 
-    def _drift(self, curves: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _drift(self, tacs: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each value moves if only the later half of the time is fitted, and its SE."""
         start = self.timing.frame_start[self.late]
         half = np.searchsorted(start, (start[0] + self.timing.frame_end[-1]) / 2)
         later = replace(self, t_star=start[max(min(half, len(start) - 4), 0)] / 60)
-        change = later.sensitivity(curves) - self.sensitivity(curves)
-        drift = later.fit(curves)[0] - self.fit(curves)[0]
-        by_input = later.input_changes(curves) - self.input_changes(curves)
+        change = later.sensitivity(tacs) - self.sensitivity(tacs)
+        drift = later.fit(tacs)[0] - self.fit(tacs)[0]
+        by_input = later.input_changes(tacs) - self.input_changes(tacs)
         return drift, np.linalg.norm(np.vstack([change * noise, by_input]), axis=0)
 
-    def _settled(self, curves: np.ndarray, first: int) -> Self:
-        """With the earliest t* after which next to no curve's value drifts."""
-        noise, start = frame_noise(self, curves), self.timing.frame_start / 60
+    def _settled(self, tacs: np.ndarray, first: int) -> Self:
+        """With the earliest t* after which next to no TAC's value drifts."""
+        noise, start = frame_noise(self, tacs), self.timing.frame_start / 60
         # The later frames must still be enough to show a drift.
         tried = start[first : max(len(start) - 5, first + 1)]
         tried = tried[tried <= max(0.6 * self.timing.frame_end[-1] / 60, tried[0])]
         for t_star in tried:
             model = replace(self, t_star=max(float(t_star), 0.0), is_t_star_found=True)
-            if np.mean(model._drifts(curves, noise, _SETTLED, 1.5) > 1) <= 0.2:
+            if np.mean(model._drifts(tacs, noise, _SETTLED, 1.5) > 1) <= 0.2:
                 break
         return model

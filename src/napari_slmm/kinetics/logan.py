@@ -19,22 +19,22 @@ class LinePlot(LateModel):
 
     labels: ClassVar[tuple[str, str]]
 
-    def points(self, curves: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def points(self, tacs: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Logan's: int(C) / C against the integral of the input over C."""
-        tissue = self.tissue(curves)
+        tissue = self.tissue(tacs)
         area = integral_matrix(self.timing)[frames] @ tissue
         return self.driving[frames, None] / tissue[frames], area / tissue[frames]
 
-    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
-        x, y = self.points(curves, self.late)
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
+        x, y = self.points(tacs, self.late)
         x = x - x.mean(axis=0)
         return [(x * y).sum(axis=0) / (x * x).sum(axis=0)]
 
-    def diagram(self, curve: np.ndarray) -> Diagram:
+    def diagram(self, tac: np.ndarray) -> Diagram:
         with np.errstate(all="ignore"):
-            x, y = (one[:, 0] for one in self.points(curve[:, None], np.ones(len(curve), bool)))
-            line = y[self.late].mean() + self.fit(curve[:, None])[0] * (x - x[self.late].mean())
-        is_shown = (np.arange(len(x)) >= diagnosis.arrival(curve)) & np.isfinite(x + y)
+            x, y = (one[:, 0] for one in self.points(tac[:, None], np.ones(len(tac), bool)))
+            line = y[self.late].mean() + self.fit(tac[:, None])[0] * (x - x[self.late].mean())
+        is_shown = (np.arange(len(x)) >= diagnosis.arrival(tac)) & np.isfinite(x + y)
         x, y = np.where(is_shown, [x, y], np.nan)
         return Diagram(x, y, np.where(self.late, line, np.nan), *self.labels)
 

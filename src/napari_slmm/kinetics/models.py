@@ -33,7 +33,8 @@ MODEL_OPTIONS = tuple(
 
 
 def chosen_model(name: str, *, has_blood: bool) -> type[KineticModel]:
-    if (model := MODELS.get(str(name).lower())) is None:
+    model = MODELS.get(str(name).lower())
+    if model is None:
         raise InputError(f"The model must be one of {', '.join(MODELS)}, not '{name}'.")
     if has_blood and model.name not in PLASMA_MODELS:
         raise InputError(

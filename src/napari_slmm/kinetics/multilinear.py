@@ -15,9 +15,9 @@ from napari_slmm.kinetics.reference import SharedK2Prime
 class Multilinear(LateModel):
     """C = a X - b int(C), where X is the integral of the input. The quantity is a / b."""
 
-    def terms(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """a, b, and the tissue's fitted curves from t* on."""
-        tissue, weights = self.tissue(curves), self.timing.frame_duration[self.late]
+    def terms(self, tacs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """a, b, and the tissue's fitted TACs from t* on."""
+        tissue, weights = self.tissue(tacs), self.timing.frame_duration[self.late]
         driving, area = self.driving[self.late], integral_matrix(self.timing)[self.late] @ tissue
         along = weights * driving / (weights @ driving**2)
         rest = area - np.outer(driving, along @ area)
@@ -25,18 +25,18 @@ class Multilinear(LateModel):
         a = along @ (tissue[self.late] + b * area)
         return a, b, np.outer(driving, a) - b * area
 
-    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
-        a, b, _ = self.terms(curves)
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
+        a, b, _ = self.terms(tacs)
         # Without a washout that the scan can see, the ratio is any number.
         return [np.where(b * self.timing.frame_end[-1] / 60 > 0.05, a / b, np.nan)]
 
-    def predicted(self, curves: np.ndarray) -> np.ndarray:
-        fitted = np.full(curves.shape, np.nan)
-        fitted[self.late] = self.terms(curves)[2] + (curves - self.tissue(curves))[self.late]
+    def predicted(self, tacs: np.ndarray) -> np.ndarray:
+        fitted = np.full(tacs.shape, np.nan)
+        fitted[self.late] = self.terms(tacs)[2] + (tacs - self.tissue(tacs))[self.late]
         return fitted
 
-    def diagram(self, curve: np.ndarray) -> Diagram:
-        return Diagram(self.timing.frame_mid / 60, curve, self.predicted(curve[:, None])[:, 0])
+    def diagram(self, tac: np.ndarray) -> Diagram:
+        return Diagram(self.timing.frame_mid / 60, tac, self.predicted(tac[:, None])[:, 0])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +47,7 @@ class Ma1(Multilinear, PlasmaModel):
     @classmethod
     def in_place_of(cls, other: PlasmaModel) -> "Ma1":
         start = other.timing.frame_start / 60
-        t_star = min(cls.usual_share * other.timing.frame_end[-1] / 60, start[-3])
+        t_star = min(cls.usual_fraction * other.timing.frame_end[-1] / 60, start[-3])
         inputs = ("timing", "blood", "blood_errors", "delay")
         return cls(t_star=t_star, **{name: getattr(other, name) for name in inputs})
 
@@ -57,13 +57,13 @@ class Mrtm2(Multilinear, SharedK2Prime):
     """It fits all frames unless it is given a t*, and only then says what the delivery was."""
 
     name, title, options = "mrtm2", "MRTM2", ("t_star", "k2prime")
-    works, usual_share = ("Ichise 2003",), 0
+    works, usual_fraction = ("Ichise 2003",), 0
 
     @property
     def parameters(self) -> tuple[str, ...]:
         return () if self.t_star else ("r1",)
 
-    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
         assert self.k2prime is not None
-        delivery = [] if self.t_star else [self.terms(curves)[0] / self.k2prime]
-        return [*super()._fit(curves), *delivery]
+        delivery = [] if self.t_star else [self.terms(tacs)[0] / self.k2prime]
+        return [*super()._fit(tacs), *delivery]

@@ -16,15 +16,15 @@ class Patlak(LinePlot, PlasmaModel):
 
     name, title, options = "patlak", "Patlak's plot", ("t_star", "delay", "blood_volume")
     works, labels = ("Patlak 1983",), ("\u222bplasma / plasma (min)", "C / plasma")
-    quantity, integrates_curves = KI, False
+    quantity, integrates_tacs = KI, False
 
-    def points(self, curves: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def points(self, tacs: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         plasma = self.plasma[frames, None]
-        return self.driving[frames, None] / plasma, self.tissue(curves)[frames] / plasma
+        return self.driving[frames, None] / plasma, self.tissue(tacs)[frames] / plasma
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        leaves = diagnosis.GRAVE * (self.fit(curves)[0] <= 0)
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+        leaves = diagnosis.GRAVE * (self.fit(tacs)[0] <= 0)
         if self.has_delivery:
-            leaves = np.maximum(leaves, self._trapping(curves, noise)[1])
-        bends = super().faults(curves, noise)[diagnosis.NOT_STRAIGHT]
+            leaves = np.maximum(leaves, self._trapping(tacs, noise)[1])
+        bends = super().faults(tacs, noise)[diagnosis.NOT_STRAIGHT]
         return {diagnosis.NOT_TRAPPED: leaves, diagnosis.NOT_STRAIGHT: bends}

@@ -19,10 +19,10 @@ _RATES = np.append(0, np.geomspace(0.004, 0.8, 14))
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlasmaModel(KineticModel):
-    """`blood` is in the curves' unit, and a row of `blood_errors` is one SD of its plasma.
+    """`blood` is in the TACs' unit, and a row of `blood_errors` is one SD of its plasma.
 
     The tracer reaches the brain `delay` seconds after the blood samples show it. `blood_volume`
-    is the share of a region that is blood, if it is stated.
+    is the fraction of a region that is blood, if it is stated.
     """
 
     quantity = VT
@@ -32,21 +32,22 @@ class PlasmaModel(KineticModel):
     delay: float | None = None
     blood_volume: float | None = None
     mean_blood_volume: float = 0.0
-    """That of the mean curve, as far as the scan shows it."""
+    """That of the mean TAC, as far as the scan shows it."""
 
-    def resolved(self, curves: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+    def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
         if self.quantity is VT:
             self._require_delivery("patlak, if the tracer is trapped")
         if not self.has_delivery:
             return replace(self, delay=self.delay or 0.0)
-        mean, doubts = curves.mean(axis=1), diagnosis.late_start_doubts(self.timing, curves)
+        mean = tacs.mean(axis=1)
+        warnings = diagnosis.late_start_warnings(self.timing, tacs)
         model = replace(self, delay=self._best_delay(mean) if self.delay is None else self.delay)
         if self.delay is None and abs(model.delay or 0) > 0.75 * MOST_DELAY:
-            doubts += (
-                f"The brain's curve lies {model.delay:+.0f} s from the blood's, which is more than "
+            warnings += (
+                f"The brain's TAC lies {model.delay:+.0f} s from the blood's, which is more than "
                 "a delay. Check that both count from the same time zero.",
             )
-        return replace(model, doubts=doubts, mean_blood_volume=model._spectral_fit(mean)[1])
+        return replace(model, warnings=warnings, mean_blood_volume=model._spectral_fit(mean)[1])
 
     @property
     def settings(self) -> list[str]:
@@ -70,31 +71,31 @@ class PlasmaModel(KineticModel):
         """The integral of the plasma, over minutes."""
         return self.washouts(np.zeros(1))[0]
 
-    def tissue(self, curves: np.ndarray) -> np.ndarray:
-        share = self.blood_volume or 0
-        return (curves - share * self.whole_blood[:, None]) / (1 - share)
+    def tissue(self, tacs: np.ndarray) -> np.ndarray:
+        fraction = self.blood_volume or 0
+        return (tacs - fraction * self.whole_blood[:, None]) / (1 - fraction)
 
     def smooth_shapes(self) -> np.ndarray:
         rates = np.array([0.05, 0.2, 0.015, 0.7, 0.002])
         return np.column_stack([*self.washouts(rates), self.whole_blood, self.plasma])
 
-    def input_changes(self, curves: np.ndarray) -> np.ndarray:
-        changes = [one.fit(curves)[0] - self.fit(curves)[0] for one in self._perturbed]
+    def input_changes(self, tacs: np.ndarray) -> np.ndarray:
+        changes = [one.fit(tacs)[0] - self.fit(tacs)[0] for one in self._perturbed]
         if self.blood_volume is None:
             # The bias takes a region's blood volume for the brain's, which may be a third off.
-            changes.append((self.fit(curves)[0] - self.bloodless().fit(curves)[0]) / 3)
-        return np.reshape(changes, (len(changes), curves.shape[1]))
+            changes.append((self.fit(tacs)[0] - self.bloodless().fit(tacs)[0]) / 3)
+        return np.reshape(changes, (len(changes), tacs.shape[1]))
 
     def bloodless(self) -> Self:
         if self.blood_volume is not None:
             return self
         return replace(self, blood_volume=self.mean_blood_volume)
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        return {diagnosis.TRAPPED: self._trapping(curves, noise)[0]}
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+        return {diagnosis.TRAPPED: self._trapping(tacs, noise)[0]}
 
-    def _trapping(self, curves: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return diagnosis.trapping(self.timing, self.whole_blood, self.washouts, curves, noise)
+    def _trapping(self, tacs: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return diagnosis.trapping(self.timing, self.whole_blood, self.washouts, tacs, noise)
 
     @cached_property
     def _perturbed(self) -> list[Self]:
@@ -108,23 +109,23 @@ class PlasmaModel(KineticModel):
         totals = np.append(0, np.cumsum(np.diff(time) * (values[1:] + values[:-1]) / 2))
         return lambda seconds: np.interp(seconds - (self.delay or 0), time, totals)
 
-    def _spectral_fit(self, curve: np.ndarray) -> tuple[float, float]:
-        """The misfit of the best sum of washouts and blood, and the blood's share in it."""
+    def _spectral_fit(self, tac: np.ndarray) -> tuple[float, float]:
+        """The misfit of the best sum of washouts and blood, and the blood's fraction in it."""
         from scipy.optimize import nnls
 
         weights = self.timing.frame_duration**0.25
         design = np.column_stack([self.whole_blood, *self.washouts(_RATES)]) * weights[:, None]
         sizes = np.linalg.norm(design, axis=0) + 1e-300
-        terms, misfit = nnls(design / sizes, curve * weights, maxiter=500)
+        terms, misfit = nnls(design / sizes, tac * weights, maxiter=500)
         return float(misfit), float(min(terms[0] / sizes[0], 0.2))
 
-    def _best_delay(self, curve: np.ndarray) -> float:
-        """One for the whole brain, whose mean curve has little noise."""
-        floor = 1e-4 * np.linalg.norm(curve)
+    def _best_delay(self, tac: np.ndarray) -> float:
+        """One for the whole brain, whose mean TAC has little noise."""
+        floor = 1e-4 * np.linalg.norm(tac)
 
         def cost(delay: float) -> float:
-            misfit = replace(self, delay=delay)._spectral_fit(curve)[0] + floor
-            return len(curve) / 2 * np.log(misfit) + (delay / _USUAL_DELAY) ** 2 / 2
+            misfit = replace(self, delay=delay)._spectral_fit(tac)[0] + floor
+            return len(tac) / 2 * np.log(misfit) + (delay / _USUAL_DELAY) ** 2 / 2
 
         best = min(np.arange(-MOST_DELAY, MOST_DELAY + 1, 5), key=cost)
         return float(min(best + np.arange(-4.5, 5, 0.5), key=cost))

@@ -49,14 +49,14 @@ def k2prime_warnings(k2prime: float, reference: np.ndarray, timing: Timing) -> t
         cause = "no blood flow clears a tissue that fast"
     return (
         f"k2' = {k2prime:.2g} per minute is implausible: {cause}. The values that rest on it are "
-        "in doubt. State a k2' that is known for the tracer, or use logan without one.",
+        "uncertain. State a k2' that is known for the tracer, or use logan without one.",
     )
 
 
-def estimate(reference: np.ndarray, timing: Timing, curves: np.ndarray) -> float:
-    """The median of SRTM's k2' over the curves whose shape is least like the reference's."""
+def estimate(reference: np.ndarray, timing: Timing, tacs: np.ndarray) -> float:
+    """The median of SRTM's k2' over the TACs whose shape is least like the reference's."""
     weights = np.sqrt(timing.frame_duration)
-    data, washouts = curves.T * weights, washouts_of(reference, timing) * weights
+    data, washouts = tacs.T * weights, washouts_of(reference, timing) * weights
     size = np.linalg.norm(reference * weights)
     unit = reference * weights / size
     rest = washouts - np.outer(washouts @ unit, unit)
@@ -71,7 +71,7 @@ def estimate(reference: np.ndarray, timing: Timing, curves: np.ndarray) -> float
     telling = is_inner & (r1 > 0.2) & (k2prime > 0) & (unlike > 1e-4)
     if not telling.any():
         raise InputError(
-            "No curve both differs enough from the reference and washes out, so none gives k2'. "
+            "No TAC both differs enough from the reference and washes out, so none gives k2'. "
             "State it. If the tracer is trapped, it has no DVR."
         )
     return float(np.median(k2prime[telling & (unlike >= np.median(unlike[telling]))]))
@@ -79,7 +79,8 @@ def estimate(reference: np.ndarray, timing: Timing, curves: np.ndarray) -> float
 
 def peak(scores: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """The rate at which each row peaks, by a parabola, and a function that reads rows there."""
-    rows, best = np.arange(len(scores)), np.clip(scores.argmax(axis=1), 1, len(RATES) - 2)
+    rows = np.arange(len(scores))
+    best = np.clip(scores.argmax(axis=1), 1, len(RATES) - 2)
 
     def around(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         before, at, after = (values[rows, best + side] for side in (-1, 0, 1))
@@ -102,7 +103,7 @@ class ReferenceModel(KineticModel):
     reference: np.ndarray
 
     def smooth_shapes(self) -> np.ndarray:
-        """A curve's ratio to the reference is smooth, and is as noisy as the two together."""
+        """A TAC's ratio to the reference is smooth, and is as noisy as the two together."""
         root = np.sqrt(np.maximum(self.timing.frame_mid, 0))
         along = 2 * (root - root[0]) / (np.ptp(root) or 1) - 1
         return self.reference[:, None] * np.polynomial.legendre.legvander(along, 6)
@@ -114,12 +115,12 @@ class DynamicReferenceModel(ReferenceModel):
 
     k2prime: float | None = None
 
-    def resolved(self, curves: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+    def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
         self._require_delivery("suvr")
-        doubts = diagnosis.late_start_doubts(self.timing, curves)
+        warnings = diagnosis.late_start_warnings(self.timing, tacs)
         if self.k2prime:
-            doubts += k2prime_warnings(self.k2prime, self.reference, self.timing)
-        return replace(self, doubts=doubts)
+            warnings += k2prime_warnings(self.k2prime, self.reference, self.timing)
+        return replace(self, warnings=warnings)
 
     @property
     def settings(self) -> list[str]:
@@ -131,14 +132,14 @@ class DynamicReferenceModel(ReferenceModel):
         held = self.reference / (self.k2prime or np.inf)
         return integral_matrix(self.timing) @ self.reference + held
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         washouts = partial(convolved, stepped_total(self.reference, self.timing), self.timing)
-        stays, _ = diagnosis.trapping(self.timing, self.reference, washouts, curves, noise)
+        stays, _ = diagnosis.trapping(self.timing, self.reference, washouts, tacs, noise)
         return {diagnosis.TRAPPED: stays}
 
 
 _N_LIKELY = 9
-# All curves share the reference's noise and its misfit, so many say no more than this many would.
+# All TACs share the reference's noise and its misfit, so many say no more than this many would.
 _MOST_INDEPENDENT = 2
 
 
@@ -147,47 +148,47 @@ class SharedK2Prime(DynamicReferenceModel):
     likely_k2primes: tuple[float, ...] = ()
     """Equally likely values, if k2' was not stated."""
 
-    def resolved(self, curves: np.ndarray, voxels: np.ndarray | None = None) -> Self:
-        model = super().resolved(curves, voxels)
+    def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+        model = super().resolved(tacs, voxels)
         if self.k2prime:
             return model
-        found = estimate(self.reference, self.timing, curves if voxels is None else voxels)
-        doubts = model.doubts + k2prime_warnings(found, self.reference, self.timing)
-        model = replace(model, k2prime=found, doubts=doubts)
-        return replace(model, likely_k2primes=model._likely(curves))
+        found = estimate(self.reference, self.timing, tacs if voxels is None else voxels)
+        warnings = model.warnings + k2prime_warnings(found, self.reference, self.timing)
+        model = replace(model, k2prime=found, warnings=warnings)
+        return replace(model, likely_k2primes=model._likely(tacs))
 
     @abstractmethod
-    def predicted(self, curves: np.ndarray) -> np.ndarray:
+    def predicted(self, tacs: np.ndarray) -> np.ndarray:
         """(L, n), with NaN in the frames that are not fitted."""
 
     def _with_k2prime(self, value: float) -> Self:
         return replace(self, k2prime=value)
 
-    def _likely(self, curves: np.ndarray) -> tuple[float, ...]:
-        """Quantiles of k2' among the plausible values, by how well each lets the curves fit."""
+    def _likely(self, tacs: np.ndarray) -> tuple[float, ...]:
+        """Quantiles of k2' among the plausible values, by how well each lets the TACs fit."""
         assert self.k2prime is not None
         low, high = np.log(np.array(plausible(self.reference, self.timing)) / self.k2prime)
         # The steps are finest around the estimate.
         edges = np.sinh(np.linspace(np.arcsinh(low / 0.02), np.arcsinh(high / 0.02), 61)) * 0.02
         values = self.k2prime * np.exp((edges[1:] + edges[:-1]) / 2)
         with np.errstate(all="ignore"):
-            left = np.array([self._with_k2prime(k).predicted(curves) - curves for k in values])
+            left = np.array([self._with_k2prime(k).predicted(tacs) - tacs for k in values])
         squares = np.nansum(self.timing.frame_duration[:, None] * left**2, axis=1)
         is_telling = squares.min(axis=0) > 0
-        is_telling &= np.abs(curves - self.reference[:, None]).max(axis=0) > 0
+        is_telling &= np.abs(tacs - self.reference[:, None]).max(axis=0) > 0
         squares = squares[:, is_telling]
         freedom = np.isfinite(left[0]).any(axis=1).sum() - 3
-        share = min(_MOST_INDEPENDENT / max(squares.shape[1], 1), 1)
-        misfit = share * freedom / 2 * np.log(squares).sum(axis=1)
+        fraction = min(_MOST_INDEPENDENT / max(squares.shape[1], 1), 1)
+        misfit = fraction * freedom / 2 * np.log(squares).sum(axis=1)
         mass = np.append(0, np.cumsum(np.exp(misfit.min() - misfit) * np.diff(edges)))
         levels = (np.arange(_N_LIKELY) + 0.5) / _N_LIKELY
         return tuple(self.k2prime * np.exp(np.interp(levels * mass[-1], mass, edges)))
 
-    def input_changes(self, curves: np.ndarray) -> np.ndarray:
-        others = [self._with_k2prime(k).fit(curves)[0] for k in self.likely_k2primes]
-        changes = np.reshape(others, (len(others), curves.shape[1])) - self.fit(curves)[0]
+    def input_changes(self, tacs: np.ndarray) -> np.ndarray:
+        others = [self._with_k2prime(k).fit(tacs)[0] for k in self.likely_k2primes]
+        changes = np.reshape(others, (len(others), tacs.shape[1])) - self.fit(tacs)[0]
         return np.nan_to_num(changes) / np.sqrt(_N_LIKELY)
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        missed = diagnosis.misses(self.timing, curves, self.predicted(curves), noise)
-        return super().faults(curves, noise) | {diagnosis.MISFIT: missed}
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+        missed = diagnosis.misses(self.timing, tacs, self.predicted(tacs), noise)
+        return super().faults(tacs, noise) | {diagnosis.MISFIT: missed}

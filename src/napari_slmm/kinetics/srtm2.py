@@ -1,4 +1,4 @@
-"""The simplified reference tissue model with one k2' for all curves."""
+"""The simplified reference tissue model with one k2' for all TACs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,26 +21,26 @@ class Srtm2(SharedK2Prime):
     def parameters(self) -> tuple[str, ...]:
         return ("r1",)
 
-    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
         assert self.k2prime is not None
-        rate, r1 = self._solve(curves)
+        rate, r1 = self._solve(tacs)
         return [r1 * self.k2prime / rate, r1]
 
-    def predicted(self, curves: np.ndarray) -> np.ndarray:
-        rate, r1 = self._solve(curves)
+    def predicted(self, tacs: np.ndarray) -> np.ndarray:
+        rate, r1 = self._solve(tacs)
         place = np.interp(np.log(rate), np.log(RATES), np.arange(len(RATES)))
         below = np.minimum(np.nan_to_num(place).astype(int), len(RATES) - 2)
         lower, upper = self._shapes[below].T, self._shapes[below + 1].T
         return r1 * (lower + (place - below) * (upper - lower))
 
-    def faults(self, curves: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        rate = self._solve(curves)[0]
+    def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
+        rate = self._solve(tacs)[0]
         # A washout that is too fast to see leaves the ratio to the reference, which is no fault.
         is_bound = rate <= RATES[1]
-        return super().faults(curves, noise) | {diagnosis.AT_BOUND: diagnosis.GRAVE * is_bound}
+        return super().faults(tacs, noise) | {diagnosis.AT_BOUND: diagnosis.GRAVE * is_bound}
 
-    def diagram(self, curve: np.ndarray) -> Diagram:
-        return Diagram(self.timing.frame_mid / 60, curve, self.predicted(curve[:, None])[:, 0])
+    def diagram(self, tac: np.ndarray) -> Diagram:
+        return Diagram(self.timing.frame_mid / 60, tac, self.predicted(tac[:, None])[:, 0])
 
     def _with_k2prime(self, value: float) -> Self:
         other = super()._with_k2prime(value)
@@ -57,10 +57,10 @@ class Srtm2(SharedK2Prime):
         assert self.k2prime is not None
         return self.reference + (self.k2prime - RATES)[:, None] * self._washouts
 
-    def _solve(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, tacs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """k2a and R1, with frames weighted by their length."""
         weights = np.sqrt(self.timing.frame_duration)
         lengths = np.linalg.norm(self._shapes * weights, axis=1)
-        along = (curves.T * weights) @ ((self._shapes * weights).T / lengths)
+        along = (tacs.T * weights) @ ((self._shapes * weights).T / lengths)
         rate, at_best = peak(np.abs(along))
         return rate, at_best(along) / np.exp(at_best(np.broadcast_to(np.log(lengths), along.shape)))

@@ -16,11 +16,11 @@ class Suvr(ReferenceModel):
     """`window` is in minutes from the injection."""
 
     name, title, options, quantity = "suvr", "SUVR", ("window",), SUVR
-    integrates_curves = False
+    integrates_tacs = False
 
     window: tuple[float, float] | None = None
 
-    def resolved(self, curves: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+    def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
         start, end = self.timing.frame_start / 60, float(self.timing.frame_end[-1]) / 60
         low, high = self.window or (max(2 * end / 3, start[0]), end)
         if not start[0] - 0.5 <= low < high <= end + 0.5:
@@ -38,7 +38,7 @@ class Suvr(ReferenceModel):
             f"The window of {low:.3g} to {high:.3g} minutes spans a gap: frames cover only "
             f"{covered:.3g} minutes of it. The ratio is theirs, and not that of the whole window."
         )
-        return replace(model, doubts=(gap,))
+        return replace(model, warnings=(gap,))
 
     @property
     def settings(self) -> list[str]:
@@ -52,11 +52,11 @@ class Suvr(ReferenceModel):
         )
         return edges[1] - edges[0]
 
-    def _fit(self, curves: np.ndarray) -> list[np.ndarray]:
-        return [self._in_window @ curves / (self._in_window @ self.reference)]
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
+        return [self._in_window @ tacs / (self._in_window @ self.reference)]
 
-    def diagram(self, curve: np.ndarray) -> Diagram:
+    def diagram(self, tac: np.ndarray) -> Diagram:
         is_reached = self.reference > 0.1 * self.reference.max()
-        ratio = np.where(is_reached, curve / np.where(is_reached, self.reference, 1), np.nan)
-        level = np.where(self._in_window > 0, self.fit(curve[:, None])[0], np.nan)
+        ratio = np.where(is_reached, tac / np.where(is_reached, self.reference, 1), np.nan)
+        level = np.where(self._in_window > 0, self.fit(tac[:, None])[0], np.nan)
         return Diagram(self.timing.frame_mid / 60, ratio, level, y_label="Ratio to the reference")

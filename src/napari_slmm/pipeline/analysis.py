@@ -52,7 +52,7 @@ if TYPE_CHECKING:
 
 USUAL_REFERENCE = "cerebellar cortex"
 
-# A name that two of these share belongs to the first. So the GTM takes the result's PSF.
+# A name that two of these fraction belongs to the first. So the GTM takes the result's PSF.
 _GROUPS = (INPUT_OPTIONS, SETTING_OPTIONS, QUANTIFY_OPTIONS)
 ANALYSIS_OPTIONS = {
     name: next(group[name] for group in _GROUPS if name in group)

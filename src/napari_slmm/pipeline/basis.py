@@ -49,7 +49,7 @@ def learn_basis(
     return basis
 
 
-_SIMULATED_CURVES = 200
+_SIMULATED_TACS = 200
 
 
 def simulate_basis(
@@ -64,7 +64,7 @@ def simulate_basis(
     n_components: int = 1,
     nominal_rule: str = "minimum",
 ) -> Basis:
-    """Learn the basis from two-tissue curves over a range of k3, and of k4 if that is a pair.
+    """Learn the basis from two-tissue TACs over a range of k3, and of k4 if that is a pair.
 
     Rates are per minute. `timing` is a scan, its sidecar, or frames counted from the injection.
     `blood` is a table of the measured input function, or several; without it, a built-in one is
@@ -74,12 +74,12 @@ def simulate_basis(
     from napari_slmm.io.loading import existing
     from napari_slmm.io.tables.blood import read_blood
     from napari_slmm.kinetics.input_function import measured_input
-    from napari_slmm.simulation.kinetics import two_tissue_curve
+    from napari_slmm.simulation.kinetics import two_tissue_tac
 
     Settings(n_components=n_components, nominal_rule=nominal_rule)
-    frames, injection, doubts = _frames(timing)
+    frames, injection, warnings = _frames(timing)
     if frames is None:
-        raise InputError("Simulating curves needs the scan's frame timing, and it has none.")
+        raise InputError("Simulating TACs needs the scan's frame timing, and it has none.")
     if np.shape(k3) != (2,) or not 0 <= k3[0] < k3[1]:
         raise InputError(f"k3 must be a range from low to high, not {k3}.")
     driver, used, source = InputFunction.built_in(), "The input is the built-in one.", None
@@ -87,26 +87,26 @@ def simulate_basis(
         paths = existing(blood)
         measured = measured_input(read_blood(paths, injection, blood_column), frames)
         driver, used, source = measured.function, measured.note, fspath(paths[0])
-        doubts += measured.warnings
+        warnings += measured.warnings
     elif blood_column:
         raise InputError("A column of the blood table was chosen, but no table.")
-    k3_values = np.linspace(*k3, _SIMULATED_CURVES)
+    k3_values = np.linspace(*k3, _SIMULATED_TACS)
     # Golden-ratio steps spread k4 evenly over every part of the range of k3.
-    k4_values = np.min(k4) + np.ptp(k4) * (np.arange(_SIMULATED_CURVES) * 0.6180339887 % 1)
+    k4_values = np.min(k4) + np.ptp(k4) * (np.arange(_SIMULATED_TACS) * 0.6180339887 % 1)
     pairs = zip(k3_values, k4_values, strict=True)
-    curves = np.array([two_tissue_curve(driver, frames, k1, k2, *pair) for pair in pairs])
-    if not curves.any():
+    tacs = np.array([two_tissue_tac(driver, frames, k1, k2, *pair) for pair in pairs])
+    if not tacs.any():
         raise InputError("The input function is zero throughout the scan.")
     note = f"The basis was simulated with K1 {k1:g}, k2 {k2:g}, k3 {k3} and k4 {k4} per minute."
-    basis = fit_basis(curves, frames.frame_duration, n_components, nominal_rule)
-    warn_all(doubts)
+    basis = fit_basis(tacs, frames.frame_duration, n_components, nominal_rule)
+    warn_all(warnings)
     return replace(
         basis,
         timing=frames,
         origin="simulation",
         source=source,
         notes=(note, used),
-        warnings=doubts,
+        warnings=warnings,
     )
 
 
@@ -134,28 +134,28 @@ def basis_from_curves(
     n_components: int = 1,
     nominal_rule: str = "minimum",
 ) -> Basis:
-    """Learn the basis from a table with a column per curve, or an array (curves, frames).
+    """Learn the basis from a table with a column per TAC, or an array (TACs, frames).
 
     `timing` is used when the table has none of its own.
     """
-    from napari_slmm.io.tables.tacs import read_curves
+    from napari_slmm.io.tables.tacs import read_tacs
 
     Settings(n_components=n_components, nominal_rule=nominal_rule)
     source = None
     messages: tuple[tuple[str, ...], ...] = ((), ())
     if isinstance(curves, str | PathLike):
         source = fspath(curves)
-        table = read_curves(Path(source))
-        curves, messages = np.array(list(table.curves.values())), ((table.note,), table.warnings)
+        table = read_tacs(Path(source))
+        curves, messages = np.array(list(table.tacs.values())), ((table.note,), table.warnings)
         timing = (
             table.timing.shifted(-(table.about.injection_start or 0)) if table.timing else timing
         )
     curves = np.asarray(curves, dtype=float)
     if curves.ndim != 2 or not np.isfinite(curves).all() or not (curves > 0).any():
-        raise InputError("The curves must be finite, not all zero, and shaped (curves, frames).")
+        raise InputError("The TACs must be finite, not all zero, and shaped (TACs, frames).")
     if timing is not None and len(timing) != curves.shape[1]:
         raise InputError(
-            f"The curves have {curves.shape[1]} frames, and the timing has {len(timing)}."
+            f"The TACs have {curves.shape[1]} frames, and the timing has {len(timing)}."
         )
     basis = fit_basis(curves, frame_weights(timing, curves.shape[1]), n_components, nominal_rule)
     return replace(

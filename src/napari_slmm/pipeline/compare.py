@@ -18,7 +18,9 @@ from napari_slmm.io.saved import documents
 from napari_slmm.io.tables.label_names import label_names, select_labels
 from napari_slmm.pipeline.inputs import VolumeArgument, as_volume
 
-AGREED, MISSED, EXTRA = 1, 2, 3
+AGREED = 1
+MISSED = 2
+EXTRA = 3
 SCORES = ("dice", "sensitivity", "precision", "found_ml", "mask_ml")
 _MOST_LABELS = 5000
 # From this Dice on, two masks count as the same one.

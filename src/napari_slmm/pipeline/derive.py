@@ -1,4 +1,4 @@
-"""Images and curves that follow from a result, for use in other tools."""
+"""Images and TACs that follow from a result, for use in other tools."""
 
 from dataclasses import dataclass
 from os import PathLike
@@ -17,7 +17,7 @@ from napari_slmm.quantification.reference import reference_voxels
 
 _OTHER_REFERENCE = (
     "Version {} made this result, and chose its reference region by another rule. The region and "
-    "its curves are now those that quantify uses, and differ from any that were saved then."
+    "its TACs are now those that quantify uses, and differ from any that were saved then."
 )
 
 
@@ -51,13 +51,13 @@ class Derived:
             "specific.json": sidecar,
             "desc-slmm_tacs.json": sidecar,
             "labels.tsv": documents.to_tsv(["index", "name"], enumerate(result.tissues, 1)),
-            "desc-slmm_tacs.tsv": self.curves_tsv(),
+            "desc-slmm_tacs.tsv": self.tacs_tsv(),
         }
         for name, text in texts.items():
             atomic.write_text(folder / name, text, overwrite=True)
 
-    def curves_tsv(self) -> str:
-        return documents.curves_tsv(self.result.timing, self.curves)
+    def tacs_tsv(self) -> str:
+        return documents.tacs_tsv(self.result.timing, self.curves)
 
 
 def derive(result: Result) -> Derived:
@@ -67,15 +67,16 @@ def derive(result: Result) -> Derived:
     model, unknown = model_of(result), np.full(len(result.factors), np.nan)
     reference = reference_voxels(result)
     mask = model.unpack(reference) > 0
-    curves = {"reference": unknown, "reference_corrected": unknown, "blood": unknown}
+    tacs = {"reference": unknown, "reference_corrected": unknown, "blood": unknown}
     if result.excess is None and result.settings.is_auto:
         warn_all([_OTHER_REFERENCE.format(result.package_version)])
     if reference.any():
-        curves["reference"] = result.scan.data[mask].mean(axis=0, dtype=float)
-        curves["reference_corrected"] = model.curves @ model.sharp[:, reference].mean(axis=1)
+        tacs["reference"] = result.scan.data[mask].mean(axis=0, dtype=float)
+        tacs["reference_corrected"] = model.curves @ model.sharp[:, reference].mean(axis=1)
     else:
         warn_all(["No voxel is gray matter free of binding and blood: the reference is empty."])
-    if (blood := result.named_curves.get("blood")) is not None and blood.any():
-        curves["blood"] = blood
+    blood = result.named_curves.get("blood")
+    if blood is not None and blood.any():
+        tacs["blood"] = blood
     labels = model.unpack(model.sharp[: model.n_tissues].argmax(axis=0) + 1).astype(np.uint8)
-    return Derived(result, model.corrected(), model.specific(), labels, mask, curves)
+    return Derived(result, model.corrected(), model.specific(), labels, mask, tacs)

@@ -12,7 +12,7 @@ Where = tuple[int, int, int] | VolumeArgument
 
 
 def inspect_curves(result: Result | Scan, where: Where) -> Curves:
-    """The curves at a voxel (x, y, z), or their means over a mask. A scan has only its own."""
+    """The TACs at a voxel (x, y, z), or their means over a mask. A scan has only its own."""
     place, voxels = _voxels(result, where)
     if isinstance(result, Scan):
         measured = result.data[voxels].mean(axis=0, dtype=float)

@@ -73,7 +73,7 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
     if result is None and is_result_folder(folder):
         result = load_result(folder)
     tables: dict[str, Any] = {name: _rows(folder / f"{name}.tsv") for name in TABLES}
-    timing, since_injection, curves = saved_tacs(folder)
+    timing, since_injection, tacs = saved_tacs(folder)
     has_lesions = (folder / "lesion_tacs.tsv").is_file()
     about = read_json(folder / "tacs.json") if (folder / "tacs.json").is_file() else {}
     images = _images(folder)
@@ -83,9 +83,10 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
         fingerprint = saved.get("scan_fingerprint")
         if result and fingerprint not in (None, result.provenance.scan.fingerprint):
             raise InputError(f"These tables are not those of '{result.name}'.")
-        units, white = about.get("Units", result and result.units), saved.get("normal_white")
+        units = about.get("Units", result and result.units)
+        white = saved.get("normal_white")
         request = saved.get("request") or _earlier_request(saved)
-        model, blood = _model(saved, request, timing, since_injection, curves, units)
+        model, blood = _model(saved, request, timing, since_injection, tacs, units)
         found = Quantities(
             model=model,
             timing=timing,
@@ -94,7 +95,7 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
             source=saved["source"],
             pvc=saved["pvc"] if "pvc" in saved else _earlier_pvc(saved),
             **tables,
-            curves=curves,
+            curves=tacs,
             lesion_curves=saved_tacs(folder, "lesion_tacs")[2] if has_lesions else {},
             **images,
             normal_white=white and {name: _restored(name, one) for name, one in white.items()},
@@ -179,7 +180,7 @@ def _model(
     request: dict[str, Any],
     timing: Timing,
     since_injection: Timing,
-    curves: dict[str, np.ndarray],
+    tacs: dict[str, np.ndarray],
     units: str | None,
 ) -> tuple[KineticModel, MeasuredInput | None]:
     """With the options that were used, and its input as far as that is still at hand."""
@@ -187,12 +188,12 @@ def _model(
     options = {name: saved[name] for name in kind.options if saved.get(name) is not None}
     if kind.name not in PLASMA_MODELS:
         # A table of TACs keeps its own name for the reference.
-        name = "reference" if "reference" in curves else saved["reference"].strip("'")
-        return kind(timing=since_injection, reference=curves[name], **options), None
+        name = "reference" if "reference" in tacs else saved["reference"].strip("'")
+        return kind(timing=since_injection, reference=tacs[name], **options), None
     blood = None
     if request.get("blood"):
         injection = float(timing.frame_start[0] - since_injection.frame_start[0])
-        mean = np.mean(list(curves.values()), axis=0)
+        mean = np.mean(list(tacs.values()), axis=0)
         tissue = Tissue(since_injection, mean, injection, units, saved.get("tracer"))
         with suppress(InputError):
             blood = arterial_input(

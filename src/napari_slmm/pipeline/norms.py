@@ -54,7 +54,7 @@ def _measurement(control: Quantities | PathArgument) -> Measurement:
             raise InputError(f"{control} holds no {MANIFEST}. Quantify the control first.")
         return Measurement.read(Path(control))
     if control.grid is None:
-        raise InputError("Norms are made from scans, and not from tables of curves.")
+        raise InputError("Norms are made from scans, and not from tables of TACs.")
     classes = None
     # Without its scan, a control still has its values.
     with suppress(InputError):
@@ -84,7 +84,7 @@ def with_z_scores(found: Quantities, norms: Norms, given: Mapping[str, Any]) -> 
     regions = tuple(row | {"z_score": scores.get(row["label"], np.nan)} for row in found.regions)
     adjusted = f", given {listed(one.name for one in norms.covariates)}" if norms.covariates else ""
     messages = Messages(list(found.findings))
-    messages.warn("norms", *norms.doubts(given), *_doubts(scan, norms, scores))
+    messages.warn("norms", *norms.warnings(given), *_warnings(scan, norms, scores))
     messages.note("norms", f"z scores are against {len(norms.scans)} controls{adjusted}.")
     return replace(
         found,
@@ -104,21 +104,21 @@ def _painted_on_the_brain(found: Quantities, regions: tuple[Row, ...]) -> np.nda
     return np.nan_to_num(painted(brain, "z_score", found.atlas))
 
 
-def _doubts(scan: Measurement, norms: Norms, scores: dict[int, float]) -> list[str]:
-    doubts = []
+def _warnings(scan: Measurement, norms: Norms, scores: dict[int, float]) -> list[str]:
+    warnings = []
     if scan.fingerprint and scan.fingerprint in norms.scans:
-        doubts.append(
+        warnings.append(
             "This scan is one of the controls, which draws its z scores towards 0. The group level "
             "scores a control against the others."
         )
     if bool(scan.protocol.tracer) != bool(norms.protocol.tracer):
         named = scan.protocol.tracer or norms.protocol.tracer
-        doubts.append(f"Only one of the scan and the norms names its tracer. Are both {named}?")
+        warnings.append(f"Only one of the scan and the norms names its tracer. Are both {named}?")
     outside = outside_the_brain(scores)
     known = np.array([z for label, z in scores.items() if label not in outside and z == z])
-    if len(known) >= 10 and (share := np.mean(np.abs(known) > 2)) > 0.5:
-        doubts.append(
-            f"{share:.0%} of the regions differ from the controls'. Unless the disease is that "
+    if len(known) >= 10 and (fraction := np.mean(np.abs(known) > 2)) > 0.5:
+        warnings.append(
+            f"{fraction:.0%} of the regions differ from the controls'. Unless the disease is that "
             "widespread, the reference or the scanner differs from theirs."
         )
-    return doubts
+    return warnings

@@ -38,10 +38,10 @@ class Benchmark:
     def save(self, folder: Path, *, overwrite: bool) -> None:
         header = ["method", *(f"{name}_{kind}" for kind in ("mean", "var") for name in FIGURES)]
         rows = ([name, *s.mean(axis=0), *s.var(axis=0)] for name, s in self.scores.items())
-        table, maps, curves = (folder / name for name in OUTPUTS)
+        table, maps, tacs = (folder / name for name in OUTPUTS)
         atomic.write_text(table, documents.to_tsv(header, rows), overwrite=overwrite)
         plots.save_figure(self._maps(), maps, overwrite=overwrite)
-        plots.save_figure(self._curves(), curves, overwrite=overwrite)
+        plots.save_figure(self._curves(), tacs, overwrite=overwrite)
 
     def _maps(self) -> plots.Figure:
         columns = {"truth": self.phantom} | self.examples
@@ -116,7 +116,7 @@ def _best_named(result: Result, phantom: Phantom) -> Result:
 
 
 def _methods(phantom: Phantom) -> dict[str, dict[str, Any]]:
-    # The paper hands SLMM the simulated set from which the phantom's own curves were drawn.
+    # The paper hands SLMM the simulated set from which the phantom's own TACs were drawn.
     k1, k2, k3, k4 = phantom.recipe.specific
     simulated = simulate_basis(
         phantom.clean, k1=k1, k2=k2, k3=(k3, phantom.recipe.highest_k3), k4=k4

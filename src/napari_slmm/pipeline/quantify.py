@@ -90,7 +90,9 @@ def check_options(options: QuantifyOptions) -> None:
 def quantified(given: Result | Scan | PathArgument, options: QuantifyOptions) -> Quantities:
     check_options(options)
     method, choice = chosen_pvc(options), ModelChoice.of(options)
-    rule, norms, messages = RimRule.parse(options.active_rim), norms_of(options), Messages()
+    rule = RimRule.parse(options.active_rim)
+    norms = norms_of(options)
+    messages = Messages()
     is_study = any(one is not None for one in (options.shells, options.active_rim, norms))
     with quiet_blas:
         report("Quantifying")
@@ -104,9 +106,9 @@ def quantified(given: Result | Scan | PathArgument, options: QuantifyOptions) ->
             found = with_z_scores(found, norms, options.covariates or {})
         if options.with_raw and method is not NoPvc:
             report("Measuring without PVC")
-            unheard = Messages()
+            ignored = Messages()
             raw = estimated(
-                measure(request, NoPvc, unheard), choice, rule, unheard, lists_white=is_study
+                measure(request, NoPvc, ignored), choice, rule, ignored, lists_white=is_study
             )
             found = with_raw_values(found, raw)
     return replace(found, request=_saved_request(request))

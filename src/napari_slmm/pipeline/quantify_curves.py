@@ -1,4 +1,4 @@
-"""Kinetic models on a table of regional curves."""
+"""Kinetic models on a table of regional TACs."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from napari_slmm.core.wording import listed, some_of
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.metadata import Metadata, becquerels_per_ml
 from napari_slmm.io.tables.label_sets import named_set
-from napari_slmm.io.tables.tacs import CurveTable, read_curves, read_volumes
+from napari_slmm.io.tables.tacs import TacTable, read_tacs, read_volumes
 from napari_slmm.kinetics.arterial import Tissue
 from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
 from napari_slmm.quantification import methods
@@ -43,7 +43,7 @@ def quantify_curves(
 
     Parameters
     ----------
-    curves : path or dict of array (L,)
+    TACs : path or dict of array (L,)
         A table with a column for each TAC, or the TACs by name, in any unit of activity.
     reference : str, sequence of str or path, optional
         The reference region: one TAC by its name, the mean of several, or a table of its own.
@@ -66,18 +66,18 @@ def quantify_curves(
     choice = ModelChoice.of(QuantifyOptions(**options))
     blood = choice.blood
     if blood is None and not reference:
-        raise InputError("Name the table's reference curve (--reference), or give the blood.")
+        raise InputError("Name the table's reference TAC (--reference), or give the blood.")
     table = _table(curves, timing)
     about, frames = table.about, table.timing
     assert frames is not None
     messages = Messages()
     messages.note("file", table.note)
     messages.warn("file", *table.warnings)
-    choice.check_decay(about.decay_corrected, "By their sidecar, the curves are", messages)
-    named, name, driver = table.curves, None, None
+    choice.check_decay(about.decay_corrected, "By their sidecar, the TACs are", messages)
+    named, name, driver = table.tacs, None, None
     if blood is None and reference:
-        name, driver = reference_curve(table, reference, messages)
-        is_own = any(curve is driver for curve in named.values())
+        name, driver = reference_tac(table, reference, messages)
+        is_own = any(tac is driver for tac in named.values())
         named = named if is_own else {"reference": driver} | _renamed(named)
     elif reference:
         messages.warn("reference", UNUSED_REFERENCE)
@@ -110,7 +110,7 @@ def quantify_curves(
         obtained=obtained,
         timing=frames,
         reference_name=name or "arterial plasma",
-        source=f"table '{table.path.name}'" if table.path else "given curves",
+        source=f"table '{table.path.name}'" if table.path else "given TACs",
         regions=tuple(rows),
         curves=named,
         tracer=about.tracer,
@@ -127,34 +127,32 @@ def quantify_curves(
 
 
 def _table(
-    curves: PathArgument | Mapping[str, Sequence[float] | np.ndarray], timing: Timing | None
-) -> CurveTable:
-    """With its frames, and as many finite values in each curve."""
-    if isinstance(curves, str | PathLike):
-        table = read_curves(Path(curves), least=1).framed(timing)
+    tacs: PathArgument | Mapping[str, Sequence[float] | np.ndarray], timing: Timing | None
+) -> TacTable:
+    """With its frames, and as many finite values in each TAC."""
+    if isinstance(tacs, str | PathLike):
+        table = read_tacs(Path(tacs), least=1).framed(timing)
     else:
-        named = {name: np.asarray(curve, float) for name, curve in curves.items()}
-        table = CurveTable(None, named, timing, Metadata())
+        named = {name: np.asarray(tac, float) for name, tac in tacs.items()}
+        table = TacTable(None, named, timing, Metadata())
     if table.timing is None:
-        raise InputError("The curves have no frames. Head two columns 'start' and 'end'.")
+        raise InputError("The TACs have no frames. Head two columns 'start' and 'end'.")
     shape = (len(table.timing),)
-    is_whole = [one.shape == shape and np.isfinite(one).all() for one in table.curves.values()]
+    is_whole = [one.shape == shape and np.isfinite(one).all() for one in table.tacs.values()]
     if not (is_whole and all(is_whole)):
-        raise InputError(f"Each curve must have {shape[0]} finite values, one for each frame.")
+        raise InputError(f"Each TAC must have {shape[0]} finite values, one for each frame.")
     return table
 
 
-def _renamed(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _renamed(tacs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """To make way for a reference that is none of them."""
-    return {
-        f"{name} of the table" if name == "reference" else name: c for name, c in curves.items()
-    }
+    return {f"{name} of the table" if name == "reference" else name: c for name, c in tacs.items()}
 
 
-def reference_curve(
-    table: CurveTable, reference: PathArgument | Sequence[str], messages: Messages
+def reference_tac(
+    table: TacTable, reference: PathArgument | Sequence[str], messages: Messages
 ) -> tuple[str, np.ndarray]:
-    """Its name in a sentence, and its curve."""
+    """Its name in a sentence, and its TAC."""
     if not isinstance(reference, str | PathLike):
         return _mean(table, [one for word in reference for one in _columns(table, word)], messages)
     text = fspath(reference)
@@ -164,44 +162,43 @@ def reference_curve(
     return _mean(table, [one for word in words for one in _columns(table, word)], messages)
 
 
-def _matching(table: CurveTable, word: str) -> list[str]:
-    return [word] if word in table.curves else named_set(word, list(table.curves))
+def _matching(table: TacTable, word: str) -> list[str]:
+    return [word] if word in table.tacs else named_set(word, list(table.tacs))
 
 
-def _columns(table: CurveTable, word: str) -> list[str]:
-    if not (found := _matching(table, word)):
-        raise InputError(f"There is no curve '{word}', only {some_of(table.curves, 30)}.")
+def _columns(table: TacTable, word: str) -> list[str]:
+    found = _matching(table, word)
+    if not found:
+        raise InputError(f"There is no TAC '{word}', only {some_of(table.tacs, 30)}.")
     return found
 
 
-def _mean(table: CurveTable, names: list[str], messages: Messages) -> tuple[str, np.ndarray]:
+def _mean(table: TacTable, names: list[str], messages: Messages) -> tuple[str, np.ndarray]:
     names = list(dict.fromkeys(names))
     if len(names) == 1:
-        return f"'{names[0]}'", table.curves[names[0]]
+        return f"'{names[0]}'", table.tacs[names[0]]
     volumes = read_volumes(table.path) if table.path else {}
     weights = [volumes.get(name, 0) for name in names]
     if not all(weights):
-        messages.note(
-            "reference", "The reference's curves count alike: their volumes are not known."
-        )
-    curve = np.average([table.curves[name] for name in names], 0, weights if all(weights) else None)
-    return "the mean of " + listed(f"'{name}'" for name in names), curve
+        messages.note("reference", "The reference's TACs count alike: their volumes are not known.")
+    tac = np.average([table.tacs[name] for name in names], 0, weights if all(weights) else None)
+    return "the mean of " + listed(f"'{name}'" for name in names), tac
 
 
-def _of_own_table(table: CurveTable, path: Path, messages: Messages) -> tuple[str, np.ndarray]:
-    own = read_curves(path, least=1).framed(table.timing)
+def _of_own_table(table: TacTable, path: Path, messages: Messages) -> tuple[str, np.ndarray]:
+    own = read_tacs(path, least=1).framed(table.timing)
     messages.warn("reference", *own.warnings)
     assert own.timing is not None and table.timing is not None
     if not own.timing.matches(table.timing) or any(
-        len(c) != len(own.timing) for c in own.curves.values()
+        len(c) != len(own.timing) for c in own.tacs.values()
     ):
-        raise InputError(f"{path} does not have the frames of the curves that it is to serve.")
-    if len(own.curves) > 2:
+        raise InputError(f"{path} does not have the frames of the TACs that it is to serve.")
+    if len(own.tacs) > 2:
         raise InputError(
-            f"{path} holds {len(own.curves)} curves, and a reference's table has one, or its left "
+            f"{path} holds {len(own.tacs)} TACs, and a reference's table has one, or its left "
             "and right."
         )
-    name, curve = _mean(own, list(own.curves), messages)
+    name, tac = _mean(own, list(own.tacs), messages)
     units = [becquerels_per_ml(one.about.units) for one in (own, table)]
     factor = units[0] / units[1] if units[0] and units[1] else 1.0
-    return f"{name} of {path.name}", factor * curve
+    return f"{name} of {path.name}", factor * tac

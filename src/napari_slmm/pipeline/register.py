@@ -120,10 +120,10 @@ def register(
         matrix, information = find_pose(moving, target, head)
         report("Judging the match")
         match = judge(moving.moved(matrix), target, half, head)
-    doubt = _doubt(moving.name, target.name, information, match)
-    warnings = (doubt,) if doubt else ()
+    warning = _warning(moving.name, target.name, information, match)
+    warnings = (warning,) if warning else ()
     warn_all(warnings)
-    check = Check("Registration", f"The two share {information:.2f} nats", information, not doubt)
+    check = Check("Registration", f"The two share {information:.2f} nats", information, not warning)
     if match:
         said = f"The MRI explains {match.explained:.0%} of the scan's detail"
         check = check._replace(finding=said, value=match.explained)
@@ -139,14 +139,14 @@ def _moved(
     return replace(image.moved(matrix), space=target.space, check=check, warnings=warnings)
 
 
-def _doubt(mri: str, pet: str, information: float, match: "Match | None") -> str | None:
+def _warning(mri: str, pet: str, information: float, match: "Match | None") -> str | None:
     if match and match.is_swapped:
         return (
             f"'{mri}' fits '{pet}' better with left and right swapped: its mirror image explains "
             f"{match.mirrored:.0%} of the scan's detail, and it only {match.explained:.0%}. One of "
             "the two is mirrored. Find out which before you go on (--flip x turns the scan)."
         )
-    if match and match.is_doubtful:
+    if match and match.is_poor:
         return (
             f"'{mri}' does not fit '{pet}' well: it explains {match.explained:.0%} of the scan's "
             "detail, hardly more than its mirror image. It may be another person's. Check that "

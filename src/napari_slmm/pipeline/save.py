@@ -15,13 +15,14 @@ from napari_slmm.io import atomic
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import read_pet
 from napari_slmm.io.saved import result_folder
-from napari_slmm.io.saved.documents import curves_tsv
+from napari_slmm.io.saved.documents import tacs_tsv
 from napari_slmm.pipeline.inputs import VolumeArgument
 from napari_slmm.quantification import files
 from napari_slmm.quantification.quantities import Quantities
 
 REPORT = "report.html"
-RECEIPT, PICTURE = "batch.json", "demo.png"
+RECEIPT = "batch.json"
+PICTURE = "demo.png"
 _OWN_FILES = {*result_folder.FILES, *result_folder.DERIVED_FILES, REPORT, RECEIPT, PICTURE}
 
 
@@ -118,7 +119,7 @@ def _write_classes(quantities: Quantities, folder: Path) -> None:
     from napari_slmm.quantification.svca import classes_of
 
     if classes := classes_of(quantities):
-        text = curves_tsv(classes.timing, classes.named_curves)
+        text = tacs_tsv(classes.timing, classes.named_curves)
         (folder / result_folder.CLASSES_FILE).write_text(text, newline="")
 
 

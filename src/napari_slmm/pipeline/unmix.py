@@ -43,9 +43,9 @@ def unmix(
 ) -> Result:
     """Unmix a dynamic scan into specific binding, gray matter, white matter and blood.
 
-    `roi` outlines the lesions and `mask` the brain; both are found when not given. `anatomy` is
+    `roi` lesion masks the lesions and `mask` the brain; both are found when not given. `anatomy` is
     an MRI's label map, and `tissue_maps` the same as a map for each tissue. Each region of the
-    `atlas`, or else of the anatomy, gets a curve of its own. `basis` and `start` are the outputs
+    `atlas`, or else of the anatomy, gets a TAC of its own. `basis` and `start` are the outputs
     of the earlier steps. `options` are fields of `Settings`, such as `fwhm` in mm.
     `progress` is called often, and stops the run by raising `Cancelled`.
     """
@@ -122,7 +122,7 @@ def initialize(
     progress: Listener | None = None,
     **options: Any,
 ) -> Start:
-    """Find the brain, and a named starting curve and map for each tissue.
+    """Find the brain, and a named starting TAC and map for each tissue.
 
     `tissue_maps` gives masks or probability maps by tissue name, such as {"gray": ...}; tissues
     without one are found in the scan. `anatomy` is a label map that gives gray and white. The
@@ -130,10 +130,10 @@ def initialize(
     """
     with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)
-        sources, basis = (
-            inputs.as_images(scan, tissue_maps, roi=roi, mask=mask, anatomy=anatomy, atlas=atlas),
-            inputs.as_basis(basis),
+        sources = inputs.as_images(
+            scan, tissue_maps, roi=roi, mask=mask, anatomy=anatomy, atlas=atlas
         )
+        basis = inputs.as_basis(basis)
         sources = with_basis_region(sources, basis, scan)
         prepared = prepare(scan, sources, inputs.as_settings(settings, options))
         placed = choose_basis(prepared, basis) if needs_basis(prepared) else None

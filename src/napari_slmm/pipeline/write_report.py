@@ -35,7 +35,8 @@ def write_report(
         return write_report(result.result, path, mri=mri, quantities=result, overwrite=overwrite)
     if quantities and not (quantities.result and quantities.result.abundances is result.abundances):
         raise InputError(f"These quantities are not those of '{result.name}'.")
-    anatomy, found = optional_volume(mri, result, "MRI"), quantities or _usual(result)
+    anatomy = optional_volume(mri, result, "MRI")
+    found = quantities or _usual(result)
     # Without its scan, the report shows the PET as it was fitted, and says so.
     with suppress(InputError):
         result = result.with_scan()

@@ -84,7 +84,8 @@ def _stop_all() -> None:
 
 T = TypeVar("T")
 # In seconds: how long the window may go unserved, and work may last before it shows its progress.
-_BREATH, _PATIENCE = 0.08, 0.4
+_BREATH = 0.08
+_PATIENCE = 0.4
 _state = {"depth": 0, "served_at": 0.0}
 
 

@@ -132,7 +132,8 @@ class Scene:
 
     def show(self, subject: Subject) -> None:
         """Hide the layers of the subject on show, and bring back those of another."""
-        if subject is (earlier := self.subject) or subject not in self.subjects:
+        earlier = self.subject
+        if subject is earlier or subject not in self.subjects:
             return
         earlier.hidden = [layer for layer in earlier.layers if layer.visible]
         earlier.point, self.subject = tuple(self.viewer.dims.point), subject
@@ -154,7 +155,7 @@ class Scene:
         """Show a subject for which work has ended, also if its layers were closed meanwhile."""
         if subject not in self.subjects and subject.scans & self.subject.scans:
             return
-        self.subjects += [subject] * (subject not in self.subjects)
+        self.subjects += [subject] if subject not in self.subjects else []
         earlier = self.subject
         self.show(subject)
         if earlier is not subject and not earlier.layers:
@@ -164,7 +165,8 @@ class Scene:
         """Turn to the subject of a scan, given by its fingerprint, or to a new one."""
         home = subjects.home_of_scan(self.subjects, self.subject, key, source)
         earlier, is_new = self.subject, home is None
-        self.show(home := home or self._new_subject())
+        home = home or self._new_subject()
+        self.show(home)
         if not home.scans:
             home.source = source
             home.name = subjects.name_for(home, name, [s for s in self.subjects if s is not home])
@@ -194,7 +196,8 @@ class Scene:
     def adopt(self, chosen: list[Any]) -> None:
         """Move layers of other subjects to the one on show."""
         for layer in chosen:
-            if (former := self.subject_of(layer)) is self.subject:
+            former = self.subject_of(layer)
+            if former is self.subject:
                 continue
             self._align(layer, former.tilt, self.tilt)
             former.layers.remove(layer)
@@ -238,7 +241,8 @@ class Scene:
             self.show(self.subject_of(event.source))
 
     def _on_removed(self, event: Any) -> None:
-        subject = self.subject_of(layer := event.value)
+        layer = event.value
+        subject = self.subject_of(layer)
         subject.layers = [one for one in subject.layers if one is not layer]
         subject.hidden = [one for one in subject.hidden if one is not layer]
         record, left = subject.record, results_in(subject.layers)
@@ -252,7 +256,8 @@ class Scene:
         self._on_changed()
 
     def _on_inserted(self, layer: Any) -> None:
-        origin, is_expected = origin_of(layer), origin_of(layer) in self._expected
+        origin = origin_of(layer)
+        is_expected = origin_of(layer) in self._expected
         layer.events.name.connect(self._on_changed)
         layer.events.visible.connect(self._on_visible)
         for name in _EDITS:
@@ -302,7 +307,8 @@ class Scene:
             if new is not None and layers.is_anatomy(new):
                 # Beneath the scan and the maps, or it would hide them.
                 above = (one for one in self.layers if not layers.is_anatomy(one))
-                if (lowest := next(above, None)) and stack.index(lowest) < stack.index(new):
+                lowest = next(above, None)
+                if lowest and stack.index(lowest) < stack.index(new):
                     stack.move(stack.index(new), stack.index(lowest))
             rank = [self.subjects.index(self.subject_of(layer)) for layer in stack]
             if rank != sorted(rank):

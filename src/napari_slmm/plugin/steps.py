@@ -144,10 +144,8 @@ class Script:
         return name
 
     def _prepared_scan(self, scan: Scan) -> str:
-        read, dropped = (
-            Step("load_pet", {"path": scan.source, **scan.load_options}),
-            scan.past.dropped,
-        )
+        read = Step("load_pet", {"path": scan.source, **scan.load_options})
+        dropped = scan.past.dropped
         if scan.past.motion is None:
             return f"{self._expression(read, 'scan')}.without_frames({dropped})"
         step = Step("realign", {"scan": read, "drop_frames": dropped or None})
@@ -156,7 +154,8 @@ class Script:
     def _loader(self, image: Scan | Volume, name: str) -> Step:
         if isinstance(image, Volume):
             source = image.source if image.registered is None else None
-            path, labels = source or self._keep(image, name), image.labels if source else None
+            path = source or self._keep(image, name)
+            labels = image.labels if source else None
             return Step("load_mask" if labels else "load_image", {"path": path, "labels": labels})
         if image.source:
             return Step("load_pet", {"path": image.source, **image.load_options})

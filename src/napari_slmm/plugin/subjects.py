@@ -189,10 +189,8 @@ class Subject:
         roles = self.roles
         if roles["mri"] is None:
             return False
-        mri, scan = (
-            origin_of(roles["mri"]),
-            None if roles["scan"] is None else origin_of(roles["scan"]),
-        )
+        mri = origin_of(roles["mri"])
+        scan = None if roles["scan"] is None else origin_of(roles["scan"])
         return not (mri and mri.volume and scan) or needs_registration(mri.volume, scan.grid)
 
     def moves_with_mri(self, layer: Any) -> bool:
@@ -222,7 +220,8 @@ def may_be_same(one: str | None, other: str | None) -> bool:
     """Whether nothing in two paths says that they are of different people."""
     if not (one and other):
         return True
-    if None not in (labels := {bids_label(one), bids_label(other)}):
+    labels = {bids_label(one), bids_label(other)}
+    if None not in labels:
         return len(labels) == 1
     common = len(set(Path(one).parents) & set(Path(other).parents))
     first, second = (Path(path).parts[common:] for path in (one, other))

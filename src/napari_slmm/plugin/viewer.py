@@ -54,7 +54,7 @@ def raise_outlines(scene: Scene) -> Iterator[None]:
 
 
 def make_room(scene: Scene, keep: Collection[Any] = ()) -> Iterator[None]:
-    """Leave the anatomy, and the outlines of lesions, for other maps to lie over."""
+    """Leave the anatomy, and the contours of lesions, for other maps to lie over."""
     for layer in scene.layers:
         origin = origin_of(layer)
         if layer in keep:

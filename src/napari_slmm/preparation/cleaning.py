@@ -13,7 +13,8 @@ from napari_slmm.preparation.frames import Overview, check_frames, roughness
 
 ATTENUATION = "The mismatch between a moved head and its attenuation map is not corrected."
 # In mm for an adult: a rough distance that is worth measuring, and one that is worth a warning.
-_SUSPECT, _HARMFUL = 1.3, 1.5
+_SUSPECT = 1.3
+_HARMFUL = 1.5
 # Faults that make every later check meaningless.
 _GROSS = ("order", "scales")
 
@@ -31,7 +32,8 @@ def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: 
     messages.check("Frames", said, unrest, *(finding.message for finding in findings))
     left_out = [number for finding in findings for number in finding.left_out]
     if len(left_out) < scan.n_frames:
-        scan, overview = scan.without_frames(left_out), overview.without(left_out)
+        scan = scan.without_frames(left_out)
+        overview = overview.without(left_out)
     if scan.past.motion is None and settings.realign:
         from napari_slmm.preparation.motion import estimate_motion, without_motion
 
@@ -56,29 +58,31 @@ def realignment_note(scan: Scan) -> str:
 
 
 def _check_realignment(motion: Motion, messages: Messages) -> None:
-    if (error := motion.error) is None:
+    error = motion.error
+    if error is None:
         return
-    doubt = (
+    warning = (
         f"Some frames are too noisy for their motion to be found to better than {error:.1f} mm. "
         "Look at the plot of the motion, and consider leaving them out."
     )
     said = f"The least sure frame's pose is known to {error:.2f} mm"
-    messages.check("Motion", said, error, doubt if error > _HARMFUL * motion.size else None)
+    messages.check("Motion", said, error, warning if error > _HARMFUL * motion.size else None)
 
 
 def _check_stillness(scan: Scan, overview: Overview, messages: Messages) -> None:
     if not is_volume(overview):
         return
-    distances, doubt = rough_motion(overview).distances, None
+    distances, warning = rough_motion(overview).distances, None
     if distances.max() >= _SUSPECT * overview.size:
         from napari_slmm.preparation.motion import estimate_motion
 
         distances = estimate_motion(scan).distances
-        if (moved := np.array(scan.past.kept)[distances > _HARMFUL * overview.size]).size:
-            doubt = (
+        moved = np.array(scan.past.kept)[distances > _HARMFUL * overview.size]
+        if moved.size:
+            warning = (
                 f"There is head motion: in {frames_named(moved.tolist())} it lies up to "
                 f"{distances.max():.1f} mm from where it lay at first. Realign the scan "
                 "(--realign)."
             )
     said = f"The head strays by up to {distances.max():.1f} mm"
-    messages.check("Motion", said, distances.max(), doubt)
+    messages.check("Motion", said, distances.max(), warning)

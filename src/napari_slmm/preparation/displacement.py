@@ -25,10 +25,12 @@ def slopes(
 
 # Seconds after arrival from which the image shows tissue, and the shortest stretch that holds
 # enough counts.
-_PAST_BOLUS, _SHORTEST = 80.0, 45.0
+_PAST_BOLUS = 80.0
+_SHORTEST = 45.0
 _FEWEST_SLICES = 6
 # In mm for an adult: detail between these widths shows a displacement, and kinetics little.
-_FINE, _BROAD = 9.0, 30.0
+_FINE = 9.0
+_BROAD = 30.0
 
 
 def is_volume(overview: Overview) -> bool:

@@ -18,7 +18,7 @@ from napari_slmm.kernels.threads import run_split
 _BLOCK_MM = 6.0
 # A narrower field of view than this, in mm, holds a smaller head, and all lengths shrink with it.
 _HUMAN_VIEW_MM = 170.0
-# The tracer has arrived once the head holds this share of its highest activity.
+# The tracer has arrived once the head holds this fraction of its highest activity.
 _ARRIVED = 0.1
 
 
@@ -74,15 +74,15 @@ class Overview:
         return self.usual > 0.25 * np.quantile(self.usual, 0.99)
 
     @cached_property
-    def curves(self) -> np.ndarray:
+    def tacs(self) -> np.ndarray:
         """(L, n): the blocks of the head that every frame has."""
-        curves = self.frames[:, self.head].astype(float)
-        whole = np.isfinite(curves).all(axis=0)
-        return curves[:, whole] if whole.any() else np.nan_to_num(curves)
+        tacs = self.frames[:, self.head].astype(float)
+        whole = np.isfinite(tacs).all(axis=0)
+        return tacs[:, whole] if whole.any() else np.nan_to_num(tacs)
 
     @cached_property
     def levels(self) -> np.ndarray:
-        return self.curves.sum(axis=1) / max(self.curves.shape[1], 1)
+        return self.tacs.sum(axis=1) / max(self.tacs.shape[1], 1)
 
     @cached_property
     def arrival(self) -> int:
@@ -103,24 +103,24 @@ class Overview:
 
 # Seconds after arrival from which the head's activity changes smoothly.
 SETTLED = 150.0
-# The whole head's curve in a real scan strays by under a third of this.
+# The whole head's TAC in a real scan strays by under a third of this.
 MOST_ROUGHNESS = 0.025
 
 
 def roughness(overview: Overview) -> float:
-    """The usual share by which a frame's mean departs from the parabola through its neighbours'.
+    """The usual fraction by which a frame's mean departs from the parabola through its neighbours'.
 
     One faulty frame does not sway it. It leaves out what the frames' noise accounts for.
     """
     kept = (overview.elapsed >= SETTLED) & (overview.levels > 0)
-    if kept.sum() < 9 or overview.curves.shape[1] < 8:
+    if kept.sum() < 9 or overview.tacs.shape[1] < 8:
         return 0.0
     times = sliding_window_view(np.log(overview.elapsed[kept]), 4)
     weights = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(4), axis=2)
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    curves = overview.curves[kept] / overview.levels[kept, None]
+    tacs = overview.tacs[kept] / overview.levels[kept, None]
     # Every other block gives two means that have the frame's scale in common, and not its noise.
-    halves = [np.log(overview.levels[kept]), curves[:, ::2].mean(axis=1) - 1]
+    halves = [np.log(overview.levels[kept]), tacs[:, ::2].mean(axis=1) - 1]
     strays, noise = (
         np.abs(np.sum(weights * sliding_window_view(one, 4), axis=1)) for one in halves
     )
@@ -135,21 +135,22 @@ def highest_values(scan: Scan) -> np.ndarray:
     return np.array(tops)
 
 
-def scale_doubt(overview: Overview, tops: np.ndarray, clipped: int) -> str | None:
+def scale_warning(overview: Overview, tops: np.ndarray, clipped: int) -> str | None:
     """`tops` are the frames' highest values, of which `clipped` many are those of saturation."""
-    live = (tops > 0) & np.isfinite(tops) & (overview.curves.std(axis=1) > 0)
+    live = (tops > 0) & np.isfinite(tops) & (overview.tacs.std(axis=1) > 0)
     # A still image that is repeated without noise has one highest value, too.
-    is_changing = np.ptp(overview.curves[live], axis=0).any() if live.any() else False
+    is_changing = np.ptp(overview.tacs[live], axis=0).any() if live.any() else False
     if live.sum() < 4 or not is_changing:
         return None
     advice = (
-        "The converter has probably lost each frame's own scale factor, and then no curve is "
+        "The converter has probably lost each frame's own scale factor, and then no TAC is "
         "right. Convert the scan again, to floating point."
     )
     top = np.median(tops[live])
     if np.mean(np.abs(tops[live] / top - 1) < 2e-3) >= 0.75 and clipped < live.sum() / 2:
         return f"Each frame is on a scale of its own: all reach the same {top:.5g}. {advice}"
-    if (unrest := roughness(overview)) > MOST_ROUGHNESS:
+    unrest = roughness(overview)
+    if unrest > MOST_ROUGHNESS:
         return (
             f"Each frame seems to be on a scale of its own: the head's activity jumps by about "
             f"{unrest:.0%} from one to the next. {advice}"
@@ -159,7 +160,9 @@ def scale_doubt(overview: Overview, tops: np.ndarray, clipped: int) -> str | Non
 
 # A step is a change in log activity that lies this far from the trend, and further still by this
 # much for each e-fold of time between the frames. While the bolus passes, a spike must be larger.
-_STEP, _STEP_PER_FOLD, _SPIKE = 0.1, 0.3, np.log(2.2)
+_STEP = 0.1
+_STEP_PER_FOLD = 0.3
+_SPIKE = np.log(2.2)
 # Reordering explains the steps if it also shortens the path through the frames' patterns.
 _SHORTER = 0.97
 _MOST_CAUSES = 3
@@ -191,9 +194,9 @@ def check_frames(scan: Scan, overview: Overview) -> list[FrameFault]:
     steps = _out_of_line(rest, scan.half_life)
     is_explained = len(steps) == 1 and (steps[0].kind == "counts" or len(steps[0].frames) <= 2)
     n_clipped = sum(len(one.frames) for one in saturated)
-    doubt = scale_doubt(rest, tops[np.isin(overview.numbers, rest.numbers)], n_clipped)
-    if doubt and not is_explained:
-        steps = [FrameFault("scales", tuple(rest.numbers.tolist()), doubt)]
+    warning = scale_warning(rest, tops[np.isin(overview.numbers, rest.numbers)], n_clipped)
+    if warning and not is_explained:
+        steps = [FrameFault("scales", tuple(rest.numbers.tolist()), warning)]
     return [*findings, *saturated, *steps]
 
 
@@ -229,23 +232,24 @@ def _without_data(overview: Overview) -> list[FrameFault]:
 
 def _repeated(overview: Overview) -> list[FrameFault]:
     """Frames that share their noise, on whatever scale. The one that fits its place stays."""
-    curves = overview.curves
-    if curves.shape[1] < 8:
+    tacs = overview.tacs
+    if tacs.shape[1] < 8:
         return []
-    live = np.flatnonzero(curves.std(axis=1) > 1e-3 * np.abs(curves).mean(axis=1))
-    patterns = curves / np.maximum(np.linalg.norm(curves, axis=1, keepdims=True), 1e-300)
+    live = np.flatnonzero(tacs.std(axis=1) > 1e-3 * np.abs(tacs).mean(axis=1))
+    patterns = tacs / np.maximum(np.linalg.norm(tacs, axis=1, keepdims=True), 1e-300)
     same = np.triu(1 - patterns[live] @ patterns[live].T < 1e-11, 1)
     # In a noise-free simulation, many frames may be alike.
     if same.sum() > max(3, len(live) // 4):
         return []
     findings, times = [], overview.elapsed
     for pair in live[np.argwhere(same)]:
-        others = np.setdiff1d(np.arange(len(curves)), pair)
+        others = np.setdiff1d(np.arange(len(tacs)), pair)
         if not others.size:
             continue
         trend = np.interp(times[pair], times[others], overview.levels[others])
         copy = pair[::-1][np.abs(overview.levels[pair] - trend)[::-1].argmax()]
-        numbers, left_out = tuple(overview.numbers[pair].tolist()), int(overview.numbers[copy])
+        numbers = tuple(overview.numbers[pair].tolist())
+        left_out = int(overview.numbers[copy])
         message = (
             f"The same image is in {frames_named(numbers)}, so a file was probably used twice. "
             f"Frame {left_out} was left out."
@@ -297,28 +301,28 @@ def _steps(overview: Overview, order: np.ndarray) -> np.ndarray:
         is_dip = -before > _SPIKE / 2 and after > _SPIKE / 2
         if is_dip or (before > _SPIKE and -after > _SPIKE):
             steps[frame : frame + 2] = before, after
-    steps[steps == 0] = _early_steps(overview.curves[order], overview.elapsed)[steps == 0]
+    steps[steps == 0] = _early_steps(overview.tacs[order], overview.elapsed)[steps == 0]
     if len(logs) > 2 and -changes[0] > 2 * _SPIKE and logs[0] > np.median(logs) + _SPIKE:
         steps[1] = changes[0]
     return steps
 
 
-def _early_steps(curves: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+def _early_steps(tacs: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
     """Steps between two plateaus of one pattern. The bolus itself changes the pattern."""
-    steps, levels = np.zeros(len(curves)), curves.mean(axis=1)
-    for frame in range(2, len(curves) - 1):
+    steps, levels = np.zeros(len(tacs)), tacs.mean(axis=1)
+    for frame in range(2, len(tacs) - 1):
         around = levels[frame - 2 : frame + 2]
         if elapsed[frame - 1] < SETTLED and around.min() > 0:
             before, step, after = np.diff(np.log(around))
             if abs(step) > max(_SPIKE / 2, 4 * abs(before), 4 * abs(after)):
-                alike = np.corrcoef(curves[frame - 2 : frame + 1])[1].min() > 0.85
+                alike = np.corrcoef(tacs[frame - 2 : frame + 1])[1].min() > 0.85
                 steps[frame] = step * alike
     return steps
 
 
 def _out_of_line(overview: Overview, half_life: float | None) -> list[FrameFault]:
     count = len(overview.frames)
-    if count < 4 or not overview.curves.size:
+    if count < 4 or not overview.tacs.size:
         return []
     steps = _steps(overview, np.arange(count))
     places = np.flatnonzero(steps)
@@ -343,7 +347,8 @@ def _out_of_line(overview: Overview, half_life: float | None) -> list[FrameFault
     while left:
         first = int(left.pop(0))
         undoes = left and abs(steps[first] + steps[left[0]]) < 0.5 * abs(steps[first])
-        last, factor = int(left.pop(0)) if undoes else count, float(np.exp(steps[first]))
+        last = int(left.pop(0)) if undoes else count
+        factor = float(np.exp(steps[first]))
         if overview.elapsed[first - 1] < SETTLED and last == count:
             first, last, factor = 0, first, 1 / factor
         findings.append(_off_scale(overview, first, last, factor, half_life))
@@ -360,10 +365,8 @@ def _off_scale(
         lives = [half_life] if half_life else [1221.8, 6586.2]
         decayed = np.exp2(-(timing.frame_start[first] - timing.frame_start[0]) / np.array(lives))
         if np.any(np.abs(np.log(decayed / factor)) < 0.02 + 0.1 * abs(np.log(factor))):
-            kind, cause = (
-                "decay",
-                "It is probably corrected for decay to another time, its own start",
-            )
+            kind = "decay"
+            cause = "It is probably corrected for decay to another time, its own start"
     message = (
         f"The activity in {frames_named(numbers)} is {factor:.3g} times what the other frames "
         f"lead one to expect. {cause}. Mend that, or leave it out (--drop-frames)."
@@ -373,8 +376,8 @@ def _off_scale(
 
 def _path(overview: Overview) -> Callable[[np.ndarray], float]:
     """The length of the path through the frames' patterns, for any order of them."""
-    norms = np.linalg.norm(overview.curves, axis=1, keepdims=True)
-    patterns = overview.curves / np.maximum(norms, 0.2 * np.median(norms) + 1e-300)
+    norms = np.linalg.norm(overview.tacs, axis=1, keepdims=True)
+    patterns = overview.tacs / np.maximum(norms, 0.2 * np.median(norms) + 1e-300)
     centred = patterns - patterns.mean(axis=0)
     variances, directions = np.linalg.eigh(centred @ centred.T)
     points = directions[:, -2:] * np.sqrt(np.abs(variances[-2:]))
@@ -389,7 +392,7 @@ def _disorder(numbers: np.ndarray, cause: str) -> FrameFault:
 def _shuffled(overview: Overview) -> FrameFault | None:
     """The two ways in which a whole series gets out of order."""
     own, levels = np.arange(len(overview.frames)), overview.levels
-    if len(own) < 6 or not overview.curves.size:
+    if len(own) < 6 or not overview.tacs.size:
         return None
 
     def is_smooth(order: np.ndarray) -> bool:

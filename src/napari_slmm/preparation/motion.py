@@ -28,8 +28,10 @@ from napari_slmm.preparation.frames import Overview
 
 # In mm for an adult: the blur, the width of the trends that are left out, and the step that counts
 # as none. The coarse band finds a head that has turned far, and the fine one places it.
-COARSE, FINE = (14.0, 70.0, 0.3), (0.0, 24.0, 0.02)
-_MOST_STEPS, _CELL_MM = 15, 28.0
+COARSE = (14.0, 70.0, 0.3)
+FINE = (0.0, 24.0, 0.02)
+_MOST_STEPS = 15
+_CELL_MM = 28.0
 
 
 class Frame:
@@ -120,14 +122,14 @@ def smoothed(
     changes = np.kron(np.diff(np.eye(count), axis=0), np.eye(6))
 
     def solved(drift: float) -> tuple[float, np.ndarray, np.ndarray]:
-        path, doubt = found, np.zeros(count - 1)
+        path, warning = found, np.zeros(count - 1)
         for _ in range(8):
-            squares = (np.square(changes @ path).reshape(-1, 6).sum(axis=1) + doubt) / drift**2
+            squares = (np.square(changes @ path).reshape(-1, 6).sum(axis=1) + warning) / drift**2
             stiffness = (_FREEDOM + 6) / (_FREEDOM + squares)
             whole = precision + changes.T * np.repeat(stiffness, 6) @ changes / drift**2
             spread = np.linalg.inv(whole)
             path = spread @ precision @ found
-            doubt = np.sum(changes @ spread * changes, axis=1).reshape(-1, 6).sum(axis=1)
+            warning = np.sum(changes @ spread * changes, axis=1).reshape(-1, 6).sum(axis=1)
         misfit = (path - found) @ precision @ (path - found) + np.trace(precision @ spread)
         prior = (_FREEDOM + 6) * np.log1p(squares / _FREEDOM).sum() + 12 * (count - 1) * np.log(
             drift
@@ -139,7 +141,8 @@ def smoothed(
 
 
 # In mm for an adult: the voxels and the smoothing with which frames are compared.
-_BLOCK, _SMOOTHING = 4.0, 5.0
+_BLOCK = 4.0
+_SMOOTHING = 5.0
 # So many frames away, the contrast is still much the same.
 _NEAR = 2.0
 
@@ -196,18 +199,19 @@ def _frames(overview: Overview, groups: list[list[int]]) -> list[Frame]:
 def _likenesses(placed: dict[int, np.ndarray], index: int, weights: np.ndarray) -> np.ndarray:
     """Means of the other placed frames: of all, and of the near ones before and after this one."""
     others = np.array([one for one in placed if one != index])
-    rows, near = np.array([placed[one] for one in others]), np.exp(-np.abs(others - index) / _NEAR)
-    shares = weights[others] * [
+    rows = np.array([placed[one] for one in others])
+    near = np.exp(-np.abs(others - index) / _NEAR)
+    fractions = weights[others] * [
         np.ones(len(others)),
         near * (others < index),
         near * (others > index),
     ]
-    shares = shares[shares.any(axis=1)][: len(others)].astype(np.float32)
-    seen = shares @ np.isfinite(rows)
+    fractions = fractions[fractions.any(axis=1)][: len(others)].astype(np.float32)
+    seen = fractions @ np.isfinite(rows)
     return (
-        shares
+        fractions
         @ np.nan_to_num(rows)
-        / np.where(seen > 0.5 * shares.sum(axis=1)[:, None], seen, np.nan)
+        / np.where(seen > 0.5 * fractions.sum(axis=1)[:, None], seen, np.nan)
     )
 
 
@@ -216,7 +220,8 @@ def without_motion(scan: Scan, motion: Motion) -> Scan:
     if motion.is_still:
         return replace(scan, history=replace(scan.past, motion=motion))
     require_memory(scan.data.nbytes, f"Realigning '{scan.name}'")
-    data, in_view = np.empty_like(scan.data, order="F"), np.ones(scan.grid.shape, bool)
+    data = np.empty_like(scan.data, order="F")
+    in_view = np.ones(scan.grid.shape, bool)
     for frame, (pose, distance) in enumerate(zip(motion.matrices, motion.distances, strict=True)):
         report("Realigning", frame / scan.n_frames)
         values = scan.data[..., frame]

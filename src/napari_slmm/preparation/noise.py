@@ -5,10 +5,10 @@ import numpy as np
 from napari_slmm.kernels.domain import Domain
 
 _SAMPLE_SIZE = 20_000
-# No frame counts as more exact than this share of the brain's peak: the model itself is not.
+# No frame counts as more exact than this fraction of the brain's peak: the model itself is not.
 _FLOOR = 0.01
 _MAD_TO_SD = 1.4826
-_VESSEL_SHARE = 0.06
+_VESSEL_FRACTION = 0.06
 # Slices differ by up to this factor in variance, by what they hold alone.
 _ORDINARY_VARIANCE = 3.0
 
@@ -24,7 +24,7 @@ def robust_sd(values: np.ndarray) -> np.ndarray:
 
 
 def _capped_rms(values: np.ndarray, tails: np.ndarray) -> np.ndarray:
-    """Each row's RMS, with the largest share `tails` of it capped, so that vessels weigh little."""
+    """Each row's RMS, with the top fraction `tails` capped, so that vessels weigh little."""
     squares = np.square(values)
     caps = [np.quantile(row, 1 - tail) for row, tail in zip(squares, tails, strict=True)]
     capped = np.minimum(squares, np.array(caps)[:, None])
@@ -39,15 +39,15 @@ def estimate_frame_noise(domain: Domain, data: np.ndarray) -> np.ndarray:
     where little tissue is left, and then scaled to single voxels, since neighbours may share
     much of their noise.
     """
-    curves = sample(data).astype(float)
-    floor = _FLOOR * np.abs(curves.mean(axis=1)).max() + 1e-30
+    tacs = sample(data).astype(float)
+    floor = _FLOOR * np.abs(tacs.mean(axis=1)).max() + 1e-30
     own = sample(np.arange(domain.size))
     partner = domain.neighbours[1 + 2 * np.flatnonzero(domain.long_axes)[-1], own]
-    differences = (curves - data[:, partner])[:, partner != own]
+    differences = (tacs - data[:, partner])[:, partner != own]
     if differences.shape[1] < 2 * len(data):
-        return np.maximum(np.full(len(data), np.median(curves.std(axis=1))), floor)
+        return np.maximum(np.full(len(data), np.median(tacs.std(axis=1))), floor)
     # In a frame of counts that are mostly zero, the largest values are the noise itself.
-    tails = _VESSEL_SHARE * (differences != 0).mean(axis=1)
+    tails = _VESSEL_FRACTION * (differences != 0).mean(axis=1)
     scale = np.maximum(_capped_rms(differences, tails), 1e-3 * floor)
     differences /= scale[:, None]
     # Vessels would dominate the regression of the early frames.
@@ -55,13 +55,13 @@ def estimate_frame_noise(domain: Domain, data: np.ndarray) -> np.ndarray:
     precision = np.linalg.inv(ordinary @ ordinary.T / ordinary.shape[1] + 1e-9 * np.eye(len(data)))
     unexplained = _capped_rms(precision @ differences, tails) / np.diag(precision)
     relative = np.maximum(unexplained * scale, 1e-3 * floor)
-    variance, _ = quiet_direction(curves / relative[:, None])
+    variance, _ = quiet_direction(tacs / relative[:, None])
     return np.maximum(relative * np.sqrt(variance), floor)
 
 
-def quiet_direction(curves: np.ndarray) -> tuple[float, np.ndarray]:
+def quiet_direction(tacs: np.ndarray) -> tuple[float, np.ndarray]:
     """The variance and direction of a typical principal component that holds only noise."""
-    variances, directions = np.linalg.eigh(np.cov(curves))
+    variances, directions = np.linalg.eigh(np.cov(tacs))
     live = np.flatnonzero(variances > 1e-3 * np.median(variances))
     pick = live[max(len(live) - 5, 0) // 2] if len(live) else 0
     return max(float(variances[pick]), 0.0), directions[:, pick]

@@ -11,7 +11,7 @@ from napari_slmm.kernels.domain import Domain, Width, combine, gaussian_taps
 from napari_slmm.preparation.noise import quiet_direction, sample
 from napari_slmm.preparation.summaries import inflow_weights
 
-# Curves are smoothed until their noise is this share of the mean curve.
+# TACs are smoothed until their noise is this fraction of the mean TAC.
 _SMOOTH_NOISE = 0.02
 
 
@@ -35,7 +35,7 @@ class Observation:
     timing: Timing | None
 
     def with_psf(self, psf: np.ndarray) -> "Observation":
-        """With a PSF that differs a little. The curves are not smoothed again."""
+        """With a PSF that differs a little. The TACs are not smoothed again."""
         changed = replace(self, psf=psf)
         kept = ("mean_curve", "_noise_map", "smoothing_fwhm")
         vars(changed).update({name: vars(self)[name] for name in kept if name in vars(self)})
@@ -53,32 +53,32 @@ class Observation:
 
     @property
     def area_weights(self) -> np.ndarray:
-        """Turns a scaled curve into its mean activity over the scan: the AUC per second."""
+        """Turns a scaled TAC into its mean activity over the scan: the AUC per second."""
         return frame_weights(self.timing, self.n_frames) * self.scale
 
     @cached_property
     def elapsed(self) -> np.ndarray:
         """How much of the scan has passed at the middle of each frame, from 0 to 1."""
-        share = frame_weights(self.timing, self.n_frames)
-        return np.cumsum(share) - share / 2
+        fraction = frame_weights(self.timing, self.n_frames)
+        return np.cumsum(fraction) - fraction / 2
 
     @cached_property
-    def mean_curve(self) -> np.ndarray:
+    def mean_tac(self) -> np.ndarray:
         return self.data.mean(axis=1).astype(float)
 
     @cached_property
     def inflow_weights(self) -> np.ndarray:
-        """Turns a scaled curve into its mean activity in the first minutes."""
-        return inflow_weights(self.timing, self.mean_curve * self.scale) * self.scale
+        """Turns a scaled TAC into its mean activity in the first minutes."""
+        return inflow_weights(self.timing, self.mean_tac * self.scale) * self.scale
 
     @cached_property
     def late_weights(self) -> np.ndarray:
-        """Turns a scaled curve into its mean activity over the second half of the scan."""
+        """Turns a scaled TAC into its mean activity over the second half of the scan."""
         return late_weights(self.timing, self.n_frames) * self.scale
 
     @cached_property
     def coverage(self) -> np.ndarray:
-        """The share of each voxel's signal that comes from inside the mask."""
+        """The fraction of each voxel's signal that comes from inside the mask."""
         return self.domain.blur(np.ones(self.domain.size, np.float32), self.psf)
 
     @cached_property
@@ -87,7 +87,7 @@ class Observation:
         return (noise - noise.mean()) / max(float(noise.std()), 1e-20)
 
     def noise_after(self, fwhm: Width) -> float:
-        """The share of the noise's standard deviation that is left after smoothing."""
+        """The fraction of the noise's standard deviation that is left after smoothing."""
         ones = np.ones(self.domain.size, np.float32)
         measured = float(sample(self.domain.average(self._noise_map, ones, fwhm)).std())
         return max(measured, self._white_noise_after(fwhm))
@@ -105,7 +105,7 @@ class Observation:
 
     @cached_property
     def smoothing_fwhm(self) -> float:
-        wanted = _SMOOTH_NOISE * np.linalg.norm(self.mean_curve)
+        wanted = _SMOOTH_NOISE * np.linalg.norm(self.mean_tac)
         for width in self.resolution * np.array([0.7, 1.0, 1.4, 2.0]):
             if self.noise_after(width) < wanted:
                 break
@@ -113,20 +113,21 @@ class Observation:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        """The coverage, smoothed as the curves are."""
+        """The coverage, smoothed as the TACs are."""
         return self.domain.blur(self.coverage, self.smoothing_fwhm)
 
     @cached_property
     def smooth(self) -> np.ndarray:
-        """(L, N): lightly smoothed curves, with the spill over the mask's edge undone."""
-        curves = self.domain.blur(self.data, self.smoothing_fwhm)
-        curves /= self.reach
-        return curves
+        """(L, N): lightly smoothed TACs, with the spill over the mask's edge undone."""
+        tacs = self.domain.blur(self.data, self.smoothing_fwhm)
+        tacs /= self.reach
+        return tacs
 
 
 # In radians per mm. Here the power of a human brain's folds falls about as the square of this.
 _BAND = np.linspace(0.45, 0.9, 10)
-_LEAST_BRAIN_ML, _LEAST_SIGNAL = 650, 4.0
+_LEAST_BRAIN_ML = 650
+_LEAST_SIGNAL = 4.0
 
 
 def width_from_spectrum(observation: Observation, frames: np.ndarray) -> float | None:
@@ -137,7 +138,7 @@ def width_from_spectrum(observation: Observation, frames: np.ndarray) -> float |
     """
     from scipy import fft
 
-    brain, weights = observation.domain, np.maximum(observation.mean_curve, 0) / observation.scale
+    brain, weights = observation.domain, np.maximum(observation.mean_tac, 0) / observation.scale
     is_human = brain.size * np.prod(brain.spacing) > 1000 * _LEAST_BRAIN_ML
     if not (is_human and brain.long_axes.all()):
         return None

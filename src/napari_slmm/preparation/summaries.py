@@ -12,7 +12,7 @@ from napari_slmm.core.timing import Timing, frame_weights
 # Seconds after the tracer arrives: the bolus has passed, and binding has hardly begun to tell.
 _INFLOW = (40.0, 300.0)
 _WELL_PERFUSED = (40.0, 600.0)
-# In a frame with a greater share of zeros than this, patches of them come about by chance.
+# In a frame with a greater fraction of zeros than this, patches of them come about by chance.
 _SCATTERED_ZEROS = 0.15
 
 
@@ -34,12 +34,13 @@ class Summaries:
 
 
 def summarize(scan: Scan) -> Summaries:
-    share = frame_weights(scan.timing, scan.n_frames)
-    leaning = share * (1 - np.cumsum(share) + share / 2)
+    fraction = frame_weights(scan.timing, scan.n_frames)
+    leaning = fraction * (1 - np.cumsum(fraction) + fraction / 2)
     uptake = weighted_sum(scan, leaning / leaning.sum())
     finite = np.isfinite(uptake)
     totals = scan_totals(scan)
-    weights, is_odd = inflow_weights(scan.timing, totals), np.arange(scan.n_frames) % 2
+    weights = inflow_weights(scan.timing, totals)
+    is_odd = np.arange(scan.n_frames) % 2
     half, inflow = (weighted_sum(scan, weights * part) for part in (is_odd, 1 - is_odd))
     uptake[~finite] = inflow[~finite] = half[~finite] = 0
     inflow += half
@@ -53,10 +54,8 @@ def _lacking(scan: Scan, uptake: np.ndarray, totals: np.ndarray) -> np.ndarray:
     if scan.history and scan.history.in_view is not None:
         lacking |= ~scan.grid.to_stack(scan.history.in_view)
     head = uptake > 0.25 * np.quantile(uptake[::2, ::2, ::2], 0.99)
-    frames, some = (
-        scan.grid.to_stack(scan.data),
-        (slice(None), slice(None, None, 3), slice(None, None, 3)),
-    )
+    frames = scan.grid.to_stack(scan.data)
+    some = (slice(None), slice(None, None, 3), slice(None, None, 3))
     for frame in np.flatnonzero(totals > 0.1 * totals.max()):
         if np.count_nonzero((frames[frame][some] == 0) & head[some] & ~lacking[some]) < 3:
             continue
@@ -91,7 +90,8 @@ def scan_totals(scan: Scan) -> np.ndarray:
 
 def weighted_sum(scan: Scan, weights: np.ndarray) -> np.ndarray:
     """(z, y, x). Frames of weight zero are not read."""
-    total, term = np.zeros_like(scan.data[..., 0]), np.empty_like(scan.data[..., 0])
+    total = np.zeros_like(scan.data[..., 0])
+    term = np.empty_like(scan.data[..., 0])
     with np.errstate(invalid="ignore", over="ignore"):
         for frame in np.flatnonzero(weights):
             checkpoint()
@@ -100,16 +100,16 @@ def weighted_sum(scan: Scan, weights: np.ndarray) -> np.ndarray:
 
 
 def inflow_weights(
-    timing: Timing | None, mean_curve: np.ndarray, seconds: tuple[float, float] = _INFLOW
+    timing: Timing | None, mean_tac: np.ndarray, seconds: tuple[float, float] = _INFLOW
 ) -> np.ndarray:
     """Weights that give the mean activity in the first minutes that the scan has."""
-    first = int(np.argmax(mean_curve >= 0.25 * mean_curve.max()))
+    first = int(np.argmax(mean_tac >= 0.25 * mean_tac.max()))
     if timing is not None:
         begin, end = timing.frame_start[first] + np.array(seconds)
         weights = np.clip(timing.frame_end, begin, end) - np.clip(timing.frame_start, begin, end)
         if weights.any():
             return weights / weights.sum()
-    frames = np.arange(len(mean_curve))
+    frames = np.arange(len(mean_tac))
     weights = (frames >= first) & (frames <= max(first, len(frames) // 3))
     return weights / weights.sum()
 
@@ -128,12 +128,11 @@ def first_minutes(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
 
 def summed_image(scan: Scan, first: float, last: float) -> np.ndarray:
     """(x, y, z), between two times in minutes from the injection; frame numbers without timing."""
-    if (timing := scan.since_injection) is None:
+    timing = scan.since_injection
+    if timing is None:
         numbers = np.arange(1, scan.n_frames + 1)
-        weights, span = (
-            1.0 * ((numbers >= first) & (numbers <= last)),
-            f"frames 1 to {len(numbers)}",
-        )
+        weights = 1.0 * ((numbers >= first) & (numbers <= last))
+        span = f"frames 1 to {len(numbers)}"
     else:
         start, end = np.clip([timing.frame_start, timing.frame_end], 60 * first, 60 * last)
         weights = end - start

@@ -8,7 +8,7 @@ from scipy import ndimage, sparse
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
-from napari_slmm.core.regions import OTHER, Legend, Pieces
+from napari_slmm.core.regions import OTHER, Compartments, Legend
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.mri.fitting import Anatomy
@@ -28,10 +28,10 @@ RIM_MM = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Outlines:
-    """Maps (z, y, x). `nearest` numbers the outlines from 1, and is 0 far from them all.
+class LesionMasks:
+    """Maps (z, y, x). `nearest` numbers the lesion masks from 1, and is 0 far from them all.
 
-    `distance` is in mm, and below 0 within an outline. There it runs from the unmarked tissue,
+    `distance` is in mm, and below 0 within a lesion mask. There it runs from the unmarked tissue,
     since a lesion has no rim where it meets a sulcus or a ventricle.
     """
 
@@ -48,12 +48,12 @@ class Outlines:
         is_tissue: np.ndarray,
         spacing: np.ndarray,
         reach: float,
-    ) -> "Outlines":
-        """Up to `reach` mm from the mask that is `marked`, which fills the shares `inside`."""
+    ) -> "LesionMasks":
+        """Up to `reach` mm from the mask that is `marked`, which fills the fractions `inside`."""
         domain = Domain(marked, spacing)
         box, size = domain.widened(reach + 2 * spacing.max()).box, domain.mean_spacing
         numbers = ndimage.label(marked[box], np.ones((3, 3, 3)))[0]
-        # A voxel's centre lies this far within the outline, as long as it is near it.
+        # A voxel's centre lies this far within the lesion mask, as long as it is near it.
         depth = size * (inside[box] - np.float32(0.5))
         beyond, source = ndimage.distance_transform_edt(numbers == 0, spacing, return_indices=True)
         distance = beyond - np.abs(depth[*source])
@@ -61,21 +61,21 @@ class Outlines:
         for number, part in enumerate(ndimage.find_objects(numbers), 1):
             sides = zip(part, margin, strict=True)
             around = tuple(slice(max(side.start - n, 0), side.stop + n) for side, n in sides)
-            own, is_other = (
-                numbers[around] == number,
-                is_tissue[box][around] & (numbers[around] == 0),
-            )
+            own = numbers[around] == number
+            is_other = is_tissue[box][around] & (numbers[around] == 0)
             is_other = is_other if is_other.any() else ~own
             within, at = ndimage.distance_transform_edt(~is_other, spacing, return_indices=True)
             distance[around][own] = (np.abs(depth[around][*at]) - within)[own]
         distance = np.where(numbers > 0, np.minimum(distance, -1e-3), np.maximum(distance, 1e-3))
-        nearest, found = np.zeros(marked.shape, np.int32), np.full(marked.shape, np.inf, np.float32)
+        nearest = np.zeros(marked.shape, np.int32)
+        found = np.full(marked.shape, np.inf, np.float32)
         nearest[box], found[box] = numbers[*source] * (distance < reach + size / 2), distance
         return cls(nearest, found, inside, size)
 
-    def shares_at(self, voxels: np.ndarray, shells: Sequence[float]) -> np.ndarray:
+    def abundances_at(self, voxels: np.ndarray, shells: Sequence[float]) -> np.ndarray:
         """(n, zones): of some voxels of the stack, in the core, the rim, the shells and beyond."""
-        distance, inside = self.distance.ravel()[voxels, None], self.inside.ravel()[voxels, None]
+        distance = self.distance.ravel()[voxels, None]
+        inside = self.inside.ravel()[voxels, None]
         below = (np.array([-RIM_MM, *shells], np.float32) - distance) / self.voxel_mm + 0.5
         ends = [below[:, :1].clip(0, inside), inside, below[:, 1:].clip(inside, 1)]
         return np.diff(np.hstack(ends), prepend=0, append=1).astype(np.float32)
@@ -84,44 +84,47 @@ class Outlines:
 # In mm from the brain: where the layers end that stand in for CSF, skull and scalp.
 _LAYERS = (2.5, 5.5, 9.0, 12.0)
 SHELLS = (3.0, 6.0, 9.0)
-"""In mm from an outline: where the shells of the fit end. Disease seldom stops at it."""
-# What a piece and a region have in common is a sliver if it is under this share of the smaller.
+"""In mm from a lesion mask: where the shells of the fit end. Disease seldom stops at it."""
+# What a compartment and a region have in common is a sliver if it is under this fraction of the
+# smaller.
 _SLIVER = 0.05
-# In mL: less of a region than this is not worth a piece of its own in a shell.
+# In mL: less of a region than this is not worth a compartment of its own in a shell.
 _LEAST_IN_SHELL = 0.1
 
 
-def by_tissue(gray: np.ndarray, white: np.ndarray, domain: Domain) -> Pieces:
-    """From (z, y, x) shares, within the `domain`."""
-    shares = np.column_stack([domain.pack(gray), domain.pack(white), np.ones(domain.size, "f4")])
-    shares[:, OTHER] -= shares[:, :OTHER].sum(axis=1)
+def by_tissue(gray: np.ndarray, white: np.ndarray, domain: Domain) -> Compartments:
+    """From (z, y, x) fractions, within the `domain`."""
+    fractions = np.column_stack([domain.pack(gray), domain.pack(white), np.ones(domain.size, "f4")])
+    fractions[:, OTHER] -= fractions[:, :OTHER].sum(axis=1)
     voxels = np.repeat(np.flatnonzero(domain.mask), 3)
     tissues = np.tile(np.arange(3, dtype=np.int8), domain.size)
-    tissue, placed = gathered(voxels, tissues, shares.ravel(), domain.mask.size)
-    return Pieces(placed, tissue, np.arange(len(tissue)), *np.zeros((3, len(tissue)), int))
+    tissue, placed = gathered(voxels, tissues, fractions.ravel(), domain.mask.size)
+    return Compartments(placed, tissue, np.arange(len(tissue)), *np.zeros((3, len(tissue)), int))
 
 
 def is_real(sizes: np.ndarray) -> np.ndarray:
-    """Which of the overlaps (pieces, areas) are more than slivers."""
+    """Which of the overlaps (compartments, areas) are more than slivers."""
     return sizes > _SLIVER * np.minimum.outer(sizes.sum(axis=1), sizes.sum(axis=0))
 
 
-def by_region(pieces: Pieces, found: Overlap) -> tuple[Pieces, np.ndarray]:
-    """Each piece divided among the areas that it overlaps, and the area of each new one."""
+def by_region(compartments: Compartments, found: Overlap) -> tuple[Compartments, np.ndarray]:
+    """Each compartment divided among the areas that it overlaps, and the area of each new one."""
     sizes, n_areas = found.sizes, found.sizes.shape[1]
     home = np.where(is_real(sizes), np.arange(n_areas), sizes.argmax(axis=1)[:, None])
-    # A curve for the CSF of each parcel would be free to take the cortex's activity.
-    is_foreign = (pieces.tissue[:, None] == OTHER) & (own_tissue(pieces, sizes)[0][home] != OTHER)
+    # A TAC for the CSF of each parcel would be free to take the cortex's activity.
+    is_foreign = (compartments.tissue[:, None] == OTHER) & (
+        own_tissue(compartments, sizes)[0][home] != OTHER
+    )
     home[is_foreign] = n_areas - 1
-    key = found.piece.astype(np.int64) * n_areas + home[found.piece, found.area]
-    keys, shares = gathered(found.voxel, key, found.share, pieces.shares.shape[0])
+    key = found.compartment.astype(np.int64) * n_areas + home[found.compartment, found.area]
+    keys, fractions = gathered(found.voxel, key, found.fraction, compartments.fractions.shape[0])
     parents, areas = np.divmod(keys, n_areas)
-    region = np.unique(pieces.region[parents] * n_areas + areas, return_inverse=True)[1]
-    return replace(pieces.split(shares, parents), region=region), areas
+    region = np.unique(compartments.region[parents] * n_areas + areas, return_inverse=True)[1]
+    return replace(compartments.split(fractions, parents), region=region), areas
 
 
-def by_layer(pieces: Pieces, unlabelled: np.ndarray, brain: Domain) -> Pieces:
-    """Divide the pieces outside the brain that no label describes by their distance from it."""
+def by_layer(compartments: Compartments, unlabelled: np.ndarray, brain: Domain) -> Compartments:
+    """Divide the unlabelled compartments outside the brain by their distance from it."""
     wide = brain.widened(_LAYERS[-1])
     # Ventricles and fissures are CSF, however far they lie from tissue.
     hull = Domain(
@@ -130,50 +133,56 @@ def by_layer(pieces: Pieces, unlabelled: np.ndarray, brain: Domain) -> Pieces:
     layer = np.zeros(brain.mask.shape, np.uint8)
     for depth in _LAYERS:
         layer += ~hull.widened(depth).mask
-    voxels, piece = rows_of(pieces.shares), pieces.shares.indices
-    is_layered = unlabelled & (pieces.tissue == OTHER)
+    voxels, compartment = rows_of(compartments.fractions), compartments.fractions.indices
+    is_layered = unlabelled & (compartments.tissue == OTHER)
     count = len(_LAYERS) + 1
-    key = piece * count + layer.ravel()[voxels] * is_layered[piece]
-    keys, shares = gathered(voxels, key, pieces.shares.data, layer.size)
-    return replace(pieces.split(shares, keys // count), region=np.arange(len(keys)))
+    key = compartment * count + layer.ravel()[voxels] * is_layered[compartment]
+    keys, fractions = gathered(voxels, key, compartments.fractions.data, layer.size)
+    return replace(compartments.split(fractions, keys // count), region=np.arange(len(keys)))
 
 
 def by_zone(
-    pieces: Pieces,
+    compartments: Compartments,
     inside: np.ndarray,
     marked: np.ndarray,
     spacing: np.ndarray,
     shells: Sequence[float] = SHELLS,
-) -> Pieces:
-    """`inside` (z, y, x) is the outline's share of each voxel, and `marked` its mask."""
-    tissue = (pieces.shares @ (pieces.tissue != OTHER).astype(np.float32)).reshape(marked.shape)
-    outlines = Outlines.of(marked, inside, tissue >= 0.5, spacing, shells[-1])
-    voxels, piece, whole = rows_of(pieces.shares), pieces.shares.indices, pieces.shares.data
-    near = np.flatnonzero(outlines.nearest.ravel()[voxels])
-    lesion = outlines.nearest.ravel()[voxels[near], None]
-    shares = whole[near, None] * outlines.shares_at(voxels[near], shells)
+) -> Compartments:
+    """`inside` (z, y, x) is the lesion mask's fraction of each voxel, and `marked` its mask."""
+    tissue = (compartments.fractions @ (compartments.tissue != OTHER).astype(np.float32)).reshape(
+        marked.shape
+    )
+    lesion_masks = LesionMasks.of(marked, inside, tissue >= 0.5, spacing, shells[-1])
+    voxels = rows_of(compartments.fractions)
+    compartment = compartments.fractions.indices
+    whole = compartments.fractions.data
+    near = np.flatnonzero(lesion_masks.nearest.ravel()[voxels])
+    lesion = lesion_masks.nearest.ravel()[voxels[near], None]
+    fractions = whole[near, None] * lesion_masks.abundances_at(voxels[near], shells)
     zones = np.array([-2, -1, *range(1, len(shells) + 1), 0])
-    is_zoned = (zones < 0) | ((zones > 0) & (pieces.tissue[piece[near], None] != OTHER))
-    shape = (len(pieces), int(outlines.nearest.max()) + 1, len(zones))
-    healthy = np.ravel_multi_index((piece, 0, 2), shape)
-    key = np.ravel_multi_index((piece[near, None], lesion * is_zoned, zones * is_zoned + 2), shape)
-    millilitres = np.bincount(key.ravel(), shares.ravel()) * np.prod(spacing) / 1000
+    is_zoned = (zones < 0) | ((zones > 0) & (compartments.tissue[compartment[near], None] != OTHER))
+    shape = (len(compartments), int(lesion_masks.nearest.max()) + 1, len(zones))
+    healthy = np.ravel_multi_index((compartment, 0, 2), shape)
+    key = np.ravel_multi_index(
+        (compartment[near, None], lesion * is_zoned, zones * is_zoned + 2), shape
+    )
+    millilitres = np.bincount(key.ravel(), fractions.ravel()) * np.prod(spacing) / 1000
     key = np.where((zones > 0) & (millilitres[key] < _LEAST_IN_SHELL), healthy[near, None], key)
-    # An entry near an outline becomes one for each zone.
+    # An entry near a lesion mask becomes one for each zone.
     counts = np.ones(len(voxels), np.int8)
     counts[near] = len(zones)
     voxels, healthy, whole, counts = (
         np.repeat(one, counts) for one in (voxels, healthy, whole, counts)
     )
-    healthy[counts > 1], whole[counts > 1] = key.ravel(), shares.ravel()
+    healthy[counts > 1], whole[counts > 1] = key.ravel(), fractions.ravel()
     keys, placed = gathered(voxels, healthy, whole, marked.size)
     parents, lesions, zones = np.unravel_index(keys, shape)
-    return replace(pieces.split(placed, parents), lesion=lesions, zone=zones - 2)
+    return replace(compartments.split(placed, parents), lesion=lesions, zone=zones - 2)
 
 
-def outlined_share(pieces: Pieces) -> np.ndarray:
+def lesion_fraction(compartments: Compartments) -> np.ndarray:
     """Of each voxel."""
-    return np.minimum(pieces.shares @ (pieces.zone < 0).astype(np.float32), 1)
+    return np.minimum(compartments.fractions @ (compartments.zone < 0).astype(np.float32), 1)
 
 
 def fitted_shells(shells: Sequence[float]) -> tuple[float, ...]:
@@ -182,72 +191,88 @@ def fitted_shells(shells: Sequence[float]) -> tuple[float, ...]:
 
 
 def by_other_zones(
-    pieces: Pieces, marked: np.ndarray, spacing: np.ndarray, shells: Sequence[float]
-) -> Pieces:
-    """Pieces that have zones around the outline that is `marked`, with other `shells`."""
-    inside = outlined_share(pieces).reshape(marked.shape)
-    voxels, region = rows_of(pieces.shares), pieces.region[pieces.shares.indices]
-    keys, shares = gathered(voxels, region, pieces.shares.data, marked.size)
-    whole = pieces.split(shares, np.argmax(pieces.region == keys[:, None], axis=1))
+    compartments: Compartments, marked: np.ndarray, spacing: np.ndarray, shells: Sequence[float]
+) -> Compartments:
+    """Compartments that have zones around the lesion mask that is `marked`, with other `shells`."""
+    inside = lesion_fraction(compartments).reshape(marked.shape)
+    voxels = rows_of(compartments.fractions)
+    region = compartments.region[compartments.fractions.indices]
+    keys, fractions = gathered(voxels, region, compartments.fractions.data, marked.size)
+    whole = compartments.split(fractions, np.argmax(compartments.region == keys[:, None], axis=1))
     return by_zone(whole, inside, marked, spacing, shells)
 
 
-def by_mark(pieces: Pieces, marks: np.ndarray, is_divided: np.ndarray) -> Pieces:
-    """Some pieces give up their voxels that have (z, y, x) `marks`, to lesions of those numbers."""
-    voxels, piece, count = rows_of(pieces.shares), pieces.shares.indices, int(marks.max()) + 1
-    key = piece * np.int64(count) + marks.ravel()[voxels] * is_divided[piece]
-    keys, shares = gathered(voxels, key, pieces.shares.data, marks.size)
+def by_mark(compartments: Compartments, marks: np.ndarray, is_divided: np.ndarray) -> Compartments:
+    """Some compartments give their voxels with (z, y, x) `marks` to lesions of those numbers."""
+    voxels = rows_of(compartments.fractions)
+    compartment = compartments.fractions.indices
+    count = int(marks.max()) + 1
+    key = compartment * np.int64(count) + marks.ravel()[voxels] * is_divided[compartment]
+    keys, fractions = gathered(voxels, key, compartments.fractions.data, marks.size)
     lesion = keys % count
-    return replace(pieces.split(shares, keys // count), lesion=lesion, zone=-np.sign(lesion))
+    return replace(
+        compartments.split(fractions, keys // count), lesion=lesion, zone=-np.sign(lesion)
+    )
 
 
 def cut_head(
     anatomy: Anatomy, brain: Domain, atlas: sparse.csr_array | None, labels: np.ndarray
-) -> Pieces:
-    """The pieces of a healthy head. `labels` are those of the `atlas`, or else of the anatomy."""
-    pieces = by_tissue(anatomy.shares["gray"], anatomy.shares["white"], modelled_around(brain))
-    unlabelled = np.ones(len(pieces), bool)
+) -> Compartments:
+    """The compartments of a healthy head.
+
+    `labels` are those of the `atlas`, or else of the anatomy.
+    """
+    compartments = by_tissue(
+        anatomy.fractions["gray"], anatomy.fractions["white"], modelled_around(brain)
+    )
+    unlabelled = np.ones(len(compartments), bool)
     if anatomy.labels is not None:
-        pieces = by_label(pieces, overlap(pieces.shares, anatomy.labels[1]), anatomy.labels[0])
-        unlabelled = pieces.label == 0
-    pieces = by_layer(pieces, unlabelled, brain)
-    return pieces if atlas is None else by_label(pieces, overlap(pieces.shares, atlas), labels)
+        compartments = by_label(
+            compartments, overlap(compartments.fractions, anatomy.labels[1]), anatomy.labels[0]
+        )
+        unlabelled = compartments.label == 0
+    compartments = by_layer(compartments, unlabelled, brain)
+    return (
+        compartments
+        if atlas is None
+        else by_label(compartments, overlap(compartments.fractions, atlas), labels)
+    )
 
 
-def by_label(pieces: Pieces, found: Overlap, labels: np.ndarray) -> Pieces:
-    divided, areas = by_region(pieces, found)
+def by_label(compartments: Compartments, found: Overlap, labels: np.ndarray) -> Compartments:
+    divided, areas = by_region(compartments, found)
     return replace(divided, label=np.append(labels, 0)[areas])
 
 
-def of_labels(shares: sparse.csr_array, labels: np.ndarray, domain: Domain) -> Pieces:
+def of_labels(fractions: sparse.csr_array, labels: np.ndarray, domain: Domain) -> Compartments:
     """The labels as they are, whatever their tissue, and the rest of the `domain` as one more."""
-    whole = with_rest(shares, domain.mask.ravel())
+    whole = with_rest(fractions, domain.mask.ravel())
     keys, placed = gathered(rows_of(whole), whole.indices, whole.data, domain.mask.size)
     none = np.zeros(len(keys), int)
-    return Pieces(placed, none, np.arange(len(keys)), np.append(labels, 0)[keys], none, none)
+    return Compartments(placed, none, np.arange(len(keys)), np.append(labels, 0)[keys], none, none)
 
 
-def head_pieces(
-    anatomy: Anatomy, sources: SubjectImages, grid: Grid, brain: Domain, outline: np.ndarray
-) -> tuple[Pieces, Legend | None]:
-    """`outline` (z, y, x) is the mask of the sources' lesions."""
+def head_compartments(
+    anatomy: Anatomy, sources: SubjectImages, grid: Grid, brain: Domain, lesion_mask: np.ndarray
+) -> tuple[Compartments, Legend | None]:
+    """`lesion_mask` (z, y, x) is the mask of the sources' lesions."""
     if sources.atlas is not None and sources.atlas is not sources.anatomy:
         areas = Areas.of(sources.atlas, grid, anatomy.motion)
         require_overlap(areas, brain.mask)
-        pieces, legend = cut_head(anatomy, brain, areas.shares, areas.labels), areas.legend
+        compartments, legend = cut_head(anatomy, brain, areas.fractions, areas.labels), areas.legend
     else:
-        pieces, legend = cut_head(anatomy, brain, None, np.zeros(0, int)), None
+        compartments, legend = cut_head(anatomy, brain, None, np.zeros(0, int)), None
         if sources.anatomy is not None and anatomy.labels is not None:
             legend = legend_of(sources.anatomy, anatomy.labels[1], grid)
             legend = replace(legend, is_anatomy=sources.atlas is None)
-    if sources.roi is not None and outline.any():
-        inside = Areas.of_mask(sources.roi, grid).shares.toarray().reshape(outline.shape)
-        pieces = by_zone(pieces, inside, outline, brain.spacing)
-    return pieces, legend
+    if sources.roi is not None and lesion_mask.any():
+        inside = Areas.of_mask(sources.roi, grid).fractions.toarray().reshape(lesion_mask.shape)
+        compartments = by_zone(compartments, inside, lesion_mask, brain.spacing)
+    return compartments, legend
 
 
 def require_overlap(areas: Areas, brain: np.ndarray) -> None:
-    if not np.diff(areas.shares.indptr)[brain.ravel()].any():
+    if not np.diff(areas.fractions.indptr)[brain.ravel()].any():
         raise InputError(
             f"The atlas '{areas.legend.name}' does not overlap the brain. Is it registered?"
         )

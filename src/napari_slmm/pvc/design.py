@@ -13,7 +13,8 @@ from napari_slmm.kernels.fractions import sum_columns
 from napari_slmm.kernels.threads import run_split
 
 # In mm from the brain: how far the scan is fitted, and how far what spills into that is modelled.
-_FITTED, _MODELLED = 12.0, 20.0
+_FITTED = 12.0
+_MODELLED = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,33 +60,34 @@ def modelled_around(brain: Domain) -> Domain:
     return brain.widened(_MODELLED)
 
 
-# In voxels along each axis. So small a part of the head holds few pieces, and stays in the cache.
+# In voxels along each axis. So small a part of the head holds few compartments, and stays in the
+# cache.
 _TILE = 18
 _AT_ONCE = 4
 
 
 class Design:
-    """`shares` (N, Q) are those of the `domain`'s packed voxels, and `psf` is per axis."""
+    """`fractions` (N, Q) are those of the `domain`'s packed voxels, and `psf` is per axis."""
 
-    def __init__(self, shares: sparse.csr_array, domain: Domain, psf: np.ndarray) -> None:
-        self.shares, self.domain, self.psf = shares, domain, psf
+    def __init__(self, fractions: sparse.csr_array, domain: Domain, psf: np.ndarray) -> None:
+        self.fractions, self.domain, self.psf = fractions, domain, psf
 
-    def image(self, curves: np.ndarray) -> np.ndarray:
-        """(R, N) from the pieces' curves (Q, R)."""
-        return self.domain.blur((self.shares @ curves.astype(np.float32)).T, self.psf)
+    def image(self, tacs: np.ndarray) -> np.ndarray:
+        """(R, N) from the compartments' TACs (Q, R)."""
+        return self.domain.blur((self.fractions @ tacs.astype(np.float32)).T, self.psf)
 
     def project(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """D' diag(w) y: (Q, R) from (R, N)."""
-        sums = np.empty((len(rows), self.shares.shape[1]))
+        sums = np.empty((len(rows), self.fractions.shape[1]))
         for first in range(0, len(rows), _AT_ONCE):
             seen = self.domain.blur(rows[first : first + _AT_ONCE] * weights, self.psf)
-            shares = (self.shares.indptr, self.shares.indices, self.shares.data)
-            run_split(sum_columns, len(seen), *shares, seen, sums[first:], least=1)
+            fractions = (self.fractions.indptr, self.fractions.indices, self.fractions.data)
+            run_split(sum_columns, len(seen), *fractions, seen, sums[first:], least=1)
         return sums.T
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """D' diag(w) D."""
-        image, size = self.domain.unpack(weights), self.shares.shape[1]
+        image, size = self.domain.unpack(weights), self.fractions.shape[1]
         sides = (range(side.start, side.stop, _TILE) for side in self.domain.box)
         tiles = [tuple(slice(at, at + _TILE) for at in corner) for corner in product(*sides)]
         tiles = [tile for tile in tiles if image[tile].any()]
@@ -119,7 +121,7 @@ class Design:
     def _seen_in(
         self, tile: tuple[slice, ...], number: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The pieces that reach a tile, and their blurred shares (pieces, voxels) in it."""
+        """The compartments that reach a tile, and a row of blurred fractions for each."""
         blurs, reach = [], []
         for matrix, side in zip(self._blurs, tile, strict=True):
             used = np.flatnonzero(matrix[side].any(axis=0))
@@ -127,8 +129,8 @@ class Design:
             blurs.append(matrix[side, reach[-1]])
         box = number[tuple(reach)]
         places = np.flatnonzero(box)
-        near = self.shares[box.ravel()[places] - 1]
-        is_near = np.bincount(near.indices, minlength=self.shares.shape[1]) > 0
+        near = self.fractions[box.ravel()[places] - 1]
+        is_near = np.bincount(near.indices, minlength=self.fractions.shape[1]) > 0
         rows = (np.cumsum(is_near) - 1)[near.indices]
         sharp = np.zeros((is_near.sum(), box.size), np.float32)
         sharp[rows, np.repeat(places, np.diff(near.indptr))] = near.data

@@ -1,4 +1,4 @@
-"""Fitting a curve to each region: ours, and the geometric transfer matrix (GTM)."""
+"""Fitting a TAC to each region: ours, and the geometric transfer matrix (GTM)."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_slmm.core.progress import report
-from napari_slmm.core.regions import Pieces, RegionalFit
+from napari_slmm.core.regions import Compartments, RegionalFit
 from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.pvc.design import Design, View
@@ -15,14 +15,17 @@ from napari_slmm.pvc.warp import Warp, along, displaced, gradient
 
 # Directions in time: those that place the labels and measure the PSF, those whose errors are
 # measured one by one, and those from which the noise of all the rest is measured.
-_GUIDING, _LEADING, _QUIET = 2, 4, 3
-# The SD of a kind's curves that is guessed before the scan is heard, along each leading direction
-# and along the rest, as a share of the brain's curve.
+_GUIDING = 2
+_LEADING = 4
+_QUIET = 3
+# The SD of a kind's TACs under the prior, along each leading direction
+# and along the rest, as a fraction of the brain's TAC.
 _GUESSES = (0.07, 0.02, 0.01, 0.01, 0.002)
 # The PSF's relative standard error: the spread of the measured width on simulated heads.
-_PSF_DOUBT = 0.04
-# The image is linear in the PSF's width while that changes by less than this share.
-_LINEAR, _MOST_ROUNDS = 0.1, 6
+_PSF_UNCERTAINTY = 0.04
+# The image is linear in the PSF's width while that changes by less than this fraction.
+_LINEAR = 0.1
+_MOST_ROUNDS = 6
 # In widths of the PSF: its tail, which OSEM leaves positive, and resolution modelling negative.
 _TAIL = 2.0
 _VESSEL_SDS = 4.0
@@ -40,19 +43,19 @@ class Blur:
 
 
 def fit_regions(
-    view: View, pieces: Pieces, blur: Blur, motion: np.ndarray, blood: np.ndarray | None
+    view: View, compartments: Compartments, blur: Blur, motion: np.ndarray, blood: np.ndarray | None
 ) -> tuple[RegionalFit, float]:
     """The fit, and the factor by which the scan's blur is wider than `blur`. It minimises
 
         1/2 sum_n w_n |y_n - (M + u . grad M)_n - v_n c|^2 / kappa  +  priors on b and on u
 
     where M = H S B b is the blurred image of the effects b, u is the labels' smooth displacement,
-    H has a free width and tail, and v is the map of large vessels, whose curve c is free.
+    H has a free width and tail, and v is the map of large vessels, whose TAC c is free.
     `blood` (L,) finds that map. kappa is measured for each direction in time, and so are the priors
     on b (`shrinkage.posterior`).
     """
-    effects = Effects.nested(pieces, float(np.prod(view.domain.spacing)) / 1000)
-    cells = Cells.of(pieces, effects, view)
+    effects = Effects.nested(compartments, float(np.prod(view.domain.spacing)) / 1000)
+    cells = Cells.of(compartments, effects, view)
     solver = _Solver(view, cells.parts, cells.effects, blur.widths)
     if blood is not None and blood.any():
         solver.find_vessels(blood / view.scale)
@@ -61,10 +64,12 @@ def fit_regions(
 
 
 def fit_gtm(
-    view: View, pieces: Pieces, blur: Blur, motion: np.ndarray
+    view: View, compartments: Compartments, blur: Blur, motion: np.ndarray
 ) -> tuple[RegionalFit, float]:
     """Least squares on the blurred regions: the symmetric GTM (Sattarivand et al. 2012)."""
-    return _Solver(view, pieces, Effects.flat(pieces), blur.widths).solve(blur, motion, None)
+    return _Solver(view, compartments, Effects.flat(compartments), blur.widths).solve(
+        blur, motion, None
+    )
 
 
 def _regressed(rows: np.ndarray, on: np.ndarray, weights: np.ndarray) -> float:
@@ -73,24 +78,28 @@ def _regressed(rows: np.ndarray, on: np.ndarray, weights: np.ndarray) -> float:
 
 
 class _Solver:
-    def __init__(self, view: View, pieces: Pieces, effects: Effects, psf: np.ndarray) -> None:
-        self._view, self._pieces, self._effects = view, pieces, effects
-        self._packed = pieces.shares[np.flatnonzero(view.domain.mask)]
+    def __init__(
+        self, view: View, compartments: Compartments, effects: Effects, psf: np.ndarray
+    ) -> None:
+        self._view, self._compartments, self._effects = view, compartments, effects
+        self._packed = compartments.fractions[np.flatnonzero(view.domain.mask)]
         self._loadings = sparse.csr_array(effects.loadings.astype(np.float32))
-        self._shares = self._packed @ self._loadings
+        self._fractions = self._packed @ self._loadings
         self._shift = np.zeros((3, view.domain.size), np.float32)
         self._tail_terms = 0.0, 0.0
         self._vessels: tuple[np.ndarray, np.ndarray] | None = None
-        curves = sample(view.data[:, sample(np.flatnonzero(view.brain))]).astype(float)
-        self._level = max(float(np.linalg.norm(curves.mean(axis=1))), 1e-9)
-        in_brain = self._packed.T @ (view.brain * view.weights) / np.maximum(pieces.sizes, 1e-9)
-        # The pieces that are mostly brain, and in view, speak for the rest.
+        tacs = sample(view.data[:, sample(np.flatnonzero(view.brain))]).astype(float)
+        self._level = max(float(np.linalg.norm(tacs.mean(axis=1))), 1e-9)
+        in_brain = (
+            self._packed.T @ (view.brain * view.weights) / np.maximum(compartments.sizes, 1e-9)
+        )
+        # The compartments that are mostly brain, and in view, speak for the rest.
         self._telling = np.flatnonzero(in_brain >= min(0.5, in_brain.max()))
         self._blur_by(psf)
         self._directions = self._time_directions()
 
     def _blur_by(self, psf: np.ndarray) -> None:
-        self._design = Design(self._shares, self._view.domain, psf)
+        self._design = Design(self._fractions, self._view.domain, psf)
         self._gram = self._design.gram(self._view.weights)
         self._sums = self._design.project(self._view.data, self._view.weights)
         # Nested effects overlap, and an unseen one has no data: a faint pull settles both.
@@ -104,18 +113,18 @@ class _Solver:
     def _unexplained(self, rows: np.ndarray) -> np.ndarray:
         return rows - self._design.image(self._fitted(rows))
 
-    def _precisions(self, pieces: np.ndarray) -> np.ndarray:
-        """Of some pieces' curves by least squares, for white noise of unit variance."""
-        loadings = self._loadings[pieces]
+    def _precisions(self, compartments: np.ndarray) -> np.ndarray:
+        """Of some compartments' TACs by least squares, for white noise of unit variance."""
+        loadings = self._loadings[compartments]
         return 1 / np.sum((loadings @ self._inverse) * loadings.toarray(), axis=1)
 
     def _time_directions(self) -> np.ndarray:
-        """(L, L), orthonormal: the principal components of the curves of the brain's pieces."""
-        curves = self._loadings[self._telling] @ (self._inverse @ self._sums)
+        """(L, L), orthonormal: the principal components of the TACs of the brain's compartments."""
+        tacs = self._loadings[self._telling] @ (self._inverse @ self._sums)
         precisions = self._precisions(self._telling)
         # A large region counts no more than a middling one.
         weights = np.minimum(precisions, np.median(precisions))
-        return np.linalg.eigh(curves.T * weights @ curves)[1][:, ::-1]
+        return np.linalg.eigh(tacs.T * weights @ tacs)[1][:, ::-1]
 
     def find_vessels(self, blood: np.ndarray) -> None:
         """Where the residual follows the part of the blood curve that tissue does not have."""
@@ -123,8 +132,8 @@ class _Solver:
         own = blood - tissue @ (tissue.T @ blood)
         if np.linalg.norm(own) < 0.05 * np.linalg.norm(blood):
             return
-        share = self._unexplained(combine(own[None] / (own @ own), view.data))[0]
-        smooth = view.domain.blur(share * view.weights, self._design.psf / 2)
+        fraction = self._unexplained(combine(own[None] / (own @ own), view.data))[0]
+        smooth = view.domain.blur(fraction * view.weights, self._design.psf / 2)
         is_sure = smooth > _VESSEL_SDS * robust_sd(sample(smooth[view.weights > 0]))
         if is_sure.any():
             near = view.domain.within_blur_of(is_sure, max(self._design.psf.max(), 1.0) / 2)
@@ -136,8 +145,8 @@ class _Solver:
         """(R, N): the scan without its vessels, along some directions (L, R)."""
         rows = combine(directions.T, self._view.data)
         if self._vessels is not None:
-            vessels, curve = self._vessels
-            for row, height in zip(rows, curve @ directions, strict=True):
+            vessels, tac = self._vessels
+            for row, height in zip(rows, tac @ directions, strict=True):
                 row -= np.float32(height) * vessels
         return rows
 
@@ -153,11 +162,11 @@ class _Solver:
                 break
         del guiding
         if not blur.is_stated:
-            return self._posterior(motion, change, _PSF_DOUBT), factor * change
+            return self._posterior(motion, change, _PSF_UNCERTAINTY), factor * change
         if factor != 1:
             self._blur_by(blur.widths)
-        doubt = float(np.hypot(_PSF_DOUBT, factor * change - 1))
-        return self._posterior(motion, 1.0, doubt), factor * change
+        warning = float(np.hypot(_PSF_UNCERTAINTY, factor * change - 1))
+        return self._posterior(motion, 1.0, warning), factor * change
 
     def _widening(self, image: np.ndarray) -> np.ndarray:
         """The change in an image for a PSF whose variance is larger by all of itself."""
@@ -186,9 +195,9 @@ class _Solver:
             tail = self._unexplained(self._tail(image))
             alike = _regressed(tail, widening, weights)
             tail -= np.float32(alike) * widening
-            share = _regressed(residual, tail, weights)
-            self._tail_terms = share, -share * alike
-            residual -= np.float32(step) * widening + np.float32(share) * tail
+            fraction = _regressed(residual, tail, weights)
+            self._tail_terms = fraction, -fraction * alike
+            residual -= np.float32(step) * widening + np.float32(fraction) * tail
             weights /= np.float32(self._sharing(residual[0]))
             residual += along(domain, self._shift, image)
             self._shift = warp.fit(gradient(domain, image), residual, weights)
@@ -202,7 +211,7 @@ class _Solver:
         kept, by_chance = np.square(domain.blur(np.array([own, white]), width)).sum(axis=1)
         return max(float(kept / (by_chance + 1e-20)), 1.0)
 
-    def _posterior(self, motion: np.ndarray, wider: float, psf_doubt: float) -> RegionalFit:
+    def _posterior(self, motion: np.ndarray, wider: float, psf_uncertainty: float) -> RegionalFit:
         """For a PSF that is `wider` times the design's, and has this relative standard error."""
         view, design, directions = self._view, self._design, self._directions
         n_frames = len(directions)
@@ -215,7 +224,7 @@ class _Solver:
         image = design.image(self._inverse @ sums[:, chosen])
         leading, plain = image[:n_leading], sums[:, :n_leading].copy()
         widening = self._widening(leading)
-        widened = 2 * psf_doubt * design.project(widening, view.weights)
+        widened = 2 * psf_uncertainty * design.project(widening, view.weights)
         widening *= np.float32(wider**2 - 1 + self._tail_terms[1])
         widening += np.float32(self._tail_terms[0]) * self._tail(leading)
         for _ in range(2):
@@ -227,10 +236,12 @@ class _Solver:
         image -= self._along(directions[:, chosen])
         noise = self._noise(image, n_leading)
 
-        effects, psf_change, covariances = np.empty_like(sums), np.zeros_like(sums), []
+        effects = np.empty_like(sums)
+        psf_change = np.zeros_like(sums)
+        covariances = []
         gram, voxel_ml = self._gram, float(np.prod(view.domain.spacing)) / 1000
         if self._effects.group.any():
-            gram = gram + roughness(self._pieces, self._effects.loadings, voxel_ml)
+            gram = gram + roughness(self._compartments, self._effects.loadings, voxel_ml)
         for first, variance in enumerate(noise):
             is_rest = first == n_leading
             columns = slice(first, None if is_rest else first + 1)
@@ -246,13 +257,13 @@ class _Solver:
             covariances.append(covariance)
         in_units = directions * view.scale[:, None]
         return RegionalFit(
-            pieces=self._pieces,
+            compartments=self._compartments,
             loadings=self._effects.loadings,
             effects=effects @ in_units.T,
             directions=in_units,
             covariance=np.array(covariances, np.float32) * np.float32(_ALIGNED),
             psf_change=psf_change @ in_units.T,
-            seen=self._packed.T @ (view.weights > 0) / np.maximum(self._pieces.sizes, 1e-9),
+            seen=self._packed.T @ (view.weights > 0) / np.maximum(self._compartments.sizes, 1e-9),
             motion=motion,
         )
 

@@ -1,6 +1,6 @@
-"""Empirical Bayes: each curve is drawn towards its kind by as much as its noise warrants.
+"""Empirical Bayes: each TAC is drawn towards its kind by as much as its noise warrants.
 
-One curve for all of the white matter, or for a whole layer around the brain, is wrong in places:
+One TAC for all of the white matter, or for a whole layer around the brain, is wrong in places:
 the pons may be twice as bright, and the skull lies at any depth. The regions beside it would pay.
 """
 
@@ -11,13 +11,16 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from napari_slmm.core.progress import checkpoint
-from napari_slmm.core.regions import GRAY, OTHER, WHITE, Pieces, RegionalFit
+from napari_slmm.core.regions import GRAY, OTHER, WHITE, Compartments, RegionalFit
 from napari_slmm.pvc.areas import gathered, rows_of
 from napari_slmm.pvc.design import View
 
-FREE, _ZONES, _LESIONS = 0, 3, 4
+FREE = 0
+_ZONES = 3
+_LESIONS = 4
 # In mL: the smallest lesion whose zones may differ from region to region, and the least of one.
-_UNEVEN_LESION, _UNEVEN_PIECE = 5.0, 0.5
+_UNEVEN_LESION = 5.0
+_UNEVEN_COMPARTMENT = 0.5
 # Student's degrees of freedom, by which a region that truly stands out keeps its value.
 _TAILS = 4
 _ROUNDS = 6
@@ -25,15 +28,16 @@ _ROUNDS = 6
 # taken this many times as large, since the one that stands out is what a study looks for.
 _LOOSER = 2.5
 # What the model misses around a large lesion does not average out over its surface, and would make
-# zones that are thinner than the PSF ring. So a step between two costs this share of the smaller.
+# zones that are thinner than the PSF ring. So a step between two costs this fraction of the
+# smaller.
 _STEP_COST = 0.025
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """`loadings` (Q, P) marks the pieces of each effect. Those of one `group` vary alike.
+    """`loadings` (Q, P) marks the compartments of each effect. Those of one `group` vary alike.
 
-    Effects of the group `FREE` have the SD `freedom`, in multiples of the brain's curve, which
+    Effects of the group `FREE` have the SD `freedom`, in multiples of the brain's TAC, which
     matters only where the scan hardly sees them.
     """
 
@@ -44,19 +48,27 @@ class Effects:
     """The group of the lesions' own effects."""
 
     @classmethod
-    def nested(cls, pieces: Pieces, voxel_ml: float) -> "Effects":
+    def nested(cls, compartments: Compartments, voxel_ml: float) -> "Effects":
         """Tissue, plus region, plus what lesions have in common, plus each one's own."""
-        tissue, zone, lesion = pieces.tissue, pieces.zone, pieces.lesion
-        is_brain, is_inside, millilitres = tissue != OTHER, zone < 0, pieces.sizes * voxel_ml
+        tissue, zone, lesion = compartments.tissue, compartments.zone, compartments.lesion
+        is_brain = tissue != OTHER
+        is_inside = zone < 0
+        millilitres = compartments.sizes * voxel_ml
         is_large = np.bincount(lesion, millilitres * is_inside)[lesion] > _UNEVEN_LESION
         groups = [
-            (np.where(is_brain, -1 - tissue, pieces.region), np.ones(len(pieces), bool)),
-            *((pieces.region, tissue == kind) for kind in (GRAY, WHITE)),
+            (
+                np.where(is_brain, -1 - tissue, compartments.region),
+                np.ones(len(compartments), bool),
+            ),
+            *((compartments.region, tissue == kind) for kind in (GRAY, WHITE)),
             (zone, is_brain & (zone != 0)),
             (lesion, is_brain & is_inside),
             (lesion, ~is_brain & is_inside),
             *((lesion, is_brain & (zone == one)) for one in set(zone.tolist()) - {-1, 0}),
-            (np.arange(len(pieces)), is_brain & is_large & (millilitres > _UNEVEN_PIECE)),
+            (
+                np.arange(len(compartments)),
+                is_brain & is_large & (millilitres > _UNEVEN_COMPARTMENT),
+            ),
         ]
         blocks = [(key[:, None] == np.unique(key[own])) & own[:, None] for key, own in groups]
         # Each zone steps on from the next one out.
@@ -65,21 +77,24 @@ class Effects:
         return cls(np.hstack(blocks), np.repeat(np.arange(len(blocks)), sizes), 1.0, _LESIONS)
 
     @classmethod
-    def flat(cls, pieces: Pieces) -> "Effects":
-        """The geometric transfer matrix's: one free curve for each region, and for each lesion."""
-        key = np.where(pieces.zone < 0, -pieces.lesion, pieces.region)
+    def flat(cls, compartments: Compartments) -> "Effects":
+        """The geometric transfer matrix's: one free TAC for each region, and for each lesion."""
+        key = np.where(compartments.zone < 0, -compartments.lesion, compartments.region)
         loadings = key[:, None] == np.unique(key)
         return cls(loadings, np.full(loadings.shape[1], FREE), 100.0)
 
 
-def roughness(pieces: Pieces, loadings: np.ndarray, voxel_ml: float) -> np.ndarray:
+def roughness(compartments: Compartments, loadings: np.ndarray, voxel_ml: float) -> np.ndarray:
     """(P, P), in the units of D'D: the cost of the steps between the zones of large lesions."""
-    sizes, steps = pieces.sizes * (pieces.tissue != OTHER), [np.zeros(loadings.shape[1])]
-    is_added = ~loadings[pieces.zone == 0].any(axis=0)
-    within = np.bincount(pieces.lesion, sizes * (pieces.zone < 0)) * voxel_ml
+    sizes = compartments.sizes * (compartments.tissue != OTHER)
+    steps = [np.zeros(loadings.shape[1])]
+    is_added = ~loadings[compartments.zone == 0].any(axis=0)
+    within = np.bincount(compartments.lesion, sizes * (compartments.zone < 0)) * voxel_ml
     for lesion in np.flatnonzero(within > _UNEVEN_LESION):
-        own = np.flatnonzero((pieces.lesion == lesion) & (sizes > 0))
-        amounts = sizes[own] * (pieces.zone[own] == np.unique(pieces.zone[own])[:, None])
+        own = np.flatnonzero((compartments.lesion == lesion) & (sizes > 0))
+        amounts = sizes[own] * (
+            compartments.zone[own] == np.unique(compartments.zone[own])[:, None]
+        )
         totals = amounts.sum(axis=1, keepdims=True)
         means = amounts @ loadings[own] * is_added / totals
         steps += list(np.diff(means, axis=0) * np.sqrt(np.minimum(totals[1:], totals[:-1])))
@@ -102,7 +117,7 @@ def posterior(
     """The effects (P, n) and their covariance, from D'WD and n columns of D'Wy over the noise.
 
     Each group's variance is the one that makes the scan most likely (MacKay's update), with `guess`
-    counted as one more effect of that SD. `level` is the length of the brain's curve.
+    counted as one more effect of that SD. `level` is the length of the brain's TAC.
     """
     group = model.group
     spread, stretch = np.full(group.max() + 1, guess**2), np.ones(len(group))
@@ -111,56 +126,63 @@ def posterior(
         if not left:
             prior[group == model.loose] *= _LOOSER
         covariance = inverse(gram + np.diag(1 / prior))
-        effects, doubt = covariance @ sums, np.diag(covariance)
+        effects, warning = covariance @ sums, np.diag(covariance)
         squares = np.mean(effects**2, axis=1)
-        known = np.bincount(group, 1 - doubt / prior)
+        known = np.bincount(group, 1 - warning / prior)
         spread = (np.bincount(group, squares / stretch) + guess**2) / (known + 1)
-        stretch = (_TAILS + (squares + doubt) / spread[group]) / (_TAILS + 1)
+        stretch = (_TAILS + (squares + warning) / spread[group]) / (_TAILS + 1)
     return effects, covariance
 
 
-# A cube's side in mm, and the mL of a region that it must hold to get a curve.
-_SIDE, _LEAST_ML = 35.0, 2.0
+# A cube's side in mm, and the mL of a region that it must hold to get a TAC.
+_SIDE = 35.0
+_LEAST_ML = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The `whole` pieces, and the `parts` of them, with their `parents` and `effects`."""
+    """The `whole` compartments, and the `parts` of them, with their `parents` and `effects`."""
 
-    whole: Pieces
-    parts: Pieces
+    whole: Compartments
+    parts: Compartments
     parents: np.ndarray
     effects: Effects
 
     @classmethod
-    def of(cls, pieces: Pieces, effects: Effects, view: View) -> "Cells":
+    def of(cls, compartments: Compartments, effects: Effects, view: View) -> "Cells":
         """Each cube of an unlabelled region gets an effect, in one group for each tissue."""
-        domain, shares = view.domain, pieces.shares
+        domain, fractions = view.domain, compartments.fractions
         sides = zip(domain.mask.shape, domain.spacing, strict=True)
         along = [(np.arange(size) * step // _SIDE).astype(int) for size, step in sides]
         cubes = np.ravel_multi_index(np.ix_(*along), [axis[-1] + 1 for axis in along]).ravel()
-        entries = np.flatnonzero((pieces.label == 0)[shares.indices])
-        voxels = rows_of(shares)
-        keys = pieces.region[shares.indices[entries]] * (cubes.max() + 1) + cubes[voxels[entries]]
-        fitted = shares.data[entries] * (domain.unpack(view.weights).ravel()[voxels[entries]] > 0)
+        entries = np.flatnonzero((compartments.label == 0)[fractions.indices])
+        voxels = rows_of(fractions)
+        keys = (
+            compartments.region[fractions.indices[entries]] * (cubes.max() + 1)
+            + cubes[voxels[entries]]
+        )
+        fitted = fractions.data[entries] * (
+            domain.unpack(view.weights).ravel()[voxels[entries]] > 0
+        )
         is_kept = np.bincount(keys, fitted) * np.prod(domain.spacing) / 1000 >= _LEAST_ML
-        if not (count := int(is_kept.sum())):
-            return cls(pieces, pieces, np.arange(len(pieces)), effects)
-        key = shares.indices * np.int64(count + 1)
+        count = int(is_kept.sum())
+        if not count:
+            return cls(compartments, compartments, np.arange(len(compartments)), effects)
+        key = fractions.indices * np.int64(count + 1)
         key[entries] += (np.cumsum(is_kept) * is_kept)[keys]
-        found, placed = gathered(voxels, key, shares.data, shares.shape[0])
+        found, placed = gathered(voxels, key, fractions.data, fractions.shape[0])
         parents, cell = np.divmod(found, count + 1)
         tissue = np.zeros(count + 1, int)
-        tissue[cell] = pieces.tissue[parents]
+        tissue[cell] = compartments.tissue[parents]
         finer = replace(
             effects,
             loadings=np.hstack([effects.loadings[parents], cell[:, None] == 1 + np.arange(count)]),
             group=np.append(effects.group, effects.group.max() + 1 + tissue[1:]),
         )
-        return cls(pieces, pieces.split(placed, parents), parents, finer)
+        return cls(compartments, compartments.split(placed, parents), parents, finer)
 
     def joined(self, fit: RegionalFit) -> RegionalFit:
-        """A fit of the parts as one of the whole pieces, each the mean of what was seen of it."""
+        """A fit of the parts as one of whole compartments, each the mean of its visible part."""
         seen = self.parts.sizes * fit.seen
         weights = seen + 1e-9
         weights /= np.bincount(self.parents, weights)[self.parents]
@@ -168,4 +190,4 @@ class Cells:
         mean = sparse.csr_array((weights, (self.parents, np.arange(shape[1]))), shape=shape)
         in_all = np.bincount(self.parents, seen, shape[0]) / np.maximum(self.whole.sizes, 1e-9)
         loadings = (mean @ fit.loadings).astype(np.float32)
-        return replace(fit, pieces=self.whole, loadings=loadings, seen=in_all)
+        return replace(fit, compartments=self.whole, loadings=loadings, seen=in_all)

@@ -11,7 +11,9 @@ from napari_slmm.kernels.threads import run_split
 
 # In mm: the SD along each axis that is expected, the FWHM over which it changes, and the cells
 # within which it is taken as constant.
-_EXPECTED, _SMOOTHNESS, _CELL = 0.6, 25.0, 7.0
+_EXPECTED = 0.6
+_SMOOTHNESS = 25.0
+_CELL = 7.0
 
 
 def gradient(domain: Domain, rows: np.ndarray) -> np.ndarray:
@@ -26,7 +28,8 @@ def gradient(domain: Domain, rows: np.ndarray) -> np.ndarray:
 
 def along(domain: Domain, shift: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """(R, N): u . gradient, for a `shift` u (3, N)."""
-    steps, change = as_rows(shift / np.float32(2 * domain.spacing[:, None])), np.empty_like(rows)
+    steps = as_rows(shift / np.float32(2 * domain.spacing[:, None]))
+    change = np.empty_like(rows)
     run_split(slope_along, domain.size, rows, steps, domain.neighbours, change)
     return change
 

@@ -8,16 +8,20 @@ import numpy as np
 from scipy import ndimage
 
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.pvc.compartments import RIM_MM, Outlines, fitted_shells
+from napari_slmm.pvc.compartments import RIM_MM, LesionMasks, fitted_shells
 
 # In mm: the smoothing under which two hemispheres look alike.
 _SMOOTHING = 9.0
 # A scan that is thinner than this many mm along an axis is as good as its own mirror along it.
 _SLAB = 70.0
-_DIRECTIONS, _FEW_POINTS, _POINTS, _STARTS = 500, 400, 3000, 3
+_DIRECTIONS = 500
+_FEW_POINTS = 400
+_POINTS = 3000
+_STARTS = 3
 _SAME_PLANE = np.cos(np.radians(20))
 # Gauss-Newton's steps, and the turn in radians and the shift in mm by which it finds its slopes.
-_STEPS, _PROBES = 8, np.array([0.01, 0.01, 0.5])
+_STEPS = 8
+_PROBES = np.array([0.01, 0.01, 0.5])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,8 @@ def _handicap(normals: np.ndarray) -> np.ndarray:
 def _directions(domain: Domain) -> np.ndarray:
     """Normals that spiral evenly over half a sphere."""
     x = 1 - np.arange(_DIRECTIONS) / _DIRECTIONS
-    around, turn = np.sqrt(1 - x**2), np.arange(_DIRECTIONS) * np.pi * (3 - np.sqrt(5))
+    around = np.sqrt(1 - x**2)
+    turn = np.arange(_DIRECTIONS) * np.pi * (3 - np.sqrt(5))
     normals = np.column_stack([around * np.sin(turn), around * np.cos(turn), x])
     is_thin = domain.spacing * domain.mask.shape < _SLAB
     if not is_thin.all():
@@ -73,11 +78,9 @@ class _Match:
     """How unlike some points of the brain and their mirror images are."""
 
     def __init__(self, domain: Domain, maps: np.ndarray, trusted: np.ndarray) -> None:
-        wide, self._spacing, self._axes = (
-            domain.widened(_SMOOTHING),
-            domain.spacing,
-            domain.long_axes,
-        )
+        wide = domain.widened(_SMOOTHING)
+        self._spacing = domain.spacing
+        self._axes = domain.long_axes
         self._images = wide.unpack(wide.blur(wide.pack(domain.unpack(maps)), _SMOOTHING))
         self._trust = ~domain.unpack(~trusted)
         usable = np.flatnonzero(trusted if trusted.any() else ~trusted)
@@ -126,9 +129,11 @@ class _Match:
         return Midline(plane.normal, plane.offset, float(mismatch))
 
 
-CORE, RIM, MIRROR = "core", "rim", "mirror"
-# A lesion lies in white matter if it has no more gray than this share of the voxels at its edge,
-# which an outline cuts and an MRI misplaces.
+CORE = "core"
+RIM = "rim"
+MIRROR = "mirror"
+# A lesion lies in white matter if it has no more gray than this fraction of the voxels at its edge,
+# which a lesion mask cuts and an MRI misplaces.
 _STRAY_GRAY = 0.3
 
 
@@ -136,8 +141,9 @@ _STRAY_GRAY = 0.3
 class Zone:
     """Of the `band` of packed voxels where it lies, `voxels` are mostly of its own tissue.
 
-    `in_fit` has the number of its outline among the fit's pieces, and the numbers of their zones.
-    `kept` is the share of a mirror image that lies in such tissue, clear of all other zones.
+    `in_fit` has the number of its lesion mask among the fit's compartments, and the numbers of
+    their zones. `kept` is the fraction of a mirror image that lies in such tissue, clear of all
+    other zones.
     """
 
     lesion: int
@@ -147,7 +153,7 @@ class Zone:
     is_white: bool
     in_fit: tuple[int, np.ndarray] | None = None
     distance: float = np.nan
-    """The mean distance from the outline in mm, below 0 within it."""
+    """The mean distance from the lesion mask in mm, below 0 within it."""
     kept: float = 1.0
 
     @property
@@ -157,18 +163,19 @@ class Zone:
 
 def draw_zones(
     domain: Domain,
-    outlines: Outlines,
+    lesion_masks: LesionMasks,
     lesions: Sequence[np.ndarray],
     matter: np.ndarray,
     shells: Sequence[float],
     midline: Midline,
 ) -> list[Zone]:
-    """For `lesions`, the packed voxels of each of the `outlines`.
+    """For `lesions`, the packed voxels of each of the `lesion_masks`.
 
-    `matter` (2, N) has the shares of gray and white. A voxel goes to the nearest outline.
+    `matter` (2, N) has the fractions of gray and white. A voxel goes to the nearest lesion mask.
     """
-    owner, distance = domain.pack(outlines.nearest), domain.pack(outlines.distance)
-    mirrored = _reflected(domain, outlines.nearest * (outlines.distance < 0), midline)
+    owner = domain.pack(lesion_masks.nearest)
+    distance = domain.pack(lesion_masks.distance)
+    mirrored = _reflected(domain, lesion_masks.nearest * (lesion_masks.distance < 0), midline)
     mirrored[distance <= shells[-1]] = 0
     edges = (-np.inf, -RIM_MM, 0, *shells)
     names = (CORE, RIM, *(f"{near:g}-{far:g} mm" for near, far in pairwise(edges[2:])))
@@ -178,9 +185,10 @@ def draw_zones(
     is_tissue, zones = gray + white >= 0.5, []
     for lesion, inside in enumerate(lesions, 1):
         number = owner[inside[0]]
-        at_edge = matter[:, inside[distance[inside] > -outlines.voxel_mm]].sum()
+        at_edge = matter[:, inside[distance[inside] > -lesion_masks.voxel_mm]].sum()
         is_white = bool(gray[inside].sum() <= _STRAY_GRAY * at_edge)
-        is_own, near = white >= 0.5 if is_white else is_tissue, np.flatnonzero(owner == number)
+        is_own = white >= 0.5 if is_white else is_tissue
+        near = np.flatnonzero(owner == number)
         for name, (low, high) in zip(names, pairwise(edges), strict=True):
             band = near[(distance[near] > low) & (distance[near] <= high)]
             voxels = band[(is_tissue if high <= 0 else is_own)[band]]

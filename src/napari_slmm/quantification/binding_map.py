@@ -30,26 +30,26 @@ _LEVELS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999)
 
 
 @dataclass(frozen=True, eq=False)
-class BrainCurves:
-    """The curves of the `domain`'s packed voxels: `curves @ maps`, or the `maps` as they are."""
+class VoxelTacs:
+    """The TACs of the `domain`'s packed voxels: `curves @ maps`, or the `maps` as they are."""
 
     grid: Grid
     domain: Domain
     maps: np.ndarray
-    curves: np.ndarray | None
+    tacs: np.ndarray | None
     noise: Noise
     psf: np.ndarray
     allowance: Allowance
 
     @classmethod
-    def corrected(cls, result: Result) -> "BrainCurves":
+    def corrected(cls, result: Result) -> "VoxelTacs":
         model, grid = model_of(result), result.grid
         allowance = WITH_MRI if result.provenance.is_guided_by_anatomy else ALONE
         psf = grid.stack_widths(result.settings.fwhm)
         return cls(grid, model.domain, model.sharp, model.curves, Noise.of(result), psf, allowance)
 
     @classmethod
-    def raw(cls, scan: Scan, domain: Domain, noise: Noise | None = None) -> "BrainCurves":
+    def raw(cls, scan: Scan, domain: Domain, noise: Noise | None = None) -> "VoxelTacs":
         frames = domain.pack(scan.grid.to_stack(scan.data))
         noise = noise or Noise.measured(domain, frames)
         return cls(scan.grid, domain, frames, None, noise, np.zeros(3), NONE)
@@ -58,15 +58,15 @@ class BrainCurves:
         return self.domain.size
 
     def at(self, voxels: np.ndarray | slice) -> np.ndarray:
-        return self.maps[:, voxels] if self.curves is None else self.curves @ self.maps[:, voxels]
+        return self.maps[:, voxels] if self.tacs is None else self.tacs @ self.maps[:, voxels]
 
     def some(self) -> np.ndarray:
-        """(L, n): the curves of voxels all over the brain."""
+        """(L, n): the TACs of voxels all over the brain."""
         return self.at(sample(np.arange(len(self))))
 
     def mean(self, voxels: np.ndarray) -> np.ndarray:
         means = self.maps[:, voxels].mean(axis=1, dtype=float)
-        return means if self.curves is None else self.curves @ means
+        return means if self.tacs is None else self.tacs @ means
 
     def pack(self, image: np.ndarray) -> np.ndarray:
         return self.domain.pack(self.grid.to_stack(image))
@@ -83,7 +83,7 @@ class BindingMap:
     `reference_error` is the relative SE of the reference's own level.
     """
 
-    curves: BrainCurves
+    tacs: VoxelTacs
     model: KineticModel
     values: np.ndarray
     parameters: dict[str, np.ndarray]
@@ -91,41 +91,43 @@ class BindingMap:
     reference_error: float = 0.0
 
     @classmethod
-    def of(cls, curves: BrainCurves, model: KineticModel) -> "BindingMap":
+    def of(cls, tacs: VoxelTacs, model: KineticModel) -> "BindingMap":
         mapped = model
         if not model.has_map:
             assert isinstance(model, PlasmaModel)
             mapped = Ma1.in_place_of(model)
-        found = np.empty((1 + len(mapped.parameters), len(curves)), np.float32)
-        for first in range(0, len(curves), _BLOCK):
-            report("Quantifying", first / len(curves))
+        found = np.empty((1 + len(mapped.parameters), len(tacs)), np.float32)
+        for first in range(0, len(tacs), _BLOCK):
+            report("Quantifying", first / len(tacs))
             block = slice(first, first + _BLOCK)
-            found[:, block] = mapped.fit(curves.at(block))
-        errors = MapErrors(curves.domain, np.nan_to_num(found[0]), curves.psf, curves.allowance)
+            found[:, block] = mapped.fit(tacs.at(block))
+        errors = MapErrors(tacs.domain, np.nan_to_num(found[0]), tacs.psf, tacs.allowance)
         parameters = dict(zip(mapped.parameters, found[1:], strict=True))
-        return cls(curves, model, found[0], parameters, errors)
+        return cls(tacs, model, found[0], parameters, errors)
 
     def standard_errors(self) -> np.ndarray:
         values = self.values
-        if not (known := sample(np.flatnonzero(np.isfinite(values)))).size:
+        known = sample(np.flatnonzero(np.isfinite(values)))
+        if not known.size:
             return values
         groups = np.array_split(known[np.argsort(values[known])], min(200, len(known)))
         typical = [groups[int(level * len(groups))] for level in _LEVELS]
-        means = np.column_stack([self.curves.mean(voxels) for voxels in typical])
+        means = np.column_stack([self.tacs.mean(voxels) for voxels in typical])
         averaged, slopes = self.errors.voxels_averaged, self.model.sensitivity(means).T
-        spreads = [self.curves.noise.in_mean(slope, averaged) for slope in slopes]
+        spreads = [self.tacs.noise.in_mean(slope, averaged) for slope in slopes]
         whole = np.hypot(spreads, self.model.input_error(means))
         levels = [np.median(values[voxels]) for voxels in typical]
         noise = np.interp(values, levels, np.nan_to_num(whole, nan=np.nanmax([0, *whole])))
         variance = noise**2 + self.errors.in_voxels() + (self.reference_error * values) ** 2
         return np.sqrt(variance).astype(np.float32)
 
-    def noise_in(self, voxels: np.ndarray, curve: np.ndarray) -> float:
-        """The SD that noise gives to the value of some voxels' mean `curve`."""
-        return self.curves.noise.in_mean(self.model.sensitivity(curve[:, None])[:, 0], len(voxels))
+    def noise_in(self, voxels: np.ndarray, tac: np.ndarray) -> float:
+        """The SD that noise gives to the value of some voxels' mean `tac`."""
+        return self.tacs.noise.in_mean(self.model.sensitivity(tac[:, None])[:, 0], len(voxels))
 
-    def summary(self, voxels: np.ndarray, curve: np.ndarray) -> Row:
-        """The model's fit to the `curve` of some voxels."""
-        found, noise = self.model.fit(curve[:, None])[:, 0], self.noise_in(voxels, curve)
+    def summary(self, voxels: np.ndarray, tac: np.ndarray) -> Row:
+        """The model's fit to the `tac` of some voxels."""
+        found = self.model.fit(tac[:, None])[:, 0]
+        noise = self.noise_in(voxels, tac)
         variance = noise**2 + self.errors.in_mean(voxels) + (self.reference_error * found[0]) ** 2
         return estimate(found, np.sqrt(variance), self.model)

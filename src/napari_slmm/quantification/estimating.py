@@ -1,4 +1,4 @@
-"""From the curves that were measured to the maps and the rows of the tables."""
+"""From the TACs that were measured to the maps and the rows of the tables."""
 
 from dataclasses import replace
 from typing import Any
@@ -29,12 +29,12 @@ from napari_slmm.quantification.zones import (
     Zoning,
     asymmetry,
     checked_shells,
-    with_doubt_of_edges,
+    with_edge_uncertainty,
 )
 
 _BOTH_SIDES = {"Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"}
 _OF_ZONES = {"asymmetry": np.nan, "asymmetry_se": np.nan, "rim_active": None}
-# In mL: a smaller part's curve is bent by its correction, and its fault is no news.
+# In mL: a smaller part's TAC is distorted by the PVC, so a poor fit to it is no warning.
 _TELLING_ML = 1.0
 
 
@@ -58,7 +58,7 @@ def estimated(
     maps: dict[str, Any] = _maps(estimator.binding, regions, pvc)
     assert source.timing is not None
     reference = {"reference": chosen.tac.values} if chosen and chosen.tac.values is not None else {}
-    curves = reference | _named_curves([*found.regions, *listed])
+    tacs = reference | _named_tacs([*found.regions, *listed])
     of_sets = {_name(one): one.tac.values for one in found.sets if one.tac.values is not None}
     if zoning.entries:
         messages.note("zones", str(rule))
@@ -71,7 +71,7 @@ def estimated(
         source=pvc.source,
         pvc=pvc.name,
         regions=(*regions, *(rows[entry] for entry in listed)),
-        curves=curves | {name: one for name, one in of_sets.items() if name not in curves},
+        curves=tacs | {name: one for name, one in of_sets.items() if name not in tacs},
         sets=tuple(rows[entry] for entry in found.sets),
         lesions=tuple(rows[entry] for entry in found.lesions),
         lesion_curves={
@@ -138,12 +138,12 @@ def _model(
     voxels, timing = found.pvc.brain.some(), source.since_injection
     assert timing is not None and source.timing is not None
     telling = [one.tac.values for one in (*found.regions, *found.lesions) if _is_telling(one)]
-    curves = np.array(telling or [voxels.mean(axis=1)], float).T
+    tacs = np.array(telling or [voxels.mean(axis=1)], float).T
     injection = float(source.timing.frame_start[0] - timing.frame_start[0])
-    tissue = Tissue(timing, curves.mean(axis=1), injection, source.units, scan.tracer)
+    tissue = Tissue(timing, tacs.mean(axis=1), injection, source.units, scan.tracer)
     reference = found.reference.tac.values if found.reference else None
     model, blood = choice.prepared(tissue, reference, messages)
-    return model.resolved(curves, voxels), blood
+    return model.resolved(tacs, voxels), blood
 
 
 def _name(entry: Entry) -> str:
@@ -151,7 +151,7 @@ def _name(entry: Entry) -> str:
 
 
 def _is_telling(entry: Entry) -> bool:
-    """Whether it is brain, and large enough for its curve to show what the model makes of that."""
+    """Whether it is brain, and large enough for its TAC to show what the model makes of that."""
     is_tissue = entry.after.get("tissue") != "other" and is_brain(_name(entry))
     return entry.tac.values is not None and is_tissue and entry.before["volume_ml"] >= _TELLING_ML
 
@@ -161,7 +161,7 @@ def _all_rows(estimator: Estimator, found: Measured, rule: RimRule) -> dict[Entr
     entries = [*found.regions, *found.sets, *found.lesions, *filter(None, [zoning.normal_white])]
     rows = dict(zip(entries, _rows(estimator, entries), strict=True))
     zones = _rows(estimator.on(zoning.fit), zoning.entries)
-    zones = with_doubt_of_edges(zones, model) if zoning.fit else zones
+    zones = with_edge_uncertainty(zones, model) if zoning.fit else zones
     lesions = tuple(rows[entry] for entry in found.lesions)
     white = rows[zoning.normal_white] if zoning.normal_white else None
     verdicts = _verdicts(zoning, zones, lesions, white, rule, model.quantity.key)
@@ -175,13 +175,13 @@ def _checked(
 ) -> dict[Entry, Row]:
     model, of_zones = estimator.binding.model, estimator.on(found.zoning.fit)
     entries = [entry for entry in rows if entry.tac.values is not None]
-    curves = np.array([entry.tac.values for entry in entries], float).reshape(-1, len(model.timing))
+    tacs = np.array([entry.tac.values for entry in entries], float).reshape(-1, len(model.timing))
     least = [
         (of_zones if "zone" in one.before else estimator).frame_errors(one.tac) for one in entries
     ]
-    # A ratio's interval in a scan was set against the same model on the true curves.
+    # A ratio's interval in a scan was set against the same model on the true TACs.
     checks = FitChecks(
-        model, curves.T, np.reshape(least, curves.shape).T, counts_bias=found.reference is None
+        model, tacs.T, np.reshape(least, tacs.shape).T, counts_bias=found.reference is None
     )
     columns = {entry: column for column, entry in enumerate(entries)}
     telling = [entry for entry in (*found.regions, *found.lesions) if _is_telling(entry)]
@@ -202,7 +202,7 @@ def _maps(binding: BindingMap, regions: list[Row], pvc: Pvc) -> dict[str, np.nda
         maps = {name: painted(regions, name, pvc.labels) for name in (key, f"{key}_se", *others)}
     elif model.has_map:
         maps = {key: binding.values, f"{key}_se": binding.standard_errors(), **binding.parameters}
-    return {name: binding.curves.unpack(values) for name, values in maps.items()}
+    return {name: binding.tacs.unpack(values) for name, values in maps.items()}
 
 
 def _rows(estimator: Estimator, entries: list[Entry]) -> tuple[Row, ...]:
@@ -221,7 +221,7 @@ def _verdicts(
     rule: RimRule,
     key: str,
 ) -> dict[int, Row]:
-    """By outlined lesion: the columns that its zones give together."""
+    """By lesion mask: the columns that its zones give together."""
     rows, verdicts = {(row["lesion"], row["zone"]): row for row in zones}, {}
     for zone in (one for one in zoning.zones if one.name == RIM):
         core, rim, mirror = (rows[zone.lesion, name] for name in (CORE, RIM, MIRROR))
@@ -236,15 +236,15 @@ def _verdicts(
     return verdicts
 
 
-def _named_curves(regions: list[Entry]) -> dict[str, np.ndarray]:
+def _named_tacs(regions: list[Entry]) -> dict[str, np.ndarray]:
     """A name that another column has too is followed by its label."""
     names = ["reference", "frame_start", "frame_end", *(one.before["name"] for one in regions)]
-    curves = {}
+    tacs = {}
     for one in regions:
         name, label = one.before["name"], one.before["label"]
         if one.tac.values is not None:
-            curves[f"{name} {label}" if names.count(name) > 1 else name] = one.tac.values
-    return curves
+            tacs[f"{name} {label}" if names.count(name) > 1 else name] = one.tac.values
+    return tacs
 
 
 def with_raw_values(found: Quantities, raw: Quantities) -> Quantities:

@@ -29,7 +29,8 @@ def is_quantity_file(name: str) -> bool:
 def check_destination(folder: Path, *, overwrite: bool) -> None:
     atomic.check_writable(folder)
     atomic.recover(folder)
-    if not (taken := [name for name in QUANTITY_FILES if (folder / name).exists()]):
+    taken = [name for name in QUANTITY_FILES if (folder / name).exists()]
+    if not taken:
         return
     if MANIFEST not in taken:
         raise InputError(f"{folder} holds a {taken[0]} of another origin. Choose another folder.")
@@ -48,7 +49,7 @@ def write_quantities(found: Quantities, folder: Path) -> None:
     sidecar = _sidecar(found)
     texts = {
         "regions.tsv": documents.rows_tsv(found.regions),
-        "tacs.tsv": documents.curves_tsv(found.timing, found.curves),
+        "tacs.tsv": documents.tacs_tsv(found.timing, found.curves),
         "tacs.json": sidecar,
         "methods.txt": found.methods + "\n",
         MANIFEST: documents.to_json("quantification", found.record),
@@ -62,14 +63,14 @@ def write_quantities(found: Quantities, folder: Path) -> None:
     if found.sets:
         texts["sets.tsv"] = documents.rows_tsv(found.sets)
     if found.lesion_curves:
-        texts["lesion_tacs.tsv"] = documents.curves_tsv(found.timing, found.lesion_curves)
+        texts["lesion_tacs.tsv"] = documents.tacs_tsv(found.timing, found.lesion_curves)
         texts["lesion_tacs.json"] = sidecar
     for name, text in texts.items():
         (folder / name).write_text(text, encoding="utf-8", errors="replace", newline="")
 
 
 def _sidecar(found: Quantities) -> str:
-    """With which a table of curves is read back as the scan was."""
+    """With which a table of TACs is read back as the scan was."""
     fields = {
         "InjectionStart": float(found.timing.frame_start[0] - found.model.timing.frame_start[0]),
         "Units": found.units,
@@ -80,7 +81,7 @@ def _sidecar(found: Quantities) -> str:
 
 
 def _for_petfit(found: Quantities, sidecar: str) -> dict[str, str]:
-    """petfit and kinfitr find a scan's curves by its entities, and their volumes beside them."""
+    """petfit and kinfitr find a scan's TACs by its entities, and their volumes beside them."""
     entities = [part for part in found.name.split("_") if _ACQUISITION.fullmatch(part)]
     rows = [row for row in found.regions if row["name"] in found.curves and "volume_ml" in row]
     if not (rows and entities and entities[0].startswith("sub-")):
@@ -89,10 +90,10 @@ def _for_petfit(found: Quantities, sidecar: str) -> dict[str, str]:
     atlas = re.sub(r"[^a-zA-Z0-9]", "", words) or ("atlas" if found.atlas_name else "tissues")
     pvc = [] if found.pvc == NoPvc.name else [f"pvc-{found.pvc}"]
     stem = "_".join([*entities, *pvc, f"seg-{atlas}", "desc-slmm"])
-    curves = {row["name"]: found.curves[row["name"]] for row in rows}
+    tacs = {row["name"]: found.curves[row["name"]] for row in rows}
     sizes = [(row["label"], row["name"], 1000 * row["volume_ml"]) for row in rows]
     return {
-        f"{stem}_tacs.tsv": documents.curves_tsv(found.timing, curves),
+        f"{stem}_tacs.tsv": documents.tacs_tsv(found.timing, tacs),
         f"{stem}_tacs.json": sidecar,
         f"{stem}_morph.tsv": documents.to_tsv(["index", "name", "volume-mm3"], sizes),
     }

@@ -1,4 +1,4 @@
-"""Each row's fit, checked against its curve: its faults, and the errors that are not noise."""
+"""Each row's fit, checked against its TAC: its faults, and the errors that are not noise."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -23,19 +23,20 @@ _SENTENCES = {
     "{quantity} then only grows with the scan's length, and means nothing. With blood, use patlak.",
     diagnosis.NOT_TRAPPED: "The tracer is not trapped in {names}: it washes out, so Ki means "
     "nothing there. Use a model that gives VT.",
-    diagnosis.NO_VALUE: "{model} gives no {quantity} for {names}, whose curve has no activity in "
+    diagnosis.NO_VALUE: "{model} gives no {quantity} for {names}, whose TAC has no activity in "
     "some of the fitted frames, or shows no washout.",
     diagnosis.NOT_STRAIGHT: "The plot is not yet straight at t* for {names}: {quantity} still "
     "changes as the fit starts later. Choose a later t*, or auto.",
-    diagnosis.MISFIT: "{model} misses the curve of {names} by more than its noise, so {quantity} "
+    diagnosis.MISFIT: "{model} misses the TAC of {names} by more than its noise, so {quantity} "
     "may be further off than its error says. Look at the fit, and try another model.",
-    diagnosis.AT_BOUND: "A parameter of {model} sits at a bound for {names}, so the curve does not "
+    diagnosis.AT_BOUND: "A parameter of {model} sits at a bound for {names}, so the TAC does not "
     "determine {quantity} there.",
 }
 _CAUSES = (diagnosis.TRAPPED, diagnosis.NOT_TRAPPED, diagnosis.NO_VALUE)
-# Among a hundred regions some are always odd. Slight faults in this share of the rows, or grave
+# Among a hundred regions some are always odd. Slight faults in this fraction of the rows, or grave
 # ones in that, are the model's, and are worth a warning.
-_MANY_SLIGHT, _MANY_GRAVE = 0.5, 0.1
+_MANY_SLIGHT = 0.5
+_MANY_GRAVE = 0.1
 
 
 def is_brain(name: str) -> bool:
@@ -43,35 +44,35 @@ def is_brain(name: str) -> bool:
 
 
 class FitChecks:
-    """Of some curves (L, n). `counts_bias` widens the errors by the model's own short cuts.
+    """Of some TACs (L, n). `counts_bias` widens the errors by the model's own short cuts.
 
-    A corrected curve has errors that are smooth, and so do not show. `least_noise` stands for them.
+    A corrected TAC has errors that are smooth, and so do not show. `least_noise` stands for them.
     """
 
     def __init__(
         self,
         model: KineticModel,
-        curves: np.ndarray,
+        tacs: np.ndarray,
         least_noise: np.ndarray | float = 0.0,
         *,
         counts_bias: bool,
     ) -> None:
         self._model = model
         with np.errstate(all="ignore"):
-            self.noise = np.maximum(frame_noise(model, curves), least_noise)
-            self._input_error = model.input_error(curves)
-            self._bias = model.bias(curves, self.noise) if counts_bias else 0 * self._input_error
-            found = model.faults(curves, self.noise)
-        found[diagnosis.NO_VALUE] = diagnosis.GRAVE * np.isnan(model.fit(curves)[0])
+            self.noise = np.maximum(frame_noise(model, tacs), least_noise)
+            self._input_error = model.input_error(tacs)
+            self._bias = model.bias(tacs, self.noise) if counts_bias else 0 * self._input_error
+            found = model.faults(tacs, self.noise)
+        found[diagnosis.NO_VALUE] = diagnosis.GRAVE * np.isnan(model.fit(tacs)[0])
         self._sizes: dict[str, np.ndarray] = {}
-        is_explained = np.zeros(curves.shape[1], bool)
+        is_explained = np.zeros(tacs.shape[1], bool)
         for fault in (one for one in _SENTENCES if one in found):
             self._sizes[fault] = np.where(is_explained, 0, np.nan_to_num(found[fault]))
             if fault in _CAUSES:
                 is_explained |= self._sizes[fault] >= 1
 
     def applied(self, row: Row, column: int | None) -> Row:
-        """The row of one of the curves, or of none, with its whole error and its `fit_caveat`."""
+        """The row of one of the TACs, or of none, with its whole error and its `fit_caveat`."""
         if column is None:
             return row | {"fit_caveat": None}
         own = row[f"{self._model.quantity.key}_se"]
@@ -82,19 +83,20 @@ class FitChecks:
     def messages(
         self, names: Mapping[int, str], foremost: Collection[int] = ()
     ) -> tuple[list[str], list[str]]:
-        """Warnings and notes about those of the curves that matter, and that matter most."""
-        warnings = list(self._model.doubts)
+        """Warnings and notes about those of the TACs that matter, and that matter most."""
+        warnings = list(self._model.warnings)
         notes: list[str] = []
         about: dict[str, Any] = {"model": self._model.title, "quantity": self._model.quantity.name}
         for fault, sizes in self._sizes.items():
-            if not (worst := _worst_first(sizes, list(names))):
+            worst = _worst_first(sizes, list(names))
+            if not worst:
                 continue
             text = _SENTENCES[fault].format(names=some_of(names[n] for n in worst), **about)
             grave = {n for n in worst if sizes[n] >= diagnosis.GRAVE}
-            share = max(len(worst) / _MANY_SLIGHT, len(grave) / _MANY_GRAVE) / len(names)
-            is_grave = share >= 1 or bool(grave & set(foremost))
+            fraction = max(len(worst) / _MANY_SLIGHT, len(grave) / _MANY_GRAVE) / len(names)
+            is_grave = fraction >= 1 or bool(grave & set(foremost))
             (warnings if is_grave else notes).append(text[0].upper() + text[1:])
-        return warnings + _gap_doubts(self._model), notes
+        return warnings + _gap_warnings(self._model), notes
 
     def verdict(self, columns: Collection[int], *, is_sound: bool) -> Check:
         count = sum(any(sizes[n] >= 1 for sizes in self._sizes.values()) for n in columns)
@@ -107,12 +109,12 @@ def _worst_first(sizes: np.ndarray, columns: Sequence[int]) -> list[int]:
     return sorted((n for n in columns if sizes[n] >= 1), key=lambda n: -sizes[n])
 
 
-def _gap_doubts(model: KineticModel) -> list[str]:
+def _gap_warnings(model: KineticModel) -> list[str]:
     timing = model.timing
     gaps = timing.frame_start - np.concatenate([[0], timing.frame_end[:-1]])
-    # Early on, a curve bends too much within a gap for a line to stand in for it.
+    # Early on, a TAC bends too much within a gap for a line to stand in for it.
     long = gaps > np.maximum(0.5 * timing.frame_start, 60)
-    if not (model.integrates_curves and long.any()):
+    if not (model.integrates_tacs and long.any()):
         return []
     end, length = timing.frame_start[long][0] / 60, gaps[long][0] / 60
     return [f"A gap of {length:.3g} minutes, up to minute {end:.3g}, was bridged by a line."]

@@ -77,7 +77,7 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The curves [M V W] (L, P), and the packed maps [A; a1 B; Z] (P, N) before and after the PSF.
+    """The TACs [M V W] (L, P), and the packed maps [A; a1 B; Z] (P, N) before and after the PSF.
 
     W Z is the result's variation, if it has any.
     """
@@ -134,7 +134,7 @@ def model_of(result: Result) -> Model:
 
 
 def share_model(result: Result, same_fit: Result) -> None:
-    """Spare a copy of a result, in which no map or curve has changed, the work of `model_of`."""
+    """Spare a copy of a result, in which no map or TAC has changed, the work of `model_of`."""
     _models[same_fit] = model_of(result)
 
 
@@ -142,8 +142,10 @@ def matter_of(result: Result, fit: RegionalFit | None) -> np.ndarray:
     """(2, N): each voxel's gray and white matter, binding or not, by the anatomy if it is known."""
     model = model_of(result)
     if fit is not None:
-        kinds = (fit.pieces.tissue[:, None] == (GRAY, WHITE)).astype(np.float32)
-        return np.ascontiguousarray((fit.pieces.shares @ kinds)[model.domain.mask.ravel()].T)
+        kinds = (fit.compartments.tissue[:, None] == (GRAY, WHITE)).astype(np.float32)
+        return np.ascontiguousarray(
+            (fit.compartments.fractions @ kinds)[model.domain.mask.ravel()].T
+        )
     healthy = np.zeros((2, model.domain.size), np.float32)
     healthy[: model.n_tissues - 1] = model.sharp[1 : min(3, model.n_tissues)]
     # What binds was gray or white matter, like the tissue around it.
@@ -161,7 +163,8 @@ def _build(result: Result) -> Model:
         np.empty((0, domain.size), np.float32) if maps is None else domain.pack(grid.to_stack(maps))
         for maps in (result.abundances, result.variability, result.variation)
     )
-    sharp, inside = np.vstack([stack_maps(abundances, variability), variation]), domain.pack(mask)
+    sharp = np.vstack([stack_maps(abundances, variability), variation])
+    inside = domain.pack(mask)
     blurred = domain.blur(sharp, grid.stack_widths(settings.fwhm) * settings.models_psf)
     number = np.where(inside, np.cumsum(inside, dtype=np.int32), 0)
     curves = [*result.named_curves.values(), *result.named_variation.values()]
@@ -180,7 +183,7 @@ def _build(result: Result) -> Model:
 class Curves:
     """`shares` are what each tissue adds to the fit, through the PSF, and sum to it.
 
-    `specific` is the specific-binding curve of this place, and None where it holds no binding.
+    `specific` is the specific-binding TAC of this place, and None where it holds no binding.
     """
 
     place: str
@@ -210,7 +213,7 @@ class Curves:
         return self.measured - self.fit
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the curves as TSV."""
+        """Write the TACs as TSV."""
         unknown = np.full(len(self.measured), np.nan)
         columns = {
             "measured": self.measured,
@@ -219,5 +222,5 @@ class Curves:
             "specific_curve": unknown if self.specific is None else self.specific,
             "residual": self.residual,
         }
-        text = documents.curves_tsv(self.timing, columns)
+        text = documents.tacs_tsv(self.timing, columns)
         return atomic.write_text(Path(path), text, overwrite=overwrite)

@@ -14,14 +14,17 @@ from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.observation import resolution
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.uncertainty import Noise
-from napari_slmm.unmixing.auto.detection import Patches, flow_doubt
+from napari_slmm.unmixing.auto.detection import Patches, flow_uncertainty
 
 COLUMNS = ("lesion", "outlined", "x", "y", "z", "volume_ml", "binding_ml")
 EXCESS_COLUMNS = ("excess", "excess_se", "excess_low", "excess_high", "binds")
-# Untested, a lesion binds if its interval lies above this excess, or if this many mL of it do.
-_NEGLIGIBLE, _PART_ML = 0.02, 2.0
-# The share of the excess that is in doubt: anywhere, and of what the blur takes from a lesion.
-_ALWAYS, _OF_LOSS = 0.04, 0.35
+# Untested, a lesion binds if its confidence interval lies above this excess, or if this many mL of
+# it do.
+_NEGLIGIBLE = 0.02
+_PART_ML = 2.0
+# The fraction of the excess that is uncertain: anywhere, and of what the blur takes from a lesion.
+_ALWAYS = 0.04
+_OF_LOSS = 0.35
 # In mm: without a map of the excess, health is the tissue within about this distance.
 _AROUND_MM = 25.0
 
@@ -35,15 +38,16 @@ class Lesion:
 
 
 def find_lesions(result: Result) -> list[Lesion]:
-    """Each part of the outline, then each cluster of binding outside it; the largest first.
+    """Each part of the lesion mask, then each cluster of binding outside it; the largest first.
 
-    Binding that only fringes an outline counts in that lesion's volume of binding.
+    Binding that only fringes a lesion mask counts in that lesion's volume of binding.
     """
     model, grid = model_of(result), result.grid
     domain, binds = model.domain, model.sharp[0] >= 0.5
-    outline = np.zeros(domain.size, bool) if result.roi is None else model.pack(result.roi)
-    outlined, judge = outlined_parts(result), _Judge(result, outline | binds)
-    found, fringes = _clusters(domain, binds & ~outline, outlined, judge.width)
+    lesion_mask = np.zeros(domain.size, bool) if result.roi is None else model.pack(result.roi)
+    outlined = lesion_mask_parts(result)
+    judge = _ExcessTest(result, lesion_mask | binds)
+    found, fringes = _clusters(domain, binds & ~lesion_mask, outlined, judge.width)
     passed = None if result.binds is None else model.pack(result.binds)
     places, lesions = np.flatnonzero(domain.mask), []
     for number, voxels in enumerate([*outlined, *found], 1):
@@ -64,7 +68,7 @@ def find_lesions(result: Result) -> list[Lesion]:
 def _clusters(
     domain: Domain, binds: np.ndarray, outlined: list[np.ndarray], width: float
 ) -> tuple[list[np.ndarray], Counter[int]]:
-    """The clusters that get a row, and by each outline's number the voxels that fringe it."""
+    """The clusters that get a row, and by each lesion mask's number the voxels that fringe it."""
     owner, clusters = np.zeros(domain.size, int), []
     for number, voxels in enumerate(outlined, 1):
         owner[voxels] = number
@@ -82,7 +86,7 @@ def _clusters(
     return clusters, fringes
 
 
-def outlined_parts(result: Result) -> list[np.ndarray]:
+def lesion_mask_parts(result: Result) -> list[np.ndarray]:
     """The packed voxels of each, the largest first. A sulcus or a fluid core splits no lesion."""
     from scipy import ndimage
 
@@ -106,7 +110,7 @@ def _binds(passed: np.ndarray | None, voxels: np.ndarray, low: float, within_ml:
     return bool(low > _NEGLIGIBLE or within_ml >= _PART_ML)
 
 
-class _Judge:
+class _ExcessTest:
     """Sets a lesion's excess against noise, the blur, its flow, and healthy patches of its size."""
 
     def __init__(self, result: Result, suspect: np.ndarray) -> None:
@@ -134,6 +138,6 @@ class _Judge:
     def excess_in(self, voxels: np.ndarray) -> tuple[float, float]:
         """The excess of the voxels' summed uptake, and its standard error."""
         (excess, in_health), flow = self._patches.excess_in(voxels), self._flow[voxels]
-        of_flow = flow_doubt(flow[flow > 0]).mean() if flow.any() else 0
+        of_flow = flow_uncertainty(flow[flow > 0]).mean() if flow.any() else 0
         of_blur = excess * np.hypot(_ALWAYS, _OF_LOSS * (1 - self._patches.kept_by(voxels)))
         return excess, float(np.linalg.norm([in_health, of_flow, of_blur]))

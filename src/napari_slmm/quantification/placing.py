@@ -9,7 +9,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.preparation.mri.atlas_fit import AtlasFit
 from napari_slmm.quantification.fitted import model_of
 
-# One pose is surely the better if it leaves this share of what the other leaves unexplained.
+# One pose is surely the better if it leaves this fraction of what the other leaves unexplained.
 _SURELY_BETTER = 0.93
 # In mm: how far off an atlas may lie.
 _MOST_OFF = 3.5
@@ -54,12 +54,14 @@ def check_atlas(atlas: Volume, fit: AtlasFit, messages: Messages, *, is_whole: b
         return
     here, (distance, there) = fit.explained(atlas), fit.best_move(atlas)
     is_off = distance > _MOST_OFF and 1 - there < _SURELY_BETTER * (1 - here)
-    doubt = (
+    warning = (
         f"The atlas '{atlas.name}' does not fit the brain: it would lie better at least "
         f"{distance:.0f} mm away, so its regions take in their neighbours. Register it with its "
         "MRI (--register), or check that it is this subject's."
-    ) * is_off
+        if is_off
+        else ""
+    )
     if is_whole and not is_off and (covered := fit.covered(atlas)) < _LEAST_COVERED:
-        doubt = f"The atlas '{atlas.name}' covers only part of the brain: {covered:.0%} of it."
+        warning = f"The atlas '{atlas.name}' covers only part of the brain: {covered:.0%} of it."
     distance *= is_off or 1 - there < 0.99 * (1 - here)
-    messages.check("Atlas", f"It lies {distance:.1f} mm from where it fits best", distance, doubt)
+    messages.check("Atlas", f"It lies {distance:.1f} mm from where it fits best", distance, warning)

@@ -29,7 +29,7 @@ from napari_slmm.preparation.summaries import summarize
 from napari_slmm.pvc.areas import Areas, own_tissue
 from napari_slmm.pvc.compartments import require_overlap
 from napari_slmm.pvc.zones import Zone
-from napari_slmm.quantification.binding_map import BrainCurves
+from napari_slmm.quantification.binding_map import VoxelTacs
 from napari_slmm.quantification.fitted import matter_of, model_of
 from napari_slmm.quantification.methods import psf_words
 from napari_slmm.quantification.refitting import KnownAnatomy, gtm_of
@@ -67,7 +67,7 @@ class Pvc(ABC):
 
     request: Request
     areas: PlacedAreas
-    brain: BrainCurves
+    brain: VoxelTacs
     scan: Scan | None = None
     """The scan, if the voxels' TACs are its own."""
 
@@ -122,7 +122,7 @@ class Pvc(ABC):
         voxels = np.isin(self.labels, labels)
         if not voxels.any():
             # They hold no voxel's centre, but may lie within some voxels.
-            filled = self.atlas.shares @ np.isin(self.atlas.labels, labels)
+            filled = self.atlas.fractions @ np.isin(self.atlas.labels, labels)
             voxels = filled[self.brain.domain.mask.ravel()] > 0
         return self.of_voxels(np.flatnonzero(voxels))
 
@@ -188,7 +188,7 @@ class Slmm(Pvc):
         assert result is not None
         anatomy = KnownAnatomy(result, request.atlas, messages)
         areas = PlacedAreas.of(request, anatomy.motion, reuses_fit=True)
-        brain = BrainCurves.corrected(result)
+        brain = VoxelTacs.corrected(result)
         _require_overlap(areas, brain)
         _tell_of_result(result, messages)
         fit = anatomy.fit_for(areas.divisions)
@@ -226,20 +226,20 @@ class _FittedPvc(Pvc):
 
     def of_labels(self, labels: Sequence[int]) -> Tac:
         amounts = self._atlas_tissue[1][np.isin(self.atlas.labels, labels)]
-        return Tac.of_pieces(self.fit, amounts.sum(axis=0))
+        return Tac.of_compartments(self.fit, amounts.sum(axis=0))
 
     def of_reference_mask(self, voxels: np.ndarray) -> Tac:
         assert self.areas.reference is not None
-        return Tac.of_pieces(self.fit, self._tissue_of(self.areas.reference)[1][0])
+        return Tac.of_compartments(self.fit, self._tissue_of(self.areas.reference)[1][0])
 
     def of_lesion_mask(self, voxels: np.ndarray) -> Tac:
-        pieces = self.fit.pieces
-        is_inside = (pieces.zone < 0) & (pieces.tissue != OTHER)
-        filled = np.bincount(pieces.lesion, self._amounts_in(voxels) * is_inside)
+        compartments = self.fit.compartments
+        is_inside = (compartments.zone < 0) & (compartments.tissue != OTHER)
+        filled = np.bincount(compartments.lesion, self._amounts_in(voxels) * is_inside)
         if not filled.any():
             return self.of_tissue_in(voxels)
-        return Tac.of_pieces(
-            self.fit, pieces.sizes * is_inside * (pieces.lesion == filled.argmax())
+        return Tac.of_compartments(
+            self.fit, compartments.sizes * is_inside * (compartments.lesion == filled.argmax())
         )
 
     def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
@@ -253,12 +253,12 @@ class _FittedPvc(Pvc):
         return self._tissue_of(self.atlas)
 
     def _tissue_of(self, areas: Areas) -> tuple[np.ndarray, np.ndarray]:
-        """Each area's tissue, and (areas, pieces) the amounts of that."""
-        return own_tissue(self.fit.pieces, areas.overlaps(self.fit.pieces))
+        """Each area's tissue, and (areas, compartments) the amounts of that."""
+        return own_tissue(self.fit.compartments, areas.overlaps(self.fit.compartments))
 
     def _amounts_in(self, voxels: np.ndarray) -> np.ndarray:
-        """(pieces,): how much of each lies in some packed voxels."""
-        return self.fit.pieces.shares[self._places[voxels]].sum(axis=0)
+        """(compartments,): how much of each lies in some packed voxels."""
+        return self.fit.compartments.fractions[self._places[voxels]].sum(axis=0)
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -295,12 +295,14 @@ class SlmmFit(_FittedPvc, Slmm):
         return Tac(self.brain.mean(voxels) / max(filled, 0.1), NOTHING, voxels=voxels)
 
     def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
-        amounts = self._amounts_in(voxels) * (self.fit.pieces.tissue == GRAY)
-        return self._with_departure(Tac.of_pieces(self.fit, amounts), voxels)
+        amounts = self._amounts_in(voxels) * (self.fit.compartments.tissue == GRAY)
+        return self._with_departure(Tac.of_compartments(self.fit, amounts), voxels)
 
     def of_white_matter_in(self, voxels: np.ndarray, allowed: np.ndarray) -> Tac:
-        is_healthy_white = (self.fit.pieces.tissue == WHITE) & (self.fit.pieces.zone >= 0)
-        return Tac.of_pieces(self.fit, self._amounts_in(allowed) * is_healthy_white)
+        is_healthy_white = (self.fit.compartments.tissue == WHITE) & (
+            self.fit.compartments.zone >= 0
+        )
+        return Tac.of_compartments(self.fit, self._amounts_in(allowed) * is_healthy_white)
 
     def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> Pvc:
         return replace(self, fit=self.anatomy.with_shells(self.fit, shells))
@@ -308,16 +310,20 @@ class SlmmFit(_FittedPvc, Slmm):
     def of_zone(self, label: int, zone: Zone) -> Tac:
         if not zone.voxels.size:
             return Tac(None, NOTHING)
-        pieces = self.fit.pieces
-        is_own = (pieces.tissue != OTHER) & ((pieces.zone < 0) == zone.is_inside)
+        compartments = self.fit.compartments
+        is_own = (compartments.tissue != OTHER) & ((compartments.zone < 0) == zone.is_inside)
         if zone.is_white and not zone.is_inside:
-            is_own &= pieces.tissue != GRAY
+            is_own &= compartments.tissue != GRAY
         amounts = self._amounts_in(zone.band) * is_own
         if zone.in_fit is None:
-            return self._with_departure(Tac.of_pieces(self.fit, amounts), zone.voxels)
-        is_own &= (pieces.lesion == zone.in_fit[0]) & np.isin(pieces.zone, zone.in_fit[1])
+            return self._with_departure(Tac.of_compartments(self.fit, amounts), zone.voxels)
+        is_own &= (compartments.lesion == zone.in_fit[0]) & np.isin(
+            compartments.zone, zone.in_fit[1]
+        )
         # A sliver of a shell has no compartment of its own.
-        return Tac.of_pieces(self.fit, pieces.sizes * is_own if is_own.any() else amounts)
+        return Tac.of_compartments(
+            self.fit, compartments.sizes * is_own if is_own.any() else amounts
+        )
 
     def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
         tissues = np.take(TISSUE_NAMES, self._atlas_tissue[0]).tolist()
@@ -335,7 +341,7 @@ class SlmmFit(_FittedPvc, Slmm):
             blood = model_of(result).sharp[result.tissues.index("blood")]
             voxels = voxels[blood[voxels] < _MOST_BLOOD]
         amounts = self._amounts_in(voxels)
-        tissue = amounts @ (fit.pieces.tissue != OTHER)
+        tissue = amounts @ (fit.compartments.tissue != OTHER)
         if tac.values is None or tissue == 0:
             return tac
         departure = len(voxels) * self.brain.mean(voxels) - amounts @ fit.loadings @ fit.effects
@@ -391,17 +397,19 @@ class Gtm(_FittedPvc):
         )
 
     def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
-        pieces = self.fit.pieces
-        is_brain = ~np.isin(pieces.label, list(outside_the_brain(pieces.label.tolist())))
-        return Tac.of_pieces(
-            self.fit, self._amounts_in(voxels) * (pieces.tissue == GRAY) * is_brain
+        compartments = self.fit.compartments
+        is_brain = ~np.isin(
+            compartments.label, list(outside_the_brain(compartments.label.tolist()))
+        )
+        return Tac.of_compartments(
+            self.fit, self._amounts_in(voxels) * (compartments.tissue == GRAY) * is_brain
         )
 
     def of_white_matter_in(self, voxels: np.ndarray, allowed: np.ndarray) -> Tac:
         """The regions that the white matter fills stand for it."""
         amounts = self._amounts_in(voxels)
-        is_filled = amounts > 0.3 * self.fit.pieces.sizes * self.fit.seen
-        return Tac.of_pieces(self.fit, amounts * is_filled)
+        is_filled = amounts > 0.3 * self.fit.compartments.sizes * self.fit.seen
+        return Tac.of_compartments(self.fit, amounts * is_filled)
 
     def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> Pvc:
         assert self.scan is not None
@@ -412,7 +420,9 @@ class Gtm(_FittedPvc):
     def of_zone(self, label: int, zone: Zone) -> Tac:
         if not zone.voxels.size:
             return Tac(None, NOTHING)
-        return Tac.of_pieces(self.fit, self.fit.pieces.sizes * (self.fit.pieces.lesion == label))
+        return Tac.of_compartments(
+            self.fit, self.fit.compartments.sizes * (self.fit.compartments.lesion == label)
+        )
 
 
 PVC_METHODS: dict[str, type[Pvc]] = {one.name: one for one in (Slmm, Gtm, NoPvc)}
@@ -442,15 +452,15 @@ def _known_psf(request: Request) -> Known | None:
     return Known(result.settings.fwhm, result.provenance.psf)
 
 
-def _raw_voxels(request: Request, areas: PlacedAreas) -> tuple[BrainCurves, Scan]:
+def _raw_voxels(request: Request, areas: PlacedAreas) -> tuple[VoxelTacs, Scan]:
     if result := request.result:
         scan = result.with_scan().scan
         assert scan is not None
-        brain = BrainCurves.raw(scan, model_of(result).domain, Noise.of(result))
+        brain = VoxelTacs.raw(scan, model_of(result).domain, Noise.of(result))
     else:
         assert isinstance(request.source, Scan)
         scan = request.source
-        brain = BrainCurves.raw(scan, _voxels_of_bare_scan(scan, areas))
+        brain = VoxelTacs.raw(scan, _voxels_of_bare_scan(scan, areas))
     _require_overlap(areas, brain)
     return brain, scan
 
@@ -459,7 +469,7 @@ def _voxels_of_bare_scan(scan: Scan, areas: PlacedAreas) -> Domain:
     summaries, grid = summarize(scan), scan.grid
     inside = np.zeros(summaries.measured.shape, bool)
     for division in areas.divisions:
-        inside |= np.diff(division.shares.indptr).reshape(inside.shape) > 0
+        inside |= np.diff(division.fractions.indptr).reshape(inside.shape) > 0
     if areas.atlas is None:
         inside |= find_brain(summaries.uptake, grid, grid.stack_widths(6.0), summaries.inflow)
     if not (inside & summaries.measured).any():
@@ -468,7 +478,7 @@ def _voxels_of_bare_scan(scan: Scan, areas: PlacedAreas) -> Domain:
     return Domain(inside & summaries.measured, grid.stack_spacing)
 
 
-def _require_overlap(areas: PlacedAreas, brain: BrainCurves) -> None:
+def _require_overlap(areas: PlacedAreas, brain: VoxelTacs) -> None:
     if areas.atlas is not None:
         require_overlap(areas.atlas, brain.domain.mask)
 

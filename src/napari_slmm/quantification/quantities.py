@@ -1,4 +1,4 @@
-"""What quantifying a result, or a table of curves, gives."""
+"""What quantifying a result, or a table of TACs, gives."""
 
 from dataclasses import dataclass, field
 from os import PathLike
@@ -25,10 +25,10 @@ TABLES = ("regions", "sets", "lesions", "zones")
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Quantities:
-    """Maps (x, y, z) that are 0 outside the brain, and tables as rows. Curves have no maps.
+    """Maps (x, y, z) that are 0 outside the brain, and tables as rows. TACs have no maps.
 
     The map is `dvr`, `vt` or `ki`, as the model gives. Under SUVR, `dvr` holds that ratio. `curves`
-    has the mean curve of any reference and of each region by name, and `lesion_curves` that of each
+    has the mean TAC of any reference and of each region by name, and `lesion_curves` that of each
     lesion, on the frames of `timing`.
     """
 
@@ -36,9 +36,9 @@ class Quantities:
     timing: Timing
     reference_name: str
     source: str
-    """What the curves are, such as 'corrected scan' or the name of the table."""
+    """What the TACs are, such as 'corrected scan' or the name of the table."""
     pvc: str | None = None
-    """The correction for partial volume, which a table does not tell."""
+    """The PVC method, which a table does not tell."""
     regions: tuple[Row, ...]
     curves: dict[str, np.ndarray]
     lesions: tuple[Row, ...] = ()

@@ -15,7 +15,7 @@ from napari_slmm.core.wording import some_of
 from napari_slmm.io.tables import label_names as naming
 from napari_slmm.io.tables.label_sets import named_set, usual_sets
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
-from napari_slmm.quantification.binding_map import BrainCurves
+from napari_slmm.quantification.binding_map import VoxelTacs
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.pvc import Pvc
 from napari_slmm.quantification.svca import LEAST_GRAY, Classes
@@ -137,7 +137,7 @@ def _check_place(
         )
 
 
-def _check_size(reference: Reference, brain: BrainCurves, messages: Messages) -> None:
+def _check_size(reference: Reference, brain: VoxelTacs, messages: Messages) -> None:
     count = int(reference.voxels.sum())
     least = max(_FEWEST_VOXELS, _LEAST_OF_BRAIN * len(brain) * (3 if reference.kind == OWN else 1))
     millilitres, warning = count * brain.grid.voxel_ml, None
@@ -168,9 +168,9 @@ def reference_voxels(result: Result) -> np.ndarray:
     model = model_of(result)
     sharp, blurred = (maps[: model.n_tissues] for maps in (model.sharp, model.blurred))
     # Abundances need not sum to one, and the blurred ones fall off at the brain's edge.
-    share, seen = (maps / np.maximum(maps.sum(axis=0), 1e-9) for maps in (sharp, blurred))
+    fraction, seen = (maps / np.maximum(maps.sum(axis=0), 1e-9) for maps in (sharp, blurred))
     gray = result.tissues.index("gray")
-    pure = (share[gray] >= _PURE_GRAY) & (seen[gray] >= _SEEN_GRAY)
+    pure = (fraction[gray] >= _PURE_GRAY) & (seen[gray] >= _SEEN_GRAY)
     for tissue, most in _MOST_SEEN.items():
         if tissue in result.tissues:
             pure &= seen[result.tissues.index(tissue)] <= most

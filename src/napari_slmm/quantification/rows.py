@@ -12,7 +12,7 @@ Row = dict[str, Any]
 
 
 def estimate(values: Sequence[float] | np.ndarray, error: float, model: KineticModel) -> Row:
-    """`values` are those of one curve, as the model's fit gives them."""
+    """`values` are those of one TAC, as the model's fit gives them."""
     value, *others = map(float, values)
     row = with_error({model.quantity.key: value}, error, model)
     return row | dict(zip(model.parameters, others, strict=True))

@@ -19,22 +19,23 @@ from napari_slmm.quantification.quantities import Quantities
 
 CLASSES = ("gray", "white", "blood", "binding")
 LEAST_GRAY = 0.9
-"""A voxel is of the reference if its gray weight is over this share of all four."""
-_BOLUS_SECONDS, _BLOOD_VOXELS = 90.0, 40
+"""A voxel is of the reference if its gray weight is over this fraction of all four."""
+_BOLUS_SECONDS = 90.0
+_BLOOD_VOXELS = 40
 _FEWEST_FRAMES = 6
 _WEIGHT_SD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """`curves` (L, 4) are those of `CLASSES`, and `brain` (L,) is the mean of the whole brain.
+    """`tacs` (L, 4) are those of `CLASSES`, and `brain` (L,) is the mean of the whole brain.
 
     They are kept as activity, since a frame's SD holds its noise, and so depends on its length.
     `timing` counts from the injection.
     """
 
     timing: Timing
-    curves: np.ndarray
+    tacs: np.ndarray
     brain: np.ndarray
 
     @classmethod
@@ -46,8 +47,8 @@ class Classes:
         if not (bolus.any() and brain.any() and all(mask.any() for mask in masks.values())):
             return None
         voxels = masks | {"blood": np.argsort(bolus.astype(np.float32) @ frames)[-_BLOOD_VOXELS:]}
-        curves = [frames[:, voxels[name]].mean(axis=1, dtype=float) for name in CLASSES]
-        return cls(timing, np.column_stack(curves), frames[:, brain].mean(axis=1, dtype=float))
+        tacs = [frames[:, voxels[name]].mean(axis=1, dtype=float) for name in CLASSES]
+        return cls(timing, np.column_stack(tacs), frames[:, brain].mean(axis=1, dtype=float))
 
     @classmethod
     def mean_of(cls, controls: Sequence["Classes"]) -> "Classes":
@@ -61,11 +62,11 @@ class Classes:
 
     @property
     def named_curves(self) -> dict[str, np.ndarray]:
-        return dict(zip(CLASSES, self.curves.T, strict=True)) | {"brain": self.brain}
+        return dict(zip(CLASSES, self.tacs.T, strict=True)) | {"brain": self.brain}
 
     def _on(self, timing: Timing) -> np.ndarray:
         """(L, 5), with the brain last."""
-        table = np.column_stack([self.curves, self.brain])
+        table = np.column_stack([self.tacs, self.brain])
         if timing.matches(self.timing):
             return table
         # Just after a first frame that starts late, the line from the injection is as good as any.
@@ -82,7 +83,7 @@ class Classes:
         return is_shared, Timing(timing.frame_start[is_shared], timing.frame_duration[is_shared])
 
     def unlikeness(self, timing: Timing, brain: np.ndarray) -> float:
-        """What no factor on the controls' mean curve explains of a `brain`'s, as a share."""
+        """What no factor on the controls' mean TAC explains of a `brain`'s, as a fraction."""
         is_shared, shared = self._shared_frames(timing)
         own, usual = np.sqrt(shared.frame_duration) * (brain[is_shared], self._on(shared)[:, -1])
         return float(np.sqrt(max(1 - (own @ usual) ** 2 / (own @ own) / (usual @ usual), 0)))
@@ -91,23 +92,24 @@ class Classes:
         """(4, n), for the `frames` (L, n) of a brain's voxels."""
         is_shared, shared = self._shared_frames(timing)
         frames, table = frames[is_shared], self._on(shared)
-        mean, spread = frames.mean(axis=1, keepdims=True), frames.std(axis=1, keepdims=True)
+        mean = frames.mean(axis=1, keepdims=True)
+        spread = frames.std(axis=1, keepdims=True)
         spread[spread == 0] = np.inf
         # A class keeps its contrast with the brain, and takes this scan's level and SD.
         brain = np.maximum(table[:, -1:], 0.02 * table[:, -1].max())
         design = (table[:, :-1] - table[:, -1:]) / brain * (mean / spread)
-        curves = (frames - mean) / spread
+        tacs = (frames - mean) / spread
         # Less their mean, gray and white are nearly opposite, and noise would be fitted by large
         # amounts of both. So the weights have a wide prior, against the noise that is left.
-        some = curves[:, :: curves.shape[1] // 10_000 + 1].astype(float)
+        some = tacs[:, :: tacs.shape[1] // 10_000 + 1].astype(float)
         left = some - design @ np.linalg.lstsq(design, some)[0]
-        return non_negative_fit(design, curves, float(np.mean(left**2)) / _WEIGHT_SD**2)
+        return non_negative_fit(design, tacs, float(np.mean(left**2)) / _WEIGHT_SD**2)
 
 
-def non_negative_fit(design: np.ndarray, curves: np.ndarray, ridge: float = 0) -> np.ndarray:
-    """(K, n): NNLS for many `curves` (L, n) at once, by trying each subset of the few columns."""
+def non_negative_fit(design: np.ndarray, tacs: np.ndarray, ridge: float = 0) -> np.ndarray:
+    """(K, n): NNLS for many `tacs` (L, n) at once, by trying each subset of the few columns."""
     gram = design.T @ design + ridge * np.eye(design.shape[1])
-    sums = (design.T.astype(np.float32) @ curves).astype(float)
+    sums = (design.T.astype(np.float32) @ tacs).astype(float)
     best, most = np.zeros_like(sums), np.zeros(sums.shape[1])
     for size in range(1, len(gram) + 1):
         for used in map(np.array, combinations(range(len(gram)), size)):
@@ -121,7 +123,7 @@ def non_negative_fit(design: np.ndarray, curves: np.ndarray, ridge: float = 0) -
 
 _THALAMUS = re.compile(r"(?<!hypo)(?<!sub)thalam", re.IGNORECASE)
 _PURE = 0.9
-# Without a thalamus, this share of the gray matter stands for high binding.
+# Without a thalamus, this fraction of the gray matter stands for high binding.
 _MOST_BOUND = 0.02
 
 
@@ -131,8 +133,9 @@ def classes_of(quantities: Quantities) -> Classes | None:
         return None
     result = quantities.result.with_scan()
     assert result.scan is not None and result.since_injection is not None
-    model, matter = model_of(quantities.result), matter_of(quantities.result, result.regions)
-    gray, white = (share >= min(_PURE, np.quantile(share, 0.98)) for share in matter)
+    model = model_of(quantities.result)
+    matter = matter_of(quantities.result, result.regions)
+    gray, white = (fraction >= min(_PURE, np.quantile(fraction, 0.98)) for fraction in matter)
     gray, white, binding = gray & (matter[0] > 0), white & (matter[1] > 0), np.zeros_like(gray)
     if quantities.atlas is not None:
         named = [row["label"] for row in quantities.regions if _THALAMUS.search(row["name"])]

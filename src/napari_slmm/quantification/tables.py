@@ -29,7 +29,8 @@ _CAVEATS = {
     "empty": "There is no value for {}: no voxel that was used lies there.",
     "cut": "The field of view holds only a part of {}, and the value is that part's.",
     "far": "Of {}, only what is in view and near the brain was measured.",
-    "tiny": "The scan cannot resolve {}, with under " + f"{TINY_ML:g} mL: mind the interval.",
+    "tiny": "The scan cannot resolve {}, with under "
+    + f"{TINY_ML:g} mL: mind the confidence interval.",
 }
 
 
@@ -92,7 +93,7 @@ def _whole_brain(pvc: Pvc) -> Entry:
 def _atlas_entries(pvc: Pvc, flow: Flow, messages: Messages) -> list[Entry]:
     legend = pvc.atlas.legend
     millilitres = np.array(list(legend.on_grid.values()))
-    in_brain = pvc.atlas.shares.T @ pvc.brain.domain.mask.ravel() * pvc.brain.grid.voxel_ml
+    in_brain = pvc.atlas.fractions.T @ pvc.brain.domain.mask.ravel() * pvc.brain.grid.voxel_ml
     measured = pvc.extents(in_brain)
     in_view = millilitres / np.array(list(legend.volumes.values())) * measured.seen
     entries = []

@@ -36,8 +36,8 @@ class Tac:
     weights: np.ndarray | None = None
 
     @classmethod
-    def of_pieces(cls, fit: RegionalFit, amounts: np.ndarray) -> "Tac":
-        """The mean of the pieces, by their `amounts` (Q,) in voxels as far as they were seen."""
+    def of_compartments(cls, fit: RegionalFit, amounts: np.ndarray) -> "Tac":
+        """The compartments' mean, by their `amounts` (Q,) in voxels, as far as they were seen."""
         amounts = amounts * fit.seen
         if amounts.sum() < 0.05:
             return cls(None, NOTHING)
@@ -88,12 +88,12 @@ class Estimator:
             return []
         fit, model = self._fit, self.binding.model
         assert fit is not None
-        curves = np.array([tac.values for tac in tacs]).T
+        values = np.array([tac.values for tac in tacs]).T
         weights = np.array([tac.weights for tac in tacs])
-        found = model.fit(curves)
+        found = model.fit(values)
         variance, with_psf = np.zeros((2, len(tacs)))
         psf_change = np.linalg.solve(fit.directions, fit.psf_change.T)
-        for column, (own, by_reference) in enumerate(_slopes(model, curves, fit.directions)):
+        for column, (own, by_reference) in enumerate(_slopes(model, values, fit.directions)):
             change = own[:, None] * weights
             if self._reference is not None:
                 change += by_reference[:, None] * self._reference
@@ -104,23 +104,23 @@ class Estimator:
             variance += (self.binding.reference_error * found[0]) ** 2
         for row, tac in enumerate(tacs):
             if tac.voxels is not None:
-                variance[row] += self.binding.noise_in(tac.voxels, curves[:, row]) ** 2
+                variance[row] += self.binding.noise_in(tac.voxels, values[:, row]) ** 2
         errors = np.sqrt(np.maximum(variance, 0) + with_psf**2 + (self._floor * found[0]) ** 2)
         return [estimate(*one, model) for one in zip(found.T, errors, strict=True)]
 
 
-def _slopes(model: KineticModel, curves: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """(directions, 2, n): how each value changes as its curve moves, and as the reference does."""
-    slopes = np.zeros((directions.shape[1], 2, curves.shape[1]))
+def _slopes(model: KineticModel, tacs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """(directions, 2, n): how each value changes as its TAC moves, and as the reference does."""
+    slopes = np.zeros((directions.shape[1], 2, tacs.shape[1]))
     if not isinstance(model, ReferenceModel):
-        slopes[:, 0] = directions.T @ model.sensitivity(curves)
+        slopes[:, 0] = directions.T @ model.sensitivity(tacs)
         return slopes
-    values = model.fit(curves)[0]
+    values = model.fit(tacs)[0]
     for both, direction in zip(slopes, directions.T, strict=True):
         size = 1e-3 * np.linalg.norm(model.reference) / np.linalg.norm(direction)
         step = size * direction
         moved = replace(model, reference=model.reference + step)
         both[:] = (
-            np.array([model.fit(curves + step[:, None])[0], moved.fit(curves)[0]]) - values
+            np.array([model.fit(tacs + step[:, None])[0], moved.fit(tacs)[0]]) - values
         ) / size
     return slopes

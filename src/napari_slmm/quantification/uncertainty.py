@@ -1,10 +1,10 @@
 """Standard errors in a scan, as the root of the sum of three squares.
 
 - Noise: that of each frame, through the model's sensitivity to it.
-- Deconvolution: a share of the change that undoing the blur has made.
+- Deconvolution: a fraction of the change that undoing the blur has made.
 - Placement: the change if the tissues lay a little off, as an MRI's do.
 
-The shares were set on simulated heads. docs/benchmarks.md says how often the intervals hold.
+The fractions were set on simulated heads. docs/benchmarks.md says what their coverage is.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from napari_slmm.preparation.observation import Observation, resolution
 
 
 def widened(error: float, bias: float) -> float:
-    """The standard error whose 95 % interval still holds if the value is off by this much."""
+    """The standard error whose 95 % confidence interval still covers a value with this bias."""
     if not abs(bias) > 0 or not error > 0:
         return error
     from scipy.special import chndtrix
@@ -31,7 +31,7 @@ def widened(error: float, bias: float) -> float:
 
 @dataclass(frozen=True)
 class Allowance:
-    """The share of the correction that is in doubt, in a voxel and in a region's mean.
+    """The fraction of the correction that is uncertain, in a voxel and in a region's mean.
 
     `shift` is the error of place in mm along each axis. `floor` is the relative error that no
     averaging removes, from the reconstruction and the stated PSF.
@@ -43,7 +43,8 @@ class Allowance:
     floor: float
 
 
-WITH_MRI, ALONE = Allowance(0.35, 0.25, 0.45, 0.015), Allowance(1.0, 0.6, 0.9, 0.03)
+WITH_MRI = Allowance(0.35, 0.25, 0.45, 0.015)
+ALONE = Allowance(1.0, 0.6, 0.9, 0.03)
 NONE = Allowance(0, 0, 0, 0)
 # The corrected scan is about as noisy as the scan smoothed over this many widths of the PSF.
 _SMOOTHED_AS = 1.0

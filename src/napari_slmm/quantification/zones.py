@@ -15,10 +15,10 @@ from napari_slmm.core.regions import WHITE, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.wording import some_of
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.pvc.compartments import Outlines, outlined_share
+from napari_slmm.pvc.compartments import LesionMasks, lesion_fraction
 from napari_slmm.pvc.zones import Zone, draw_zones, find_midline
 from napari_slmm.quantification.fitted import model_of
-from napari_slmm.quantification.lesions import outlined_parts
+from napari_slmm.quantification.lesions import lesion_mask_parts
 from napari_slmm.quantification.pvc import Pvc
 from napari_slmm.quantification.rows import with_error
 from napari_slmm.quantification.tables import TINY_ML, Entry, Flow
@@ -45,7 +45,8 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
     labels = np.zeros(domain.size, np.int32)
     if result is None:
         return Zoning([], [], labels, None, None)
-    zones, is_free = _drawn(result, pvc.matter, shells, messages), np.ones(domain.size, bool)
+    zones = _drawn(result, pvc.matter, shells, messages)
+    is_free = np.ones(domain.size, bool)
     for label, zone in enumerate(zones, 1):
         labels[zone.voxels] = label
         is_free[zone.band] = False
@@ -63,7 +64,7 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
 def _drawn(
     result: Result, matter: np.ndarray, shells: Sequence[float], messages: Messages
 ) -> list[Zone]:
-    if result.roi is None or not (lesions := outlined_parts(result)):
+    if result.roi is None or not (lesions := lesion_mask_parts(result)):
         return []
     report("Drawing the zones")
     model, marked = model_of(result), result.grid.to_stack(result.roi)
@@ -78,10 +79,10 @@ def _drawn(
         )
     inside = marked.astype(np.float32)
     if result.regions is not None:
-        inside = outlined_share(result.regions.pieces).reshape(marked.shape)
+        inside = lesion_fraction(result.regions.compartments).reshape(marked.shape)
     is_tissue = model.domain.unpack(maps[0] >= 0.5)
-    outlines = Outlines.of(marked, inside, is_tissue, model.domain.spacing, shells[-1])
-    return draw_zones(model.domain, outlines, lesions, matter, shells, midline)
+    lesion_masks = LesionMasks.of(marked, inside, is_tissue, model.domain.spacing, shells[-1])
+    return draw_zones(model.domain, lesion_masks, lesions, matter, shells, midline)
 
 
 def _entry(pvc: Pvc, flow: Flow, label: int, zone: Zone) -> Entry:
@@ -122,11 +123,13 @@ def _normal_white(pvc: Pvc, flow: Flow, is_free: np.ndarray) -> Entry | None:
     return Entry({"label": NORMAL_WHITE_LABEL, "name": NORMAL_WHITE} | sizes, tac, after)
 
 
-USUAL_SHELLS, USUAL_RIM_RULE = (3.0, 6.0), "1.2*normal"
-NORMAL_WHITE, NORMAL_WHITE_LABEL = "normal-appearing white matter", -1
+USUAL_SHELLS = (3.0, 6.0)
+USUAL_RIM_RULE = "1.2*normal"
+NORMAL_WHITE = "normal-appearing white matter"
+NORMAL_WHITE_LABEL = -1
 _WIDEST_MM = 40
-# No scan places the edge between two zones to a millimetre, so each may have this share of the step
-# to its neighbour.
+# No scan places the edge between two zones to a millimetre, so each may have this fraction of the
+# step to its neighbour.
 _OF_STEP = 0.15
 _YARDSTICKS = {
     "normal": "normal tissue (normal-appearing white matter for a lesion in white matter, and "
@@ -185,7 +188,7 @@ class RimRule:
         return None if np.isnan([rim, *needed]).any() else bool((rim > needed).all())
 
 
-def with_doubt_of_edges(
+def with_edge_uncertainty(
     rows: Sequence[dict[str, Any]], model: KineticModel
 ) -> tuple[dict[str, Any], ...]:
     """The `rows` run outwards for each lesion. A mirror has no distance, and no neighbour."""
@@ -193,10 +196,10 @@ def with_doubt_of_edges(
     for at, (inner, outer) in enumerate(pairwise(rows), 1):
         if inner["lesion"] == outer["lesion"] and inner["distance_mm"] < outer["distance_mm"]:
             steps[at] = np.nan_to_num(inner[key] - outer[key])
-    doubts = _OF_STEP * np.hypot(steps[1:], steps[:-1])
+    warnings = _OF_STEP * np.hypot(steps[1:], steps[:-1])
     return tuple(
-        with_error(row, np.hypot(row[f"{key}_se"], doubt), model)
-        for row, doubt in zip(rows, doubts, strict=True)
+        with_error(row, np.hypot(row[f"{key}_se"], warning), model)
+        for row, warning in zip(rows, warnings, strict=True)
     )
 
 

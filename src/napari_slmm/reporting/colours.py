@@ -24,8 +24,9 @@ COLOUR_MAPS = {
 }
 # The scale of the excess reaches at least this far, or healthy variation would look like binding.
 LEAST_EXCESS_SHOWN = 0.5
-MOST_FLOW_SHOWN, MOST_Z_SHOWN = 2.0, 4.0
-# Variability is shown where at least this share of a voxel binds.
+MOST_FLOW_SHOWN = 2.0
+MOST_Z_SHOWN = 4.0
+# Variability is shown where at least this fraction of a voxel binds.
 LEAST_SPECIFIC_SHOWN = 0.15
 
 

@@ -22,10 +22,8 @@ _FIGURES = {
 
 
 def scan_facts(result: Result) -> dict[str, str]:
-    scan, sizes = (
-        result.provenance.scan,
-        " x ".join(f"{size:.3g}" for size in result.grid.voxel_size),
-    )
+    scan = result.provenance.scan
+    sizes = " x ".join(f"{size:.3g}" for size in result.grid.voxel_size)
     return {
         "Scan": scan.path or scan.name,
         "Tracer": scan.tracer or "not recorded",
@@ -36,7 +34,8 @@ def scan_facts(result: Result) -> dict[str, str]:
 
 
 def _schedule(result: Result) -> str:
-    if (timing := result.since_injection) is None:
+    timing = result.since_injection
+    if timing is None:
         return f"{len(result.factors)}, with no timing"
     runs = [
         f"{len(list(run))} x {length:g} s"
@@ -81,7 +80,7 @@ def fit_facts(result: Result) -> dict[str, str]:
     }
     if spread := result.figures.abundance_uncertainty:
         shown = ", ".join(f"{tissue} {value:.2f}" for tissue, value in spread.items())
-        facts["Noise in the shares of one voxel, unsmoothed"] = shown
+        facts["Noise in the fractions of one voxel, unsmoothed"] = shown
     return facts | {"Stopped": f"after {result.iterations} iterations: {result.stop_reason}"}
 
 

@@ -1,4 +1,4 @@
-"""A curve with its model's fit and residuals, and the blood that drove the model."""
+"""A TAC with its model's fit and residuals, and the blood that drove the model."""
 
 from dataclasses import dataclass
 
@@ -14,24 +14,27 @@ from napari_slmm.reporting.colours import tissue_colour
 
 _DATA, _FIT, _UNUSED = "#3d8fd1", tissue_colour("specific"), tissue_colour("variation")
 # The page draws each fit this wide, with the data and the residuals between these heights.
-_WIDTH, _DATA_BAND, _RESIDUAL_BAND = (34, 196), (78, 6), (112, 88)
+_WIDTH = (34, 196)
+_DATA_BAND = (78, 6)
+_RESIDUAL_BAND = (112, 88)
 
 
-def plot_fit(figure: Figure, found: Quantities, name: str, curve: np.ndarray) -> None:
-    """A graphical model has the curves in time beside its own plot."""
+def plot_fit(figure: Figure, found: Quantities, name: str, tac: np.ndarray) -> None:
+    """A graphical model has the TACs in time beside its own plot."""
     if not found.has_input:
-        plots.plot_named_curves(figure.subplots(), {name: curve}, found.model.timing, found.units)
+        plots.plot_named_tacs(figure.subplots(), {name: tac}, found.model.timing, found.units)
         return
-    diagram, timing = found.model.diagram(curve), found.model.timing
+    diagram, timing = found.model.diagram(tac), found.model.timing
     is_graphical = diagram.y_label is not None
     axes = figure.subplot_mosaic(
         "T;A;R" if is_graphical else "A;R", height_ratios=[2, 3, 1][not is_graphical :]
     )
     main, lower, in_time = axes["A"], axes["R"], axes.get("T", axes["A"])
-    minutes = plots.time_axis(in_time, timing, len(curve), found.units)
-    if (reference := getattr(found.model, "reference", None)) is not None:
+    minutes = plots.time_axis(in_time, timing, len(tac), found.units)
+    reference = getattr(found.model, "reference", None)
+    if reference is not None:
         in_time.plot(minutes, reference, lw=1, color=tissue_colour("gray"), label="reference")
-    in_time.plot(minutes, curve, "o", ms=3, color=_DATA, label=plots.plain(name))
+    in_time.plot(minutes, tac, "o", ms=3, color=_DATA, label=plots.plain(name))
     is_used = np.isfinite(diagram.fitted)
     if is_graphical:
         main.scatter(diagram.x, diagram.y, 9, np.where(is_used, _DATA, _UNUSED))
@@ -99,12 +102,13 @@ def small_fits(found: Quantities) -> list[SmallFit]:
 
 
 def _small_fit(found: Quantities, row: Row) -> SmallFit:
-    curve = found.curve_of(row)
-    assert curve is not None
+    tac = found.curve_of(row)
+    assert tac is not None
     with np.errstate(all="ignore"):
-        diagram = found.model.diagram(curve)
+        diagram = found.model.diagram(tac)
     residuals, is_used = diagram.y - diagram.fitted, np.isfinite(diagram.fitted)
-    x_ends, y_ends = _ends(diagram.x), _ends(np.append(diagram.y, diagram.fitted))
+    x_ends = _ends(diagram.x)
+    y_ends = _ends(np.append(diagram.y, diagram.fitted))
     largest = np.nan_to_num(np.abs(residuals)).max()
     # Rounding is not drawn as if it were a misfit.
     largest = max(largest, 1e-3 * (y_ends[1] - y_ends[0]))

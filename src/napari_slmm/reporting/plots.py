@@ -1,4 +1,4 @@
-"""Plots of curves, drawn on axes that the caller owns: a dock, the report or a file."""
+"""Plots of TACs, drawn on axes that the caller owns: a dock, the report or a file."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -51,7 +51,7 @@ def time_axis(axes: Axes, timing: Timing | None, n_frames: int, units: str | Non
 
 
 def legend(axes: Axes, columns: int = 2) -> None:
-    """Above the axes, where it covers no curve."""
+    """Above the axes, where it covers no TAC."""
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **LEGEND)
 
 
@@ -68,9 +68,9 @@ def plot_factors(
     units: str | None,
 ) -> np.ndarray:
     time = time_axis(axes, timing, len(factors), units)
-    for tissue, curve in zip(tissues, factors.T, strict=True):
-        if curve.any():
-            axes.plot(time, curve, ".-", ms=3, color=tissue_colour(tissue), label=tissue)
+    for tissue, tac in zip(tissues, factors.T, strict=True):
+        if tac.any():
+            axes.plot(time, tac, ".-", ms=3, color=tissue_colour(tissue), label=tissue)
     legend(axes, 4)
     # The bolus is several times as high as any tissue, and would flatten them all.
     top = 1.35 * factors[:, [tissue != "blood" for tissue in tissues]].max()
@@ -83,13 +83,14 @@ def plot_factors(
 
 
 def plot_result_factors(axes: Axes, result: Result) -> None:
-    """The factors, and the band through which the specific curve varies."""
+    """The factors, and the band through which the specific TAC varies."""
     time = plot_factors(axes, result.tissues, result.factors, result.timing, result.units)
     if result.variability is None or result.components is None:
         return
-    if len(weights := result.variability[result.abundance("specific") >= 0.5]):
-        curves = result.factors[:, 0] + weights[:: len(weights) // 2000 + 1] @ result.components.T
-        band = np.quantile(curves, [0.05, 0.95], axis=0)
+    weights = result.variability[result.abundance("specific") >= 0.5]
+    if len(weights):
+        tacs = result.factors[:, 0] + weights[:: len(weights) // 2000 + 1] @ result.components.T
+        band = np.quantile(tacs, [0.05, 0.95], axis=0)
         axes.fill_between(time, *band, color=tissue_colour("specific"), alpha=0.25, lw=0)
         axes.set_ylim(top=max(axes.get_ylim()[1], 1.1 * band.max()))
 
@@ -114,48 +115,48 @@ def plot_motion(figure: Figure, motion: Motion, timing: Timing | None) -> None:
     figure.legend(handles=shifts.lines, loc="outside upper center", ncols=3, **LEGEND)
 
 
-def plot_named_curves(
-    axes: Axes, curves: Mapping[str, np.ndarray], timing: Timing | None, units: str | None
+def plot_named_tacs(
+    axes: Axes, tacs: Mapping[str, np.ndarray], timing: Timing | None, units: str | None
 ) -> None:
-    for name, curve in curves.items():
-        time = time_axis(axes, timing, len(curve), units)
+    for name, tac in tacs.items():
+        time = time_axis(axes, timing, len(tac), units)
         colour = _NEUTRAL if name == "reference" else None
-        axes.plot(time, curve, ".-", ms=3, color=colour, label=plain(name))
+        axes.plot(time, tac, ".-", ms=3, color=colour, label=plain(name))
     legend(axes, 3)
 
 
 def plot_basis(figure: Figure, basis: Basis, units: str | None) -> None:
     panels = figure.subplot_mosaic("AAA;BBC", height_ratios=[3, 2])
-    curves, components, variance = panels.values()
-    time = time_axis(curves, basis.timing, len(basis.nominal), units)
-    lines = curves.plot(time, basis.curves.T, color=_NEUTRAL, lw=0.5, alpha=0.35)
+    tacs, components, variance = panels.values()
+    time = time_axis(tacs, basis.timing, len(basis.nominal), units)
+    lines = tacs.plot(time, basis.curves.T, color=_NEUTRAL, lw=0.5, alpha=0.35)
     lines[0].set_label("learning set")
-    curves.plot(time, basis.nominal, color=tissue_colour("specific"), lw=2, label="nominal")
-    legend(curves)
+    tacs.plot(time, basis.nominal, color=tissue_colour("specific"), lw=2, label="nominal")
+    legend(tacs)
     time_axis(components, basis.timing, len(time), "Component")
     for number, component in enumerate(basis.components.T, 1):
         components.plot(time, component, label=f"v{number}")
     legend(components)
-    shares = 100 * basis.explained_variance
-    used = np.arange(len(shares)) < basis.components.shape[1]
-    variance.bar(np.arange(1, len(shares) + 1), shares, color=np.where(used, "C0", _NEUTRAL))
-    variance.set(xlabel="Component", ylabel="Variance (%)", xticks=range(1, len(shares) + 1, 2))
+    fractions = 100 * basis.explained_variance
+    used = np.arange(len(fractions)) < basis.components.shape[1]
+    variance.bar(np.arange(1, len(fractions) + 1), fractions, color=np.where(used, "C0", _NEUTRAL))
+    variance.set(xlabel="Component", ylabel="Variance (%)", xticks=range(1, len(fractions) + 1, 2))
     variance.spines[["top", "right"]].set_visible(False)
 
 
-class CurvesPlot:
-    """The inspector's plot. It keeps its lines, so that showing other curves is quick."""
+class TacPlot:
+    """The inspector's plot. It keeps its lines, so that showing other TACs is quick."""
 
-    def __init__(self, figure: Figure, curves: Curves, ink: str = "black") -> None:
+    def __init__(self, figure: Figure, tacs: Curves, ink: str = "black") -> None:
         self.main, self.lower = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-        time = time_axis(self.lower, curves.timing, len(curves.measured), "Residual")
-        time_axis(self.main, curves.timing, len(time), curves.units)
+        time = time_axis(self.lower, tacs.timing, len(tacs.measured), "Residual")
+        time_axis(self.main, tacs.timing, len(time), tacs.units)
         self.main.set_xlabel("")
         styles = {
             "measured": {"ls": "", "marker": "o", "ms": 3, "color": ink},
             "fit": {"color": ink},
-            **{tissue: {"color": tissue_colour(tissue), "lw": 1} for tissue in curves.shares},
-            "own specific curve": {"color": tissue_colour("specific"), "ls": "--"},
+            **{tissue: {"color": tissue_colour(tissue), "lw": 1} for tissue in tacs.shares},
+            "own specific TAC": {"color": tissue_colour("specific"), "ls": "--"},
         }
         self.lines = [
             self.main.plot(time, time, label=name, **style)[0]  # type: ignore[arg-type]
@@ -166,24 +167,24 @@ class CurvesPlot:
         figure.legend(loc="outside lower center", ncols=3, **LEGEND)
         title = self.main.set_title("", fontsize="medium", parse_math=False)
         self.changing = [*self.lines, title]
-        if not curves.shares:
+        if not tacs.shares:
             self.lines[0].set_linestyle("-")
             self.main.set_subplotspec(figure.add_gridspec(1, 1)[0])
-            time_axis(self.main, curves.timing, len(time), curves.units)
+            time_axis(self.main, tacs.timing, len(time), tacs.units)
             self.main.tick_params(labelbottom=True)
             self.changing.remove(self.lines[-1])
             self.lower.remove()
             figure.legends.clear()
-        self.show(curves)
+        self.show(tacs)
 
-    def show(self, curves: Curves) -> bool:
+    def show(self, tacs: Curves) -> bool:
         """Returns whether an axis had to change, which takes a full drawing."""
-        specific = curves.measured * np.nan if curves.specific is None else curves.specific
-        values = (curves.measured, curves.fit, *curves.shares.values(), specific, curves.residual)
+        specific = tacs.measured * np.nan if tacs.specific is None else tacs.specific
+        values = (tacs.measured, tacs.fit, *tacs.shares.values(), specific, tacs.residual)
         for line, value in zip(self.lines, values, strict=True):
             line.set_ydata(value)
-        self.main.title.set_text(curves.place)
-        largest = np.nan_to_num(np.abs(curves.residual)).max()
+        self.main.title.set_text(tacs.place)
+        largest = np.nan_to_num(np.abs(tacs.residual)).max()
         known = np.nan_to_num(values[:-1], posinf=0, neginf=0)
         changes = (
             _keep_in_view(self.main, min(known.min(), 0), known.max()),
@@ -205,7 +206,7 @@ MOST_PLOTTED = 12
 
 
 def plot_profile(axes: Axes, quantities: Quantities, lesion: int) -> None:
-    """With 95 % intervals."""
+    """With 95 % confidence intervals."""
     key = quantities.key
     rows = [row for row in quantities.zones if row["lesion"] == lesion and row["caveat"] != "empty"]
     zones = [row for row in rows if row["zone"] != MIRROR]
@@ -223,7 +224,7 @@ def plot_profile(axes: Axes, quantities: Quantities, lesion: int) -> None:
             row[f"{key}_low"], row[f"{key}_high"], lw=0, alpha=0.15, color=tissue_colour(tissue)
         )
     axes.axvline(0, lw=0.7, ls=":", color=tissue_colour("variation"))
-    axes.set(xlabel=f"mm from the outline of lesion {lesion}", ylabel=quantities.quantity)
+    axes.set(xlabel=f"mm from the edge of lesion {lesion}", ylabel=quantities.quantity)
     axes.spines[["top", "right"]].set_visible(False)
     if levels:
         legend(axes)

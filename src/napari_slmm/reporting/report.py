@@ -45,7 +45,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         sets=found and tables.set_table(found),
         fits=found and _fits(found),
         maps=embedded(maps_figure(result, anatomy)),
-        curves=embedded(_curves_figure(result)),
+        curves=embedded(_tacs_figure(result)),
         motion=_motion_image(result),
         backdrop=f"'{anatomy.name}'" if anatomy else "the fitted mean image",
         scan=facts.scan_facts(result),
@@ -56,12 +56,13 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
 
 
 def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
-    """For a table of curves, or a scan that was never unmixed."""
+    """For a table of TACs, or a scan that was never unmixed."""
     image = None
     if found.grid and found.maps:
         inside = np.nan_to_num(found.maps[found.key]) != 0
         backdrop = anatomy.values_on(found.grid) if anatomy else inside.astype(np.float32)
-        panels, voxel = _quantity_panels(found, inside), slices.heart(inside, found.grid)
+        panels = _quantity_panels(found, inside)
+        voxel = slices.heart(inside, found.grid)
         image = embedded(slices.slice_figure(panels, found.grid, backdrop, voxel, None, 2.6))
     regions, fits = tables.region_table(found), _fits(found)
     return render(
@@ -85,8 +86,8 @@ def _fits(found: Quantities) -> dict[str, Any] | None:
     if found.blood:
         fit_plots.plot_blood(figure, found.blood, found.units, is_wide=True)
     else:
-        curves = {"reference": getattr(found.model, "reference")}  # noqa: B009
-        plots.plot_named_curves(figure.subplots(), curves, found.model.timing, found.units)
+        tacs = {"reference": getattr(found.model, "reference")}  # noqa: B009
+        plots.plot_named_tacs(figure.subplots(), tacs, found.model.timing, found.units)
     with np.errstate(all="ignore"):
         diagram = found.model.diagram(next(iter(found.curves.values())))
     axes = f"{diagram.y_label or found.units or 'Activity'} against {diagram.x_label}"
@@ -117,7 +118,8 @@ def binding_figure(result: Result, mri: Volume | None, quantities: Quantities | 
         shown = image if quantity == "activity" else np.where(result.mask, image, np.nan)
         return slices.Panel(title, shown, COLOUR_MAPS[quantity], top, unit)
 
-    model, late = model_of(result), late_weights(result.timing, len(result.factors))
+    model = model_of(result)
+    late = late_weights(result.timing, len(result.factors))
     if result.scan is None:
         title, uptake = "PET as fitted", model.unpack(late @ model.curves @ model.blurred)
     else:
@@ -180,7 +182,7 @@ def maps_figure(result: Result, mri: Volume | None) -> Figure:
     )
 
 
-def _curves_figure(result: Result) -> Figure:
+def _tacs_figure(result: Result) -> Figure:
     figure = plots.new_figure(11.4, 3.2)
     factors, objective, residuals = figure.subplots(1, 3)
     plots.plot_result_factors(factors, result)

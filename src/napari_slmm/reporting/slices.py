@@ -16,7 +16,9 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.reporting.colours import COLOUR_MAPS, LEAST_SPECIFIC_SHOWN, OUTLINE, tissue_colour
 
 # In inches.
-_GAP, _TITLE, _BAR = 0.08, 0.26, 0.72
+_GAP = 0.08
+_TITLE = 0.26
+_BAR = 0.72
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Panel:
 def tissue_panel(tissue: str, image: np.ndarray, title: str | None = None) -> Panel:
     ends = [to_rgba(tissue_colour(tissue), alpha) for alpha in (0, 1)]
     colours = LinearSegmentedColormap.from_list(tissue, ends)
-    return Panel(title or tissue, image, colours, unit="share of the voxel")
+    return Panel(title or tissue, image, colours, unit="fraction of the voxel")
 
 
 def result_panels(result: Result) -> list[Panel]:

@@ -13,7 +13,8 @@ from napari_slmm.reporting.colours import group_colour
 from napari_slmm.reporting.pages import embedded, render
 from napari_slmm.reporting.tables import number
 
-_ROWS_PER_PANEL, _MOST_OUTLIERS = 48, 100
+_ROWS_PER_PANEL = 48
+_MOST_OUTLIERS = 100
 
 
 def study_page(group: Group) -> str:

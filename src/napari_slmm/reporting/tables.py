@@ -26,7 +26,7 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
         "Lesion",
         "Binds",
         quantities.quantity,
-        *[_RAW] * has_raw,
+        *([_RAW] if has_raw else []),
         "Excess (95 % CI)",
         "mL",
         "RAS (mm)",
@@ -53,7 +53,7 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
 
 
 def zone_table(quantities: Quantities) -> list[Sequence[str]]:
-    """A row for each outline."""
+    """A row for each lesion mask."""
     lesions: dict[int, list[Row]] = {}
     for row in quantities.zones:
         lesions.setdefault(row["lesion"], []).append(row)
@@ -64,7 +64,8 @@ def zone_table(quantities: Quantities) -> list[Sequence[str]]:
             (
                 str(lesion),
                 *(
-                    with_error(quantities, row, 2) + " (partial)" * (row["caveat"] == "partial")
+                    with_error(quantities, row, 2)
+                    + (" (partial)" if row["caveat"] == "partial" else "")
                     for row in rows
                 ),
                 number(rows[0]["asymmetry"], 2),

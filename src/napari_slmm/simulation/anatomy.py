@@ -47,7 +47,7 @@ def centred_grid(voxel_size: Point, shape: tuple[int, ...] | None) -> Grid:
 
 
 def tissue_map(kind: str, grid: Grid) -> np.ndarray:
-    """The template's share of gray or white matter in each voxel."""
+    """The template's fraction of gray or white matter in each voxel."""
     source = template(kind)
     width = np.maximum(grid.voxel_size - 1, 0) / np.sqrt(12)
     return Volume(ndimage.gaussian_filter(source.data, width), source.affine).values_on(grid)
@@ -63,8 +63,8 @@ def offsets(grid: Grid, point: Point) -> list[np.ndarray]:
 
 
 def vessel_map(grid: Grid, radius: float) -> np.ndarray:
-    """The share of each voxel that lies in a large vessel."""
-    share = np.zeros(grid.shape, np.float32)
+    """The fraction of each voxel that lies in a large vessel."""
+    fraction = np.zeros(grid.shape, np.float32)
     for relative_radius, points in _VESSELS:
         for start, end in pairwise(points):
             direction = np.subtract(end, start, dtype=np.float32)
@@ -75,12 +75,12 @@ def vessel_map(grid: Grid, radius: float) -> np.ndarray:
                 sum((p - along * d) ** 2 for p, d in zip(position, direction, strict=True))
             )
             inside = (relative_radius * radius - distance) / grid.voxel_size.mean() + 0.5
-            share = np.maximum(share, np.clip(inside, 0, 1), dtype=np.float32)
-    return share
+            fraction = np.maximum(fraction, np.clip(inside, 0, 1), dtype=np.float32)
+    return fraction
 
 
 def lesion_map(grid: Grid, centre: Point, radius: float, edge: float) -> np.ndarray:
-    """The share of each voxel in an ovoid whose border fades over `edge` mm."""
+    """The fraction of each voxel in an ovoid whose border fades over `edge` mm."""
     x, y, z = offsets(grid, centre)
     depth = radius - np.sqrt((x * 1.1) ** 2 + (y / 1.2) ** 2 + (z * 1.1) ** 2)
     return np.clip(depth / max(edge, 1e-6) + 0.5, 0, 1).astype(np.float32)

@@ -13,11 +13,11 @@ from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
 from napari_slmm.simulation import anatomy
 from napari_slmm.simulation.anatomy import Point, blurred
-from napari_slmm.simulation.kinetics import Rates, two_tissue_curve
+from napari_slmm.simulation.kinetics import Rates, two_tissue_tac
 
 
 @dataclass(frozen=True)
-class Lesion:
+class PhantomLesion:
     """Centre in MNI mm, radius in mm, and the level of binding (0 to 1) in each quadrant."""
 
     centre: Point = (32.0, -14.0, 22.0)
@@ -40,7 +40,7 @@ class Recipe:
     highest_k3: float = 0.22
     k3_per_voxel: bool = False
     """Solve the kinetic model in each voxel, which puts the truth outside the mixing model."""
-    lesions: tuple[Lesion, ...] = (Lesion(),)
+    lesions: tuple[PhantomLesion, ...] = (PhantomLesion(),)
     lesion_edge: float = 0.0
     """The distance in mm over which the lesion fades into healthy tissue."""
     lesion_in_gray: bool = False
@@ -49,7 +49,7 @@ class Recipe:
     """Above 1, the template's blurred border between gray and white matter is sharpened."""
     vessel_radius: float = 4.5
     blood_volume: float = 0.0
-    """The share of blood in all tissue."""
+    """The fraction of blood in all tissue."""
     csf_and_scalp: bool = False
     snr_db: float = 15.0
     """Signal power within the brain over noise power."""
@@ -64,7 +64,7 @@ class Phantom:
     """A noise-free scan and what it was made from.
 
     `abundances` is (x, y, z, 4) and `factors` (frames, 4), in the order specific, gray, white,
-    blood. `specific_curves` is (voxels, frames), for the voxels where the first abundance is
+    blood. `specific_tacs` is (voxels, frames), for the voxels where the first abundance is
     above zero, and `binding` (x, y, z) their level from 0 to 1.
     """
 
@@ -72,7 +72,7 @@ class Phantom:
     clean: Scan
     abundances: np.ndarray
     factors: np.ndarray
-    specific_curves: np.ndarray
+    specific_tacs: np.ndarray
     binding: np.ndarray
     brain: Volume
     head: Volume
@@ -82,7 +82,7 @@ class Phantom:
         """The brain's activity before the blur."""
         image = self.abundances[..., 1:] @ self.factors[frame, 1:].astype(np.float32)
         lesion = self.abundances[..., 0] > 0
-        image[lesion] += self.abundances[..., 0][lesion] * self.specific_curves[:, frame]
+        image[lesion] += self.abundances[..., 0][lesion] * self.specific_tacs[:, frame]
         return image
 
     def scan(self, draw: int = 0) -> Scan:
@@ -114,20 +114,23 @@ class Phantom:
 def make_phantom(recipe: Recipe) -> Phantom:
     grid = anatomy.centred_grid(recipe.voxel_size, recipe.shape)
     timing = Timing.parse(recipe.schedule)
-    gray, white = anatomy.tissue_map("gray", grid), anatomy.tissue_map("white", grid)
+    gray = anatomy.tissue_map("gray", grid)
+    white = anatomy.tissue_map("white", grid)
     vessels = anatomy.vessel_map(grid, recipe.vessel_radius)
     lesion, binding, marked = _draw_lesions(recipe, grid)
     brain = (gray + white > 0.5) | (vessels >= 0.5)
     blood = brain * np.maximum(vessels, recipe.blood_volume)
-    gray, white = (np.maximum(share, 1e-4) ** recipe.tissue_contrast for share in (gray, white))
+    gray, white = (
+        np.maximum(fraction, 1e-4) ** recipe.tissue_contrast for fraction in (gray, white)
+    )
     healthy = np.stack([gray, white]) / (gray + white) * brain * (1 - blood)
     taken = healthy * lesion
     taken[1] *= not recipe.lesion_in_gray
     specific = taken.sum(axis=0)
     abundances = np.stack([specific, *(healthy - taken), blood], axis=-1).astype(np.float32)
 
-    tissues = [two_tissue_curve(recipe.blood, timing, *r) for r in (recipe.gray, recipe.white)]
-    others = np.column_stack([*tissues, recipe.blood.blood_curve(timing)])
+    tissues = [two_tissue_tac(recipe.blood, timing, *r) for r in (recipe.gray, recipe.white)]
+    others = np.column_stack([*tissues, recipe.blood.blood_tac(timing)])
     return assemble(recipe, grid, abundances, others, binding, marked)
 
 
@@ -139,10 +142,10 @@ def assemble(
     binding: np.ndarray,
     marked: np.ndarray,
 ) -> Phantom:
-    """The phantom of these maps, with the curves `others` (frames, 3) beside the specific ones."""
+    """The phantom of these maps, with the TACs `others` (frames, 3) beside the specific ones."""
     timing, specific = Timing.parse(recipe.schedule), abundances[..., 0]
     brain = np.asarray(abundances.any(axis=3))
-    nominal, specific_curves = _specific_curves(recipe, timing, binding[specific > 0])
+    nominal, specific_tacs = _specific_tacs(recipe, timing, binding[specific > 0])
     factors = np.column_stack([nominal, others])
     csf, scalp, head = anatomy.head_layers(brain, grid)
     data = np.empty((*grid.shape, len(timing)), np.float32, order="F")
@@ -151,14 +154,14 @@ def assemble(
         Scan(data, grid.affine, timing, "kBq/mL", "phantom", decay_corrected=True),
         abundances,
         factors,
-        specific_curves,
+        specific_tacs,
         binding * (specific > 0),
         Volume(brain, grid.affine, "brain mask"),
         Volume(head, grid.affine, "head mask"),
         Volume(marked & (specific > 0), grid.affine, "lesion mask"),
     )
-    in_csf = two_tissue_curve(recipe.blood, timing, 0.005, 0.03, 0, 0)
-    in_scalp = two_tissue_curve(recipe.blood, timing, 0.025, 0.04, 0.02, 0.02)
+    in_csf = two_tissue_tac(recipe.blood, timing, 0.005, 0.03, 0, 0)
+    in_scalp = two_tissue_tac(recipe.blood, timing, 0.025, 0.04, 0.02, 0.02)
     for frame in range(len(timing)):
         image = phantom.sharp_frame(frame)
         if recipe.csf_and_scalp:
@@ -168,9 +171,9 @@ def assemble(
 
 
 def _draw_lesions(recipe: Recipe, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each voxel's share of lesion, its level of binding, and whether the user marked it."""
+    """Each voxel's fraction of lesion, its level of binding, and whether the user marked it."""
     rng = np.random.default_rng([recipe.seed, 0])
-    share, binding = np.zeros((2, *grid.shape), np.float32)
+    fraction, binding = np.zeros((2, *grid.shape), np.float32)
     marked = np.zeros(grid.shape, bool)
     for lesion in recipe.lesions:
         own = anatomy.lesion_map(grid, lesion.centre, lesion.radius, recipe.lesion_edge)
@@ -178,20 +181,20 @@ def _draw_lesions(recipe: Recipe, grid: Grid) -> tuple[np.ndarray, np.ndarray, n
         level = np.array(lesion.levels)[((x > 0) + 2 * (y > 0)) % len(lesion.levels)]
         drawn = np.clip(level + rng.normal(0, 0.04, grid.shape), 0, 1)
         binding = np.where(own > 0, drawn, binding)
-        share = np.maximum(share, own)
+        fraction = np.maximum(fraction, own)
         marked |= (own >= 0.5) & lesion.marked
-    return share, binding, marked
+    return fraction, binding, marked
 
 
-def _specific_curves(
+def _specific_tacs(
     recipe: Recipe, timing: Timing, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nominal curve, and the curve at each level of binding."""
+    """The nominal TAC, and the TAC at each level of binding."""
     k1, k2, lowest_k3, k4 = recipe.specific
     steps = np.linspace(0, 1, 65)
     family = np.array(
         [
-            two_tissue_curve(recipe.blood, timing, k1, k2, k3, k4)
+            two_tissue_tac(recipe.blood, timing, k1, k2, k3, k4)
             for k3 in lowest_k3 + steps * (recipe.highest_k3 - lowest_k3)
         ]
     )
@@ -219,7 +222,7 @@ def nmse(estimate: np.ndarray, truth: np.ndarray) -> float:
 
 
 def score(result: Result, phantom: Phantom, lesion: np.ndarray | None = None) -> Scores:
-    """Variability is each voxel's curve less the true nominal curve, and V B outside the lesion.
+    """Variability is each voxel's TAC less the true nominal TAC, and V B outside the lesion.
 
     That is wherever the true a1 is above zero, unless a smaller `lesion` is given.
     """
@@ -227,18 +230,18 @@ def score(result: Result, phantom: Phantom, lesion: np.ndarray | None = None) ->
     abundances, factors = result.abundances[..., order], result.factors[:, order]
     binds = phantom.abundances[..., 0] > 0
     lesion = binds if lesion is None else binds & lesion
-    true_curves = phantom.specific_curves[lesion[binds]]
-    curves = np.broadcast_to(factors[:, 0], true_curves.shape)
+    true_tacs = phantom.specific_tacs[lesion[binds]]
+    tacs = np.broadcast_to(factors[:, 0], true_tacs.shape)
     variability = np.nan
     if result.variability is not None and result.components is not None and lesion.any():
-        curves = curves + result.variability[lesion] @ result.components.T
+        tacs = tacs + result.variability[lesion] @ result.components.T
         stray = result.variability[~lesion & result.variability.any(axis=-1)] @ result.components.T
-        error = np.square(curves - true_curves).sum() + np.square(stray).sum()
-        variability = error / np.square(true_curves - phantom.factors[:, 0]).sum()
+        error = np.square(tacs - true_tacs).sum() + np.square(stray).sum()
+        variability = error / np.square(true_tacs - phantom.factors[:, 0]).sum()
     return Scores(
         nmse(abundances[..., 0], phantom.abundances[..., 0]),
         nmse(abundances[..., 1:], phantom.abundances[..., 1:]),
-        nmse(curves, true_curves),
+        nmse(tacs, true_tacs),
         nmse(factors[:, 1:], phantom.factors[:, 1:]),
         float(variability),
     )

@@ -22,7 +22,10 @@ from napari_slmm.simulation.anatomy import offsets
 from napari_slmm.simulation.phantom import Recipe, make_phantom
 
 # FreeSurfer's labels on the left and on the right.
-_CORTEX, _WHITE, _CEREBELLAR_CORTEX, _CEREBELLAR_WHITE = (3, 42), (2, 41), (8, 47), (7, 46)
+_CORTEX = (3, 42)
+_WHITE = (2, 41)
+_CEREBELLAR_CORTEX = (8, 47)
+_CEREBELLAR_WHITE = (7, 46)
 _BRAIN_STEM = 16
 # The ellipsoid around each nucleus on the right: its centre and half axes in MNI mm.
 _NUCLEI = {
@@ -37,8 +40,8 @@ def coarse_atlas(gray: np.ndarray, white: np.ndarray, grid: Grid) -> np.ndarray:
     x, y, z = offsets(grid, (0, 0, 0))
 
     def within(centre: tuple[float, ...], axes: tuple[float, ...]) -> np.ndarray:
-        shares = [(at - c) / a for at, c, a in zip((abs(x), y, z), centre, axes, strict=True)]
-        return np.asarray(sum(share**2 for share in shares)) < 1
+        fractions = [(at - c) / a for at, c, a in zip((abs(x), y, z), centre, axes, strict=True)]
+        return np.asarray(sum(fraction**2 for fraction in fractions)) < 1
 
     def sided(pair: tuple[int, int]) -> np.ndarray:
         return np.where(x < 0, *pair)
@@ -91,14 +94,14 @@ def _arrays() -> dict[str, np.ndarray]:
     phantom, t1 = make_phantom(_RECIPE), anatomy.template("t1")
     grid = phantom.clean.grid
     gray, white = (anatomy.tissue_map(kind, grid) for kind in ("gray", "white"))
-    shares = np.maximum([gray, white], 1e-4) ** _RECIPE.tissue_contrast
+    fractions = np.maximum([gray, white], 1e-4) ** _RECIPE.tissue_contrast
     return {
         "scan": phantom.scan().data,
         "affine": grid.affine,
         "t1": t1.data,
         "t1_affine": t1.affine,
         "roi": phantom.roi.data,
-        "maps": (shares / shares.sum(axis=0) * (gray + white > 0.5)).astype(np.float32),
+        "maps": (fractions / fractions.sum(axis=0) * (gray + white > 0.5)).astype(np.float32),
         "atlas": coarse_atlas(gray, white, grid),
         "abundances": phantom.abundances,
         "binding": phantom.binding,
@@ -121,7 +124,7 @@ def _sample_of(arrays: dict[str, np.ndarray]) -> Sample:
         Scan(arrays["scan"], affine, timing, "kBq/mL", "phantom", decay_corrected=True),
         Volume(arrays["t1"], arrays["t1_affine"], "T1"),
         Volume(arrays["roi"], affine, "lesion mask"),
-        {tissue: Volume(share, shifted, f"MRI {tissue} matter") for tissue, share in maps},
+        {tissue: Volume(fraction, shifted, f"MRI {tissue} matter") for tissue, fraction in maps},
         Volume(arrays["atlas"], shifted, "atlas"),
         arrays["abundances"],
         arrays["binding"],

@@ -7,8 +7,8 @@ from napari_slmm.core.timing import Timing
 from napari_slmm.preparation.mri.segmentations import Segmentation
 from napari_slmm.simulation import anatomy
 from napari_slmm.simulation.anatomy import blurred, regions
-from napari_slmm.simulation.kinetics import two_tissue_curve
-from napari_slmm.simulation.phantom import Lesion, Phantom, Recipe, assemble
+from napari_slmm.simulation.kinetics import two_tissue_tac
+from napari_slmm.simulation.phantom import Phantom, PhantomLesion, Recipe, assemble
 from napari_slmm.simulation.whole_head import VEIN, Body, whole_head
 
 # A transporter ligand.
@@ -36,20 +36,20 @@ def striatal_phantom(voxel_size: float, segmentation: Segmentation | None = None
     grid = body.scanner_grid(voxel_size)
     mixing = body.mixing(grid)
     soft = (blurred(part.astype(np.float32), _SOFTNESS_MM, body.grid) for part in parts)
-    shares = np.stack([(mixing @ part.ravel()).reshape(grid.shape) for part in soft], axis=-1)
-    shares[shares < 0.01] = 0
-    total = shares.sum(axis=3, keepdims=True)
-    shares = np.where(total > 0.5, shares / np.maximum(total, 0.5), 0).astype(np.float32)
-    marked = shares[..., 0] >= 0.5
+    fractions = np.stack([(mixing @ part.ravel()).reshape(grid.shape) for part in soft], axis=-1)
+    fractions[fractions < 0.01] = 0
+    total = fractions.sum(axis=3, keepdims=True)
+    fractions = np.where(total > 0.5, fractions / np.maximum(total, 0.5), 0).astype(np.float32)
+    marked = fractions[..., 0] >= 0.5
     if not marked.any():
         raise InputError("The anatomy has no caudate or putamen that fills half of a voxel.")
     x, y, _ = np.indices(grid.shape) - np.argwhere(marked).mean(axis=0)[:, None, None, None]
-    level = np.array(Lesion().levels)[(x > 0) + 2 * (y > 0)]
+    level = np.array(PhantomLesion().levels)[(x > 0) + 2 * (y > 0)]
     level = np.clip(np.random.default_rng(0).normal(level, _LEVEL_SD), 0, 1)
     timing, blood = Timing.parse(_RECIPE.schedule), _RECIPE.blood
-    curves = [two_tissue_curve(blood, timing, *rates) for rates in (_RECIPE.gray, _RECIPE.white)]
-    others = np.column_stack([*curves, blood.blood_curve(timing)])
-    return assemble(_RECIPE, grid, shares, others, level, marked)
+    tacs = [two_tissue_tac(blood, timing, *rates) for rates in (_RECIPE.gray, _RECIPE.white)]
+    others = np.column_stack([*tacs, blood.blood_tac(timing)])
+    return assemble(_RECIPE, grid, fractions, others, level, marked)
 
 
 def _template_parts() -> tuple[Body, list[np.ndarray]]:

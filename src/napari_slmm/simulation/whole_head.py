@@ -10,13 +10,19 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.simulation import anatomy
 
 # As PETSurfer's gtmseg numbers them. It has no label for veins.
-AIR_CAVITY, SKULL, OUTER_CSF, SCALP, VEIN = 130, 165, 257, 258, 32000
-VENTRICLES, CSF = (4, 5, 14, 15, 43, 44, 72), 24
+AIR_CAVITY = 130
+SKULL = 165
+OUTER_CSF = 257
+SCALP = 258
+VEIN = 32000
+VENTRICLES = (4, 5, 14, 15, 43, 44, 72)
+CSF = 24
 NOT_BRAIN = (0, AIR_CAVITY, SKULL, OUTER_CSF, SCALP, VEIN)
 CEREBRAL_WHITE = (2, 41)
 # In mm from the brain: 2.5 of CSF, 6 of skull and 6.5 of scalp.
 _LAYERS = ((2.5, OUTER_CSF), (8.5, SKULL), (15.0, SCALP))
-_MARGIN_MM, _VEIN_RADIUS_MM = 20, 3.5
+_MARGIN_MM = 20
+_VEIN_RADIUS_MM = 3.5
 # The corners of the box around MNI152's brain, for which the veins were drawn.
 _MNI_BOX = np.array([[-72.0, -106.0, -72.0], [72.0, 73.0, 78.0]])
 
@@ -39,7 +45,7 @@ class Body:
         return Grid(tuple(shape), affine)
 
     def mixing(self, grid: Grid) -> sparse.csc_array:
-        """The share of each of the scanner's voxels that each voxel of 1 mm fills."""
+        """The fraction of each of the scanner's voxels that each voxel of 1 mm fills."""
         overlaps = []
         for n_fine, n, size in zip(self.grid.shape, grid.shape, grid.voxel_size, strict=True):
             edges = np.clip(size * np.arange(n + 1)[:, None] - np.arange(n_fine), 0, 1)

@@ -96,7 +96,8 @@ def solve_abundances(
     """
     domain, psf = observation.domain, observation.psf
     misfit = LeastSquares(observation.data, estimate.curves)
-    abundances, variability = as_rows(estimate.abundances).copy(), as_rows(estimate.variability)
+    abundances = as_rows(estimate.abundances).copy()
+    variability = as_rows(estimate.variability)
     steps = 1 / (misfit.curvature * _curvatures(estimate) + smoothness.curvature)
     point = stack_maps(abundances, variability)
     next_point, blurred, pull = (np.empty_like(point) for _ in range(3))
@@ -147,7 +148,7 @@ def solve_abundances(
 def _curvatures(estimate: Estimate) -> np.ndarray:
     """A diagonal bound on the data term's Hessian along the simplex.
 
-    Moves sum to zero there, so a curve common to all tissues can be taken off first. That
+    Moves sum to zero there, so a TAC common to all tissues can be taken off first. That
     frees the similar tissues from the small step that blood needs.
     """
     bound = np.zeros(estimate.factors.shape[1])

@@ -47,27 +47,29 @@ def iteration_limit(limit: int) -> str:
     return f"reached the limit of {limit} iterations"
 
 
-# A smoothed residual counts as structure above this share of the brain's mean curve.
+# A smoothed residual counts as structure above this fraction of the brain's mean TAC.
 _SIZEABLE = 0.05
 # Noise exceeds this many variances along three directions in under 0.1 % of voxels.
-_DIRECTIONS, _BEYOND_NOISE = 3, 20
-# Curves are no more exact than this share of gray matter's, however little noise there is.
-_CURVE_ERROR = 0.02
+_DIRECTIONS = 3
+_BEYOND_NOISE = 20
+# TACs are no more exact than this fraction of gray matter's, however little noise there is.
+_TAC_ERROR = 0.02
 
 
 def residual_structure(
     observation: Observation, curves: np.ndarray, blurred: np.ndarray, index: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The noise of each smoothed frame, and the share of voxels misfitted well beyond it.
+    """The noise of each smoothed frame, and the fraction of voxels misfitted well beyond it.
 
     `index` holds each of the observation's voxels' column of `blurred`, or -1 if it has none.
     """
     domain, width = observation.domain, observation.smoothing_fwhm
     fitted = sample(domain.blur(blurred[:, index] * (index >= 0), width))
     residual = sample(observation.smooth) * sample(observation.reach) - curves @ fitted
-    if (whole := sample(domain.blur(index < 0, width)) < 0.02).sum() > len(residual):
+    whole = sample(domain.blur(index < 0, width)) < 0.02
+    if whole.sum() > len(residual):
         residual = residual[:, whole]
-    spread = np.maximum(residual.std(axis=1), 1e-4 * np.abs(observation.mean_curve).max())
+    spread = np.maximum(residual.std(axis=1), 1e-4 * np.abs(observation.mean_tac).max())
     residual /= spread[:, None]
     # Structure lies along a few directions in time. The others tell each voxel's own noise.
     variances, directions = np.linalg.eigh(np.cov(residual))
@@ -75,7 +77,7 @@ def residual_structure(
     few = min(_DIRECTIONS, len(residual) // 3 or 1)
     level = float(np.median(variances))
     noise = np.maximum(energy[:-few].mean(axis=0), level)
-    sizeable = _SIZEABLE * np.linalg.norm(observation.mean_curve / spread)
+    sizeable = _SIZEABLE * np.linalg.norm(observation.mean_tac / spread)
     misfitted = energy[-few:].sum(axis=0) > _BEYOND_NOISE * noise + sizeable**2
     return spread * np.sqrt(max(level, 0)), float(misfitted.mean())
 
@@ -84,7 +86,7 @@ def abundance_uncertainty(factors: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The standard error of each smoothed abundance; 0 for a tissue that was left out."""
     present = np.flatnonzero(factors.any(axis=0))
     factors = factors / (noise[:, None] + 1e-30)
-    factors /= max(1.0, _CURVE_ERROR * float(np.linalg.norm(factors[:, 1])))
+    factors /= max(1.0, _TAC_ERROR * float(np.linalg.norm(factors[:, 1])))
     errors = np.zeros(factors.shape[1])
     for index in present if len(present) > 1 else ():
         anchor, *others = factors[:, present[present != index]].T

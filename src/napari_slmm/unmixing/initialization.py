@@ -16,29 +16,29 @@ from napari_slmm.unmixing.basis import coordinates
 _KMEANS_TRIES = 4
 
 
-def kmeans_curves(data: np.ndarray, k: int, seed: int) -> np.ndarray:
+def kmeans_tacs(data: np.ndarray, k: int, seed: int) -> np.ndarray:
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
     from threadpoolctl import threadpool_limits
 
-    curves = sample(data).T.astype(float)
+    tacs = sample(data).T.astype(float)
     fits = []
     # On several threads the sums, and so the result, would differ from run to run.
     with threadpool_limits(1, "openmp"), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         for state in np.random.SeedSequence(seed).generate_state(_KMEANS_TRIES):
             checkpoint()
-            fits.append(KMeans(k, n_init=1, random_state=state).fit(curves))
+            fits.append(KMeans(k, n_init=1, random_state=state).fit(tacs))
     return min(fits, key=lambda fit: fit.inertia_).cluster_centers_.T
 
 
-def nearest_curve(curves: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """(K, N): 1 for the curve that each voxel lies nearest to, and 0 for the others."""
-    closeness = combine(curves.T, data) - np.float32(0.5) * (curves**2).sum(axis=0)[:, None]
-    return (closeness.argmax(axis=0) == np.arange(curves.shape[1])[:, None]).astype(np.float32)
+def nearest_tac(tacs: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """(K, N): 1 for the TAC that each voxel lies nearest to, and 0 for the others."""
+    closeness = combine(tacs.T, data) - np.float32(0.5) * (tacs**2).sum(axis=0)[:, None]
+    return (closeness.argmax(axis=0) == np.arange(tacs.shape[1])[:, None]).astype(np.float32)
 
 
-def vca_curves(data: np.ndarray, k: int, seed: int) -> np.ndarray:
+def vca_tacs(data: np.ndarray, k: int, seed: int) -> np.ndarray:
     """Vertex component analysis (Nascimento and Bioucas-Dias), in its form for noisy data."""
     points, to_curves = _reduce(data, k - 1)
     points[-1] = np.linalg.norm(points[:-1], axis=0).max()
@@ -53,7 +53,7 @@ def vca_curves(data: np.ndarray, k: int, seed: int) -> np.ndarray:
     return to_curves @ found
 
 
-def nfindr_curves(data: np.ndarray, k: int, seed: int) -> np.ndarray:
+def nfindr_tacs(data: np.ndarray, k: int, seed: int) -> np.ndarray:
     """N-FINDR (Winter): the voxels that span the simplex of largest volume."""
     points, to_curves = _reduce(data, k - 1)
     chosen = np.random.default_rng(seed).choice(points.shape[1], k, replace=False)
@@ -69,10 +69,10 @@ def nfindr_curves(data: np.ndarray, k: int, seed: int) -> np.ndarray:
     return to_curves @ points[:, chosen]
 
 
-def purest_voxels(share: np.ndarray) -> np.ndarray:
-    """Indices of the fifth of a packed tissue map in which its share is highest."""
-    present = share[share >= 0.3 * share.max()]
-    return sample(np.flatnonzero(share >= np.quantile(present, 0.8, method="lower")))
+def purest_voxels(fraction: np.ndarray) -> np.ndarray:
+    """Indices of the fifth of a packed tissue map in which its fraction is highest."""
+    present = fraction[fraction >= 0.3 * fraction.max()]
+    return sample(np.flatnonzero(fraction >= np.quantile(present, 0.8, method="lower")))
 
 
 def _reduce(data: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,42 +86,42 @@ def _reduce(data: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     return points, np.column_stack([directions, mean])
 
 
-def purest_curve(observation: Observation, share: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The mean curve of the voxels in which a packed map is purest."""
-    purest = purest_voxels(observation.domain.blur(share, observation.resolution) * usable)
+def purest_tac(observation: Observation, fraction: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The mean TAC of the voxels in which a packed map is purest."""
+    purest = purest_voxels(observation.domain.blur(fraction, observation.resolution) * usable)
     mean = observation.data[:, purest].mean(axis=1, dtype=float)
     return np.maximum(mean / observation.coverage[purest].mean(), 0)
 
 
-def regressed_curves(
-    observation: Observation, shares: np.ndarray, usable: np.ndarray
+def regressed_tacs(
+    observation: Observation, fractions: np.ndarray, usable: np.ndarray
 ) -> np.ndarray:
-    """(L, 2): the curves with which the blurred (z, y, x) maps of gray and white fit best."""
+    """(L, 2): the TACs with which the blurred (z, y, x) maps of gray and white fit best."""
     around = observation.domain.widened(observation.resolution)
     inside = around.pack(observation.domain.mask)
     voxels = sample(np.flatnonzero(usable))
-    seen = around.blur(around.pack(shares), observation.psf)[:, inside][:, voxels]
+    seen = around.blur(around.pack(fractions), observation.psf)[:, inside][:, voxels]
     design = np.vstack([seen, 1 - seen.sum(axis=0)]).T
     return np.maximum(
         np.linalg.lstsq(design, observation.data[:, voxels].T, rcond=1e-3)[0][:2].T, 0
     )
 
 
-def order_by_kinetics(curves: np.ndarray, observation: Observation) -> list[int]:
-    """The columns of `curves` (L, K) in the order of `tissue_names`.
+def order_by_kinetics(tacs: np.ndarray, observation: Observation) -> list[int]:
+    """The columns of `tacs` (L, K) in the order of `tissue_names`.
 
-    Blood has the largest share of its area in the bolus. Of the others, specific binding has
+    Blood has the largest fraction of its area in the bolus. Of the others, specific binding has
     the highest late activity, gray matter the largest area and white matter the smallest.
     """
-    parts = np.maximum(curves, 0) * observation.area_weights[:, None]
+    parts = np.maximum(tacs, 0) * observation.area_weights[:, None]
     area = parts.sum(axis=0)
-    left = list(range(curves.shape[1]))
+    left = list(range(tacs.shape[1]))
 
     def take(measure: np.ndarray) -> list[int]:
         return [left.pop(int(measure[left].argmax()))] if left else []
 
-    early_share = parts[bolus_frames(observation)].sum(axis=0) / np.maximum(area, 1e-30)
-    blood = take(early_share) if len(left) >= len(TISSUES) else []
+    early_fraction = parts[bolus_frames(observation)].sum(axis=0) / np.maximum(area, 1e-30)
+    blood = take(early_fraction) if len(left) >= len(TISSUES) else []
     specific = take(parts[late_frames(observation)].sum(axis=0))
     return [*specific, *take(area), *take(-area), *blood, *left]
 
@@ -130,11 +130,11 @@ _PURE_GRAY = 0.03
 _PURE_WHITE = (0.03, 0.09)
 
 
-def rough_abundances(corners: np.ndarray, curves: np.ndarray) -> np.ndarray:
+def rough_abundances(corners: np.ndarray, tacs: np.ndarray) -> np.ndarray:
     """(K, N) on the simplex, with 0 for a corner that is all zero."""
     present = corners.any(axis=0)
-    maps = np.zeros((corners.shape[1], curves.shape[1]), np.float32)
-    maps[present] = np.maximum(coordinates(corners[:, present], curves), 0)
+    maps = np.zeros((corners.shape[1], tacs.shape[1]), np.float32)
+    maps[present] = np.maximum(coordinates(corners[:, present], tacs), 0)
     maps /= maps.sum(axis=0)
     return maps
 
@@ -186,5 +186,5 @@ def _healthy(observation: Observation, excluded: np.ndarray) -> np.ndarray:
     )
 
 
-def _mean(curves: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return curves[:, sample(index)].mean(axis=1, dtype=float)
+def _mean(tacs: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return tacs[:, sample(index)].mean(axis=1, dtype=float)

@@ -18,7 +18,7 @@ def residual_sums(
     *,
     with_maps: bool = False,
 ) -> np.ndarray:
-    """For R = curves @ blurred - data: |R|^2 by frame, then R blurred' if `with_maps`."""
+    """For R = TACs @ blurred - data: |R|^2 by frame, then R blurred' if `with_maps`."""
     n_chunks = loops.count_chunks(data.shape[1])
     sums = np.empty((n_chunks, len(data), 1 + with_maps * len(blurred)))
     run_split(loops.fit_residual, n_chunks, data, as_rows(curves), as_rows(blurred), pull, sums)
@@ -31,7 +31,7 @@ def gram(rows: np.ndarray) -> np.ndarray:
 
 
 class LeastSquares:
-    """Half the squared residual, for the curves W = [M V] (L, P).
+    """Half the squared residual, for the TACs W = [M V] (L, P).
 
     With W = Q T, the misfit is that of T C H to Q'Y, plus a constant. So no step handles more
     than P rows, however many frames there are.
@@ -58,9 +58,9 @@ class LeastSquares:
 
 
 class WeightedSquares:
-    """Half the squared residual, for orthonormal curves, with a weight of at most 1 per voxel.
+    """Half the squared residual, for orthonormal TACs, with a weight of at most 1 per voxel.
 
-    `reduced` (R, N) is the scan along those curves. What they cannot reach is a constant, and
+    `reduced` (R, N) is the scan along those TACs. What they cannot reach is a constant, and
     is left out.
     """
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import napari_slmm as slmm
 from napari_slmm.io.loading import read_timing
 from napari_slmm.io.tables.label_names import read_label_names
-from napari_slmm.io.tables.tacs import read_curves
+from napari_slmm.io.tables.tacs import read_tacs
 
 durations = st.lists(st.sampled_from([15, 30, 60, 90, 300, 600]), min_size=2, max_size=30)
 
@@ -58,8 +58,8 @@ def test_curve_tables(path, lengths, write, seed):
     end = np.cumsum(lengths)
     curves = np.random.default_rng(seed).uniform(-10, 30000, (3, len(end))).round(4)
     header = ["frame_start", "frame_end", "Putamen [kBq/cc]", "R\u00e9gion 2", "17"]
-    table = read_curves(write(path, header, np.column_stack([end - lengths, end, *curves])))
-    np.testing.assert_allclose(list(table.curves.values()), curves)
+    table = read_tacs(write(path, header, np.column_stack([end - lengths, end, *curves])))
+    np.testing.assert_allclose(list(table.tacs.values()), curves)
     np.testing.assert_allclose(table.timing.frame_end, end)
 
 
@@ -104,8 +104,8 @@ def test_pmod_curves(path):
     path.write_text(
         "start[minutes]\tend[kBq/cc]\tleft caudate\tpons\n0.0\t0.5\t1e0\t2\n0.5\t2.0\t3\t4\n"
     )
-    table = read_curves(path)
-    assert {name: list(curve) for name, curve in table.curves.items()} == {
+    table = read_tacs(path)
+    assert {name: list(curve) for name, curve in table.tacs.items()} == {
         "left caudate": [1, 3],
         "pons": [2, 4],
     }
@@ -117,8 +117,8 @@ def test_pmod_curves(path):
 )
 def test_what_is_no_curve_is_not_taken_for_one(path, other):
     path.write_text(f"frame_start,frame_end,a,{other},b\n0,10,1,7,2\n10,30,3,8,4\n")
-    table = read_curves(path)
-    assert list(table.curves) == ["a", "b"] and "are a and b" in table.note
+    table = read_tacs(path)
+    assert list(table.tacs) == ["a", "b"] and "are a and b" in table.note
 
 
 def test_turku_curves(path):
@@ -126,9 +126,9 @@ def test_turku_curves(path):
         "DFT put put cer\nx1 dx sin .\nkBq/ml . . .\nTimes (min) 9 9 9\n"
         "0 0.5 1 2 3\n# a comment\n0.5 2 4 5 6\n"
     )
-    table = read_curves(path)
-    assert list(table.curves) == ["put dx", "put sin", "cer"]
-    assert (table.curves["cer"].tolist(), table.timing.frame_end.tolist()) == ([3, 6], [30, 120])
+    table = read_tacs(path)
+    assert list(table.tacs) == ["put dx", "put sin", "cer"]
+    assert (table.tacs["cer"].tolist(), table.timing.frame_end.tolist()) == ([3, 6], [30, 120])
 
 
 @pytest.mark.parametrize("header", ["start,end\n(min),(min)", "start [min],end\nmin,-"])
@@ -140,8 +140,8 @@ def test_units_in_a_row_of_their_own(path, header):
 def test_a_kinetic_modelling_table_of_one_scan(shared, path):
     lines = (shared / "pbr28/pbr28_tacdata.csv").read_text().splitlines()
     path.write_text("\n".join(line for line in lines if line.startswith(("PET", "rwrd_1"))))
-    table = read_curves(path)
-    assert (len(table.curves), table.timing.frame_start[0], table.timing.frame_duration[0]) == (
+    table = read_tacs(path)
+    assert (len(table.tacs), table.timing.frame_start[0], table.timing.frame_duration[0]) == (
         6,
         17,
         10,

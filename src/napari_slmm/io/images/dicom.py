@@ -23,7 +23,7 @@ _SAME_PLACE_MM = 0.02
 
 
 @dataclass(eq=False)
-class Series:
+class DicomSeries:
     header: pydicom.Dataset
     planes: list[Plane] = field(default_factory=list)
     instances: set[tuple] = field(default_factory=set)
@@ -61,15 +61,15 @@ def read_dicom(
         data = _read_voxels(source, stacks)
         names = tuple(text(series.header, key) for key in ("PatientName", "PatientID"))
     if len(found) > 1:
-        chosen = f"Series {series.number} was read, of the {len(found)} in the folder."
+        chosen = f"DicomSeries {series.number} was read, of the {len(found)} in the folder."
         metadata = Metadata(notes=(chosen,)).over(metadata)
     parts = frozenset(plane.path for plane in series.planes)
     return StoredImage(data, affine, metadata=metadata, identifiers=names, parts=parts)
 
 
-def _scan(paths: list[Path]) -> tuple[list[Series], list[Path]]:
+def _scan(paths: list[Path]) -> tuple[list[DicomSeries], list[Path]]:
     """The series, and the DICOM files that hold no image."""
-    found: dict[str, Series] = {}
+    found: dict[str, DicomSeries] = {}
     damaged = []
     for count, path in enumerate(paths):
         report("Reading DICOM headers", count / len(paths))
@@ -82,7 +82,7 @@ def _scan(paths: list[Path]) -> tuple[list[Series], list[Path]]:
         if not uid or "Rows" not in header:
             damaged += [path] if path.name != "DICOMDIR" else []
             continue
-        series = found.setdefault(uid, Series(header))
+        series = found.setdefault(uid, DicomSeries(header))
         try:
             planes = planes_of(header, path)
         except Exception as error:
@@ -101,7 +101,9 @@ def _scan(paths: list[Path]) -> tuple[list[Series], list[Path]]:
     return list(found.values()), damaged
 
 
-def _choose(source: Path, found: list[Series], wanted: str | None, only: Path | None) -> Series:
+def _choose(
+    source: Path, found: list[DicomSeries], wanted: str | None, only: Path | None
+) -> DicomSeries:
     if not found:
         raise InputError(f"{source} holds no DICOM image that can be read. It may be cut off.")
     if wanted is not None:
@@ -126,7 +128,7 @@ def _choose(source: Path, found: list[Series], wanted: str | None, only: Path | 
     return choice[0]
 
 
-def _arrange(series: Series) -> tuple[list[list[Plane]], np.ndarray]:
+def _arrange(series: DicomSeries) -> tuple[list[list[Plane]], np.ndarray]:
     """The planes by slice, and their affine."""
     if series.kind == "GATED":
         raise InputError("The series is gated, and its gates are not time frames.")
@@ -151,7 +153,7 @@ def _arrange(series: Series) -> tuple[list[list[Plane]], np.ndarray]:
     return stacks, _LPS_TO_RAS @ affine
 
 
-def _check_complete(series: Series, stacks: list[list[Plane]], depths: np.ndarray) -> None:
+def _check_complete(series: DicomSeries, stacks: list[list[Plane]], depths: np.ndarray) -> None:
     counts, gaps = [len(stack) for stack in stacks], np.diff(depths)
     if min(counts) < max(counts):
         raise InputError(
@@ -163,15 +165,17 @@ def _check_complete(series: Series, stacks: list[list[Plane]], depths: np.ndarra
             f"Slices are missing, or unevenly spaced: the gap after slice {gaps.argmax() + 1} is "
             f"{gaps.max():.2f} mm, and others are {gaps.min():.2f} mm."
         )
-    if (announced := int(number(series.header, "NumberOfSlices") or 0)) > len(stacks):
+    announced = int(number(series.header, "NumberOfSlices") or 0)
+    if announced > len(stacks):
         raise InputError(f"Slices are missing: {len(stacks)} are here, of {announced}.")
     announced = int(number(series.header, "NumberOfTimeSlices") or 0)
     if series.kind == "DYNAMIC" and announced > counts[0]:
         raise InputError(f"Frames are missing: {counts[0]} are here, of {announced}.")
 
 
-def _common_units(series: Series) -> str | None:
-    if len(units := {plane.units for plane in series.planes} - {None}) > 1:
+def _common_units(series: DicomSeries) -> str | None:
+    units = {plane.units for plane in series.planes} - {None}
+    if len(units) > 1:
         raise InputError(
             f"Its images are in different units: {', '.join(sorted(map(str, units)))}."
         )

@@ -29,7 +29,8 @@ _COUNTERS: tuple[Callable[[Plane], float | None], ...] = (
     lambda plane: plane.rank,
 )
 # A dose below this is in MBq, and a weight above that in grams, whatever the standard says.
-_LEAST_BQ, _MOST_KG = 1e4, 1000
+_LEAST_BQ = 1e4
+_MOST_KG = 1000
 
 
 def order_frames(header: Dataset, stacks: Stacks) -> tuple[Stacks, Metadata]:
@@ -84,21 +85,26 @@ def _choose(
     for order in [*counted, *([timed] if timed else [])]:
         with suppress(InputError):
             if frames := _by_acquisition(order, is_counted=order in counted):
-                doubts = _against_counters(order, frames, counted)
-                return order, replace(frames, warnings=frames.warnings + doubts), _moments(order)[0]
+                warnings = _against_counters(order, frames, counted)
+                return (
+                    order,
+                    replace(frames, warnings=frames.warnings + warnings),
+                    _moments(order)[0],
+                )
     order = counted[0] if counted else timed or []
     duration, begun = _durations(order), _moments(order)[0]
     if not duration.all():
         return order, Metadata(), begun
-    if (start := _by_reference(order, duration, half_life)) is not None:
+    start = _by_reference(order, duration, half_life)
+    if start is not None:
         series = series_moment(header)
         timing = Timing(start - start[0], duration)
         note = "The DICOM frames were timed by FrameReferenceTime, for want of usable start times."
         begun = series + timedelta(seconds=start[0]) if series else begun
         return order, Metadata(timing=timing, notes=(note,)), begun
-    doubt = "The DICOM frames have no usable start times of their own, and are laid end to end."
+    warning = "The DICOM frames have no usable start times of their own, and are laid end to end."
     timing = Timing(np.cumsum(duration) - duration, duration)
-    return order, Metadata(timing=timing, warnings=(doubt,)), begun
+    return order, Metadata(timing=timing, warnings=(warning,)), begun
 
 
 def _by_acquisition(order: Stacks, *, is_counted: bool) -> Metadata | None:
@@ -114,8 +120,8 @@ def _by_acquisition(order: Stacks, *, is_counted: bool) -> Metadata | None:
     if not is_timed and (steps < 0).any():
         days = np.rint(steps / metadata.DAY)
     start -= np.concatenate([[0], np.cumsum(days)]) * metadata.DAY
-    doubt = "The DICOM dates disagree with the frames' order, so only the times of day were used."
-    return Metadata(timing=Timing(start, duration), warnings=(doubt,) * bool(days.any()))
+    warning = "The DICOM dates disagree with the frames' order, so only the times of day were used."
+    return Metadata(timing=Timing(start, duration), warnings=((warning,) if days.any() else ()))
 
 
 def _against_counters(order: Stacks, frames: Metadata, counted: list[Stacks]) -> tuple[str, ...]:
@@ -130,9 +136,13 @@ def _against_counters(order: Stacks, frames: Metadata, counted: list[Stacks]) ->
         return ()
     within = np.array(references, float) - timing.frame_start
     return (
-        "The DICOM acquisition times, which were used, disagree with FrameReferenceTime. Check "
-        "the frames' starts.",
-    ) * bool((within - timing.frame_duration).max() > within.min() + 2)
+        (
+            "The DICOM acquisition times, which were used, disagree with FrameReferenceTime. Check "
+            "the frames' starts.",
+        )
+        if (within - timing.frame_duration).max() > within.min() + 2
+        else ()
+    )
 
 
 def _by_reference(order: Stacks, duration: np.ndarray, half_life: float) -> np.ndarray | None:
@@ -153,20 +163,18 @@ def _by_reference(order: Stacks, duration: np.ndarray, half_life: float) -> np.n
 def _injection(
     header: Dataset, tracer: Dataset, frames: Metadata, begun: datetime | None, half_life: float
 ) -> Metadata:
-    injected, is_dated, doubts = _injected(header, tracer)
+    injected, is_dated, warnings = _injected(header, tracer)
     injection = None
     if injected and begun:
         length = float(frames.timing.frame_end[-1]) if frames.timing else 0.0
         seconds = seconds_between(begun, injected)
         injection, more = metadata.dated_injection(seconds, is_dated, length, half_life)
-        doubts += more
+        warnings += more
     corrected = text(header, "DecayCorrection") or text(header, "DecayCorrected")
     if not corrected and (corrections := fields.words(header, "CorrectedImage")):
         corrected = "YES" if "DECY" in corrections else "NO"
-    dose, weight = (
-        number(tracer, "RadionuclideTotalDose") or 0,
-        number(header, "PatientWeight") or 0,
-    )
+    dose = number(tracer, "RadionuclideTotalDose") or 0
+    weight = number(header, "PatientWeight") or 0
     dose *= 1e6 if dose < _LEAST_BQ else 1
     weight = max(weight, 0) / (1000 if weight > _MOST_KG else 1)
     elapsed = 0.0 if corrected == "ADMIN" else _corrected_after(header, begun, injection)
@@ -180,7 +188,7 @@ def _injection(
         dose=decayed(dose, elapsed, half_life),
         weight=weight or None,
         fields=dose_fields(dose, weight, None if elapsed is None else elapsed + (injection or 0)),
-        warnings=frames.warnings + doubts,
+        warnings=frames.warnings + warnings,
     )
 
 
@@ -192,7 +200,8 @@ def _corrected_after(
         return None
     zone = text(header, "TimezoneOffsetFromUTC")
     stated = fields.moment_of(text(header, "DecayCorrectionDateTime"), zone)
-    if (moment := stated or series_moment(header)) is None:
+    moment = stated or series_moment(header)
+    if moment is None:
         return -injection
     offset = metadata.within_day(seconds_between(begun, moment))
     return (offset if stated else min(offset, 0)) - injection
@@ -202,14 +211,12 @@ def _injected(header: Dataset, tracer: Dataset) -> tuple[datetime | None, bool, 
     """The moment, whether its date is recorded, and any warning."""
     zone = text(header, "TimezoneOffsetFromUTC")
     whole, time = (text(tracer, f"RadiopharmaceuticalStart{n}") for n in ("DateTime", "Time"))
-    moment, day, since_midnight = (
-        fields.moment_of(whole, zone),
-        fields.date_of(whole),
-        fields.time_of(time),
-    )
+    moment = fields.moment_of(whole, zone)
+    day = fields.date_of(whole)
+    since_midnight = fields.time_of(time)
     if since_midnight is None:
-        doubt = f"The DICOM time of the injection, '{(time or whole)[:26]}', cannot be read."
-        return moment, True, (doubt,) * bool((time or whole) and not moment)
+        warning = f"The DICOM time of the injection, '{(time or whole)[:26]}', cannot be read."
+        return moment, True, ((warning,) if (time or whole) and not moment else ())
     by_time = fields.in_zone((day or fields.ANY_DAY) + since_midnight, zone)
     if moment is None:
         return by_time, day is not None, ()
@@ -218,5 +225,9 @@ def _injected(header: Dataset, tracer: Dataset) -> tuple[datetime | None, bool, 
     is_coarse = apart < {2: 3600, 4: 60}.get(len(time.replace(":", "")), 1)
     if is_coarse:
         return moment, True, ()
-    doubt = f"The DICOM header gives two times for the injection. That of {time} was used."
-    return by_time, True, (doubt,) * (apart > 60 and len(whole) > 10 and not moment.tzinfo)
+    warning = f"The DICOM header gives two times for the injection. That of {time} was used."
+    return (
+        by_time,
+        True,
+        ((warning,) if apart > 60 and len(whole) > 10 and not moment.tzinfo else ()),
+    )

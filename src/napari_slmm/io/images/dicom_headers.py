@@ -63,7 +63,8 @@ def date_of(written: str) -> datetime | None:
 
 def time_of(written: str) -> timedelta | None:
     """Of a TM, since midnight."""
-    if not (match := _TIME.fullmatch(written)):
+    match = _TIME.fullmatch(written)
+    if not match:
         return None
     hours, minutes, seconds = map(float, match.groups("0"))
     return timedelta(hours=hours, minutes=minutes, seconds=seconds)
@@ -72,17 +73,16 @@ def time_of(written: str) -> timedelta | None:
 def moment_of(written: str, zone: str = "") -> datetime | None:
     """Of a DT that gives at least the hour. Its own offset from UTC goes before `zone`."""
     date = _DATE.match(written)
-    day, time = (
-        date_of(written),
-        date and time_of(_ZONE.sub("", written[date.end() :]).lstrip("T ")),
-    )
+    day = date_of(written)
+    time = date and time_of(_ZONE.sub("", written[date.end() :]).lstrip("T "))
     if day is None or time is None:
         return None
     return in_zone(day + time, written if _ZONE.search(written) else zone)
 
 
 def in_zone(moment: datetime, zone: str) -> datetime:
-    if not (match := _ZONE.search(zone)):
+    match = _ZONE.search(zone)
+    if not match:
         return moment
     offset = timedelta(hours=int(match[2]), minutes=int(match[3]))
     return moment.replace(tzinfo=timezone(offset if match[1] == "+" else -offset))
@@ -91,11 +91,14 @@ def in_zone(moment: datetime, zone: str) -> datetime:
 def seconds_between(earlier: datetime, later: datetime) -> float:
     """A moment with no offset from UTC is taken to be in the other's zone."""
     if not (earlier.tzinfo and later.tzinfo):
-        earlier, later = earlier.replace(tzinfo=None), later.replace(tzinfo=None)
+        earlier = earlier.replace(tzinfo=None)
+        later = later.replace(tzinfo=None)
     return (later - earlier).total_seconds()
 
 
-_PHILIPS_CREATOR, _PMOD_CREATOR, _PMOD_STARTS = 0x70530010, 0x00550010, 0x00551001
+_PHILIPS_CREATOR = 0x70530010
+_PMOD_CREATOR = 0x00550010
+_PMOD_STARTS = 0x00551001
 _SHARED_CLASSIC = "UnassignedSharedConvertedAttributesSequence"
 # Philips' factors from counts, in the order of preference.
 _PHILIPS_FACTORS = {"Bq/mL": 0x70531009, "SUV": 0x70531000}
@@ -161,7 +164,8 @@ def _plane(header: Dataset, groups: list[Dataset], path: Path, index: int) -> Pl
 
     between_rows, between_columns = needed("PixelMeasures", "PixelSpacing").reshape(2)
     thickness = number([*macro("PixelMeasures"), header][0], "SliceThickness") or 1
-    content, zone = [*macro("FrameContent"), header][0], text(header, "TimezoneOffsetFromUTC")
+    content = [*macro("FrameContent"), header][0]
+    zone = text(header, "TimezoneOffsetFromUTC")
     duration = number(content, "FrameAcquisitionDuration") or number(header, "ActualFrameDuration")
     reference = number(header, "FrameReferenceTime")
     kind = text([*macro("PixelValueTransformation"), header][0], "RescaleType")
@@ -200,7 +204,8 @@ def _real_scale(header: Dataset, rescale: Scale, mappings: list[Dataset]) -> Sca
         "philips" in (text(header, _PHILIPS_CREATOR) or text(header, "Manufacturer")).lower()
     )
     for real, tag in _PHILIPS_FACTORS.items() if is_philips and units == "counts" else ():
-        if (factor := number(header, tag) or 0) > 0:
+        factor = number(header, tag) or 0
+        if factor > 0:
             return slope * factor, intercept * factor, real
     is_suv = units == "g/mL" and text(header, "SUVType") in ("", "BW")
     return slope, intercept, "SUV" if is_suv else units
@@ -217,7 +222,8 @@ def _mapped(mapping: Dataset, rescale: Scale) -> Scale:
 
 
 def series_moment(header: Dataset) -> datetime | None:
-    if (time := time_of(text(header, "SeriesTime"))) is None:
+    time = time_of(text(header, "SeriesTime"))
+    if time is None:
         return None
     return in_zone(_series_day(header) + time, text(header, "TimezoneOffsetFromUTC"))
 
@@ -229,10 +235,12 @@ def _series_day(header: Dataset) -> datetime:
 
 def _acquired(header: Dataset) -> datetime | None:
     zone = text(header, "TimezoneOffsetFromUTC")
-    if (time := time_of(text(header, "AcquisitionTime"))) is None:
+    time = time_of(text(header, "AcquisitionTime"))
+    if time is None:
         return moment_of(text(header, "AcquisitionDateTime"), zone)
     if day := date_of(text(header, "AcquisitionDate")):
         return in_zone(day + time, zone)
-    moment, begun = in_zone(_series_day(header) + time, zone), series_moment(header)
+    moment = in_zone(_series_day(header) + time, zone)
+    begun = series_moment(header)
     is_past_midnight = bool(begun and begun - moment > timedelta(hours=12))
     return moment + timedelta(days=is_past_midnight)

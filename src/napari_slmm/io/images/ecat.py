@@ -38,7 +38,8 @@ def read_ecat(path: Path) -> StoredImage:
         numbers = _directory(stream, order, path)
         blocks = sorted(numbers)
         for part, (shift, bits) in _NOT_FRAMES.items():
-            if (count := len({number >> shift & bits for number in numbers.values()})) > 1:
+            count = len({number >> shift & bits for number in numbers.values()})
+            if count > 1:
                 raise InputError(f"{path} holds {count} {part}. It is not a dynamic scan.")
         if len(blocks) < max(main["num_frames"], 1):
             raise InputError(
@@ -71,7 +72,8 @@ def read_ecat(path: Path) -> StoredImage:
 
 def _block(stream: BinaryIO, number: int) -> bytes:
     stream.seek((number - 1) * _BLOCK)
-    if len(block := stream.read(_BLOCK)) < _BLOCK:
+    block = stream.read(_BLOCK)
+    if len(block) < _BLOCK:
         raise EOFError
     return block
 
@@ -86,7 +88,8 @@ def _directory(stream: BinaryIO, order: str, path: Path) -> dict[int, int]:
             break
         used = rows[1 : rows[0, 3] + 1].tolist()
         blocks |= {first: matrix for matrix, first, _, status in used if first > 2 and status >= 0}
-        if (number := int(rows[0, 1])) <= 2:
+        number = int(rows[0, 1])
+        if number <= 2:
             return blocks
     raise InputError(f"{path} has a damaged directory of frames.")
 
@@ -119,7 +122,8 @@ def _metadata(main: Any, heads: list[Any]) -> Metadata:
         for field in ("frame_start_time", "frame_duration")
     )
     stated, warnings = main["ecat_calibration_factor"], []
-    if (orientation := int(main["patient_orientation"])) != _HEAD_FIRST_SUPINE:
+    orientation = int(main["patient_orientation"])
+    if orientation != _HEAD_FIRST_SUPINE:
         pose = ecat.patient_orient_codes.get(orientation, "Unknown_Orientation")
         warnings.append(
             f"The ECAT header gives the patient's position as "
@@ -144,8 +148,8 @@ def _metadata(main: Any, heads: list[Any]) -> Metadata:
     injection = None
     if dose and scan:
         length = float((start + duration).max())
-        injection, doubts = dated_injection(float(dose - scan), True, length, half_life or 0)
-        warnings += doubts
+        injection, cautions = dated_injection(float(dose - scan), True, length, half_life or 0)
+        warnings += cautions
     return Metadata(
         tracer=_text(main["radiopharmaceutical"]) or None,
         dose=decayed(float(main["dosage"]), injection and -injection, half_life)

@@ -34,7 +34,7 @@ def read_nifti(path: Path) -> StoredImage:
         shape, stored = header.get_data_shape(), header.get_data_dtype()
         slope, intercept = header.get_slope_inter()
         offset = max(int(header.get_data_offset()), 0 if is_pair else header.single_vox_offset)
-        affine, space, doubts = _geometry(header, header_path)
+        affine, space, warnings = _geometry(header, header_path)
     except (HeaderDataError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"{header_path} has a damaged header: {error}.") from error
     if stored.kind not in "iuf" or not stored.itemsize:
@@ -52,7 +52,7 @@ def read_nifti(path: Path) -> StoredImage:
         data *= np.float32(slope)
         data += np.float32(intercept or 0)
     parts = frozenset([header_path, data_path])
-    return StoredImage(data, affine, space, Metadata(warnings=doubts), parts=parts)
+    return StoredImage(data, affine, space, Metadata(warnings=warnings), parts=parts)
 
 
 def read_shape(path: Path) -> tuple[int, ...]:
@@ -138,13 +138,13 @@ def _read_header(stream: BinaryIO, path: Path, is_pair: bool) -> Any:
 
 
 def _geometry(header: Any, path: Path) -> tuple[np.ndarray, int, tuple[str, ...]]:
-    """The affine in mm, the code of its space, and any doubts about it."""
+    """The affine in mm, the code of its space, and any warnings about it."""
     is_nifti = isinstance(header, nibabel.Nifti1Header)
     space = int(header["sform_code"] or header["qform_code"]) if is_nifti else 0
-    doubts = []
+    warnings = []
     sizes = np.abs(np.nan_to_num(header["pixdim"][1:4]))
     if not (is_nifti and header["sform_code"]) and not sizes[: len(header.get_data_shape())].all():
-        doubts.append(f"{path.name} gives no voxel size, so 1 mm is assumed.")
+        warnings.append(f"{path.name} gives no voxel size, so 1 mm is assumed.")
     header["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *np.where(sizes, sizes, 1)]
     affine = header.get_best_affine()
     is_placed = bool(space)
@@ -153,12 +153,12 @@ def _geometry(header: Any, path: Path) -> tuple[np.ndarray, int, tuple[str, ...]
             affine, is_placed = Grid((1, 1, 1), nibabel.load(path).affine).affine, True
         # scipy raises many kinds of error for a .mat that is damaged, or of version 7.3.
         except Exception:
-            doubts.append(f"{mats[0].name} cannot be read, and was not used. Save it with -v6.")
+            warnings.append(f"{mats[0].name} cannot be read, and was not used. Save it with -v6.")
     if not is_placed:
-        doubts.append(
+        warnings.append(
             f"{path.name} does not record its orientation. Its first axis is taken to run from "
             "right to left: check the sides."
         )
     if is_nifti:
         affine[:3] *= _MM_PER.get(nibabel.nifti1.unit_codes.label.get(header["xyzt_units"] % 8), 1)
-    return affine, space if 0 <= space <= 5 else _ALIGNED, tuple(doubts)
+    return affine, space if 0 <= space <= 5 else _ALIGNED, tuple(warnings)

@@ -43,7 +43,7 @@ def load_basis(path: str | PathLike[str]) -> Basis:
         def per_frame(values: list) -> np.ndarray:
             array = np.array(values, dtype=float)
             if array.size and (array.shape[-1] != n_frames or not np.isfinite(array).all()):
-                raise InputError(f"Each curve must have {n_frames} finite values.")
+                raise InputError(f"Each TAC must have {n_frames} finite values.")
             return array.reshape(-1, n_frames)
 
         components = per_frame(document["components"]).T

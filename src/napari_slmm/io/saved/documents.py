@@ -42,7 +42,8 @@ def opened(path: Path, *kinds: str) -> Iterator[dict[str, Any]]:
     document = read_json(path)
     if document.get("format") not in [f"napari-slmm {kind}" for kind in kinds]:
         raise InputError(f"{path} is not a napari-slmm {kinds[0]} file.")
-    version, latest = document.get("format_version"), FORMAT_VERSIONS[document["format"].split()[1]]
+    version = document.get("format_version")
+    latest = FORMAT_VERSIONS[document["format"].split()[1]]
     if str(version).strip().removesuffix(".0") not in map(str, range(1, latest + 1)):
         raise InputError(
             f"{path} has format version {version!r}, and this release reads versions up to "
@@ -105,11 +106,11 @@ def to_tsv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def curves_tsv(timing: Timing | None, curves: dict[str, np.ndarray]) -> str:
+def tacs_tsv(timing: Timing | None, tacs: dict[str, np.ndarray]) -> str:
     """A row per frame, laid out as PETPrep's time-activity curves."""
-    unknown = np.full(len(next(iter(curves.values()))), np.nan)
+    unknown = np.full(len(next(iter(tacs.values()))), np.nan)
     times = (timing.frame_start, timing.frame_end) if timing else (unknown, unknown)
-    return to_tsv(["frame_start", "frame_end", *curves], zip(*times, *curves.values(), strict=True))
+    return to_tsv(["frame_start", "frame_end", *tacs], zip(*times, *tacs.values(), strict=True))
 
 
 def rows_tsv(rows: Sequence[dict[str, Any]], columns: Sequence[str] = ()) -> str:

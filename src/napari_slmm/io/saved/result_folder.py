@@ -15,7 +15,7 @@ from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.provenance_json import checks_in, figures_in, findings_in, provenance_in
-from napari_slmm.core.regions import PIECE_FIELDS, Legend, Pieces, RegionalFit
+from napari_slmm.core.regions import COMPARTMENT_FIELDS, Compartments, Legend, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.volume import Volume
@@ -29,13 +29,13 @@ _ARRAYS = ("loadings", "effects", "directions", "covariance", "psf_change", "see
 
 
 def write_regions(fit: RegionalFit, path: Path) -> None:
-    shares = fit.pieces.shares
+    fractions = fit.compartments.fractions
     arrays = {
-        "counts": np.diff(shares.indptr).astype(np.uint8),
-        "pieces": shares.indices.astype(np.min_scalar_type(shares.shape[1])),
-        "shares": shares.data.astype(np.float16),
+        "counts": np.diff(fractions.indptr).astype(np.uint8),
+        "pieces": fractions.indices.astype(np.min_scalar_type(fractions.shape[1])),
+        "shares": fractions.data.astype(np.float16),
         "legend": np.array(json.dumps(fit.legend and asdict(fit.legend))),
-        **{name: getattr(fit.pieces, name) for name in PIECE_FIELDS},
+        **{name: getattr(fit.compartments, name) for name in COMPARTMENT_FIELDS},
         **{name: getattr(fit, name) for name in _ARRAYS},
     }
     # numpy's own compression takes as long as writing all the images.
@@ -56,7 +56,7 @@ def read_regions(path: Path, n_voxels: int, n_frames: int) -> RegionalFit:
         raise InputError(f"{path} is missing or damaged: {error}.") from error
     count = len(fit.effects)
     shapes = (fit.effects.shape, fit.loadings.shape, fit.covariance.shape[1:])
-    if shapes != ((count, n_frames), (len(fit.pieces), count), (count, count)):
+    if shapes != ((count, n_frames), (len(fit.compartments), count), (count, count)):
         raise InputError(f"The files in {path.parent} do not belong to one result.")
     return fit
 
@@ -66,13 +66,13 @@ def _fit_of(stored: dict[str, np.ndarray], n_voxels: int) -> RegionalFit:
 
     ends = np.concatenate([[0], stored["counts"]]).cumsum(dtype=np.int32)
     entries = (stored["shares"].astype(np.float32), stored["pieces"].astype(np.int32), ends)
-    shares = sparse.csr_array(entries, shape=(n_voxels, len(stored["tissue"])))
-    shares.check_format()
+    fractions = sparse.csr_array(entries, shape=(n_voxels, len(stored["tissue"])))
+    fractions.check_format()
     legend = json.loads(str(stored["legend"]))
     for name in ("names", "volumes", "on_grid") if legend else ():
         legend[name] = {int(label): value for label, value in legend[name].items()}
     return RegionalFit(
-        pieces=Pieces(shares, *(stored[name] for name in PIECE_FIELDS)),
+        compartments=Compartments(fractions, *(stored[name] for name in COMPARTMENT_FIELDS)),
         legend=legend and Legend(**legend),
         **{name: stored[name] for name in _ARRAYS},
     )
@@ -81,10 +81,12 @@ def _fit_of(stored: dict[str, np.ndarray], n_voxels: int) -> RegionalFit:
 MANIFEST = "result.json"
 _OPTIONAL_IMAGES = ("variability", "roi", "excess", "flow", "binds", "variation")
 IMAGES = ("abundances", "residual_rms", "mask", *_OPTIONAL_IMAGES)
-_MAPS, _MASKS = ("residual_rms", "excess", "flow"), ("mask", "roi", "binds")
+_MAPS = ("residual_rms", "excess", "flow")
+_MASKS = ("mask", "roi", "binds")
 _TABLES = ("factors.tsv", "variation.tsv", "motion.tsv")
 _REGIONS = "regions.npz"
-_ATLAS, _ATLAS_NAMES = "kept_atlas.nii.gz", "kept_atlas.tsv"
+_ATLAS = "kept_atlas.nii.gz"
+_ATLAS_NAMES = "kept_atlas.tsv"
 FILES = (
     MANIFEST,
     "basis.json",
@@ -147,11 +149,11 @@ def write_result(result: Result, folder: Path) -> None:
         "findings": [one._asdict() for one in result.findings],
     }
     texts = {
-        "factors.tsv": documents.curves_tsv(result.timing, result.named_curves),
+        "factors.tsv": documents.tacs_tsv(result.timing, result.named_curves),
         MANIFEST: documents.to_json("result", content),
     }
     if result.variation is not None:
-        texts["variation.tsv"] = documents.curves_tsv(result.timing, result.named_variation)
+        texts["variation.tsv"] = documents.tacs_tsv(result.timing, result.named_variation)
     if result.motion:
         texts["motion.tsv"] = documents.motion_tsv(result.motion)
     if atlas := result.kept_atlas:

@@ -29,7 +29,7 @@ _KINDS = {
     "plasma": re.compile(rf"(total|arterial)?(plasma|cpl?){_ACTIVITY}"),
     "blood": re.compile(rf"(arterial)?((whole)?blood|wb|cbl?)(dispcorr)?{_ACTIVITY}"),
 }
-_PARENT_SHARE = re.compile(
+_PARENT_FRACTION = re.compile(
     r"(metabolite|plasma)?(parent|intact|unchanged)(frac(tion)?|percent(age)?|pct)?"
     r"|(frac(tion)?|percent(age)?)(parent|intact|unchanged)"
 )
@@ -108,7 +108,7 @@ def _kind(table: Table, column: Column) -> str | None:
     # As in "concentration", a word may hold "ratio" and mean none.
     words = f"{column.heading} {column.unit or ''}".lower().replace("concentration", "")
     if _SHARE.search(words) or column.unit == "1":
-        return "fraction" if _PARENT_SHARE.fullmatch(column.key) else None
+        return "fraction" if _PARENT_FRACTION.fullmatch(column.key) else None
     kind = next((kind for kind, form in _KINDS.items() if form.fullmatch(column.key)), None)
     if column.key == "parent" and not column.unit:
         values = table.values(column, allow_missing=True)
@@ -166,7 +166,8 @@ def read_blood(
 def blood_files(paths: Sequence[Path]) -> list[Path]:
     """These, and the recordings that BIDS names as belonging with the first."""
     first, found = paths[0], list(paths[1:])
-    if len(parts := _RECORDING.split(first.name)) == 2:
+    parts = _RECORDING.split(first.name)
+    if len(parts) == 2:
         found += sorted(first.parent.glob("_recording-*".join(map(escape, parts))))
     others = {path.resolve(): path for path in found}
     others.pop(first.resolve(), None)

@@ -29,7 +29,7 @@ _SURELY_SECONDS = 300
 
 
 def timing_from_table(table: Table) -> tuple[Timing, list[str]]:
-    """The frames that a table lists, and any doubts about them."""
+    """The frames that a table lists, and any warnings about them."""
     start, end, duration = (table.find(keys) for keys in (START_KEYS, END_KEYS, DURATION_KEYS))
     if len(table.columns) == 2 and not any(column.key for column in table.columns):
         start, end, duration = _name_by_values(table)
@@ -43,11 +43,11 @@ def timing_from_table(table: Table) -> tuple[Timing, list[str]]:
     refuse_several_scans(table, table.values(start))
     last = table.values(start).max() + np.diff(table.values(start), prepend=0).max()
     last = table.values(end).max() if end else last
-    doubts = []
+    warnings = []
     if start.key in _SECONDS_BY_STANDARD and not any(c.unit in SECONDS_PER for c in given):
         usual = 1.0
         if last <= _SURELY_SECONDS:
-            doubts.append(
+            warnings.append(
                 f"{table.path} is read in seconds, which makes the scan very short. If it is in "
                 f"minutes, head the column '{start.heading} [min]'."
             )
@@ -59,12 +59,13 @@ def timing_from_table(table: Table) -> tuple[Timing, list[str]]:
 
     lengths = [seconds(end) - seconds(start)] if end else []
     lengths += [seconds(duration)] if duration else []
-    if (wrong := ~np.isclose(lengths[0], lengths[-1], rtol=0.02, atol=1)).any():
+    wrong = ~np.isclose(lengths[0], lengths[-1], rtol=0.02, atol=1)
+    if wrong.any():
         line = table.lines[wrong.argmax()]
         raise InputError(f"{table.path}, line {line}: start plus duration is not the end.")
     with blaming(table.path):
         timing, mended = metadata.frames_from(seconds(start), lengths[0], table.path.name)
-    return timing, doubts + mended
+    return timing, warnings + mended
 
 
 def frames_around(table: Table, column: Column) -> Timing:
@@ -143,7 +144,8 @@ def read_sif(path: Path) -> Metadata:
         header = lines.pop(0)[1]
     frames = []
     for number, cells in lines:
-        if (times := _times(cells)) is None:
+        times = _times(cells)
+        if times is None:
             raise InputError(f"{path}, line {number}: expected a frame's start and end in seconds.")
         frames.append(times)
     announced = re.match(r"\S+ \d+:\d+:\d+ (\d+)", " ".join(header))

@@ -143,10 +143,8 @@ def _under_header(rows: list[list[str]]) -> Pairs:
             any(len(row) > n and _WHOLE.fullmatch(row[n]) for row in body[:2])
             for n in range(len(keys))
         ]
-        numbers, names = (
-            [n for n in numbers if is_whole[n]],
-            sorted(names, key=is_whole.__getitem__),
-        )
+        numbers = [n for n in numbers if is_whole[n]]
+        names = sorted(names, key=is_whole.__getitem__)
         if numbers and names and numbers[0] != names[0]:
             return [
                 (r[numbers[0]], r[names[0]]) for r in body if len(r) > max(numbers[0], names[0])
@@ -160,9 +158,8 @@ def _by_position(rows: list[list[str]], *, is_spaced: bool) -> Pairs:
     def n_numbers(cells: list[str]) -> int:
         return len(list(takewhile(_NUMBER.fullmatch, cells)))
 
-    if not (
-        rows := [row for row in rows if 0 < sum(map(bool, map(_NUMBER.fullmatch, row))) < len(row)]
-    ):
+    rows = [row for row in rows if 0 < sum(map(bool, map(_NUMBER.fullmatch, row))) < len(row)]
+    if not rows:
         return []
     counted = [row for row in rows if _WHOLE.fullmatch(row[0])]
     rows = counted if len(counted) >= len(rows) / 2 else rows

@@ -91,7 +91,7 @@ def read_table(path: Path, known_keys: Collection[str] = ()) -> Table:
         if line.strip() and not line.lower().startswith("sep=")
     ]
     try:
-        delimiter = max(_DELIMITERS, key=lambda mark: _numeric_share(lines[-200:], mark))
+        delimiter = max(_DELIMITERS, key=lambda mark: _numeric_fraction(lines[-200:], mark))
         rows = _split(lines, delimiter)
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from error
@@ -129,19 +129,19 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     return rows
 
 
-def _numeric_share(lines: list[tuple[int, str]], delimiter: str) -> float:
+def _numeric_fraction(lines: list[tuple[int, str]], delimiter: str) -> float:
     """How well a delimiter cuts the lines into numbers."""
     try:
         rows = _split(lines, delimiter)
     # The wrong one leaves a long line as one cell, which csv refuses.
     except csv.Error:
         return -1
-    shares = [
+    fractions = [
         sum(map(text.is_number, cells)) / sum(not text.is_missing(cell) for cell in cells)
         for _, cells in rows
         if _holds_numbers(cells)
     ]
-    return max(shares, default=0)
+    return max(fractions, default=0)
 
 
 def _holds_numbers(cells: list[str]) -> bool:
@@ -195,15 +195,15 @@ def new_column(heading: str, index: int, cells: list[str]) -> Column:
 
 
 def _decimal_sign(path: Path, body: list[Row], delimiter: str) -> str:
-    proofs, doubtful = text.decimal_signs(cell for _, cells in body for cell in cells)
+    proofs, ambiguous = text.decimal_signs(cell for _, cells in body for cell in cells)
     if len(proofs) == 2:
         raise InputError(
             f"{path} mixes decimal points ({proofs['.']}) and decimal commas ({proofs[',']})."
         )
-    if not proofs and doubtful and ("," in doubtful or delimiter == ";"):
-        line = next(line for line, cells in body if doubtful in cells)
+    if not proofs and ambiguous and ("," in ambiguous or delimiter == ";"):
+        line = next(line for line, cells in body if ambiguous in cells)
         raise InputError(
-            f"{path}, line {line}: '{doubtful}' could be a decimal or a number of thousands. Save "
+            f"{path}, line {line}: '{ambiguous}' could be a decimal or a number of thousands. Save "
             "it with commas or tabs between columns, decimal points and no thousands separators."
         )
     return next(iter(proofs), ".")

@@ -72,7 +72,7 @@ _OTHER_TIME = re.compile(
     r"(frame)?(reference|ref|mid|middle|acquisition|sample|scan)?(times?)(mid)?|t(mid|ref)|frame.*"
 )
 _ACTIVITY = re.compile(r".?(bq|ci)\b.*|suv.*|g/ml|%id.*|counts.*|cps.*")
-# What tools list beside the curves: numbering, weights, counts, corrections and the head's motion.
+# What tools list beside the TACs: numbering, weights, counts, corrections and the head's motion.
 _NOT_ACTIVITY = re.compile(
     r"index|id|no|nr|number|weights?|prompts|randoms|trues|(decay|scale|scatter|deadtime).*"
     r"|(trans|rot)[xyz]|fd|.*(volume|voxels|fraction|factor)s?"
@@ -80,11 +80,11 @@ _NOT_ACTIVITY = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class CurveTable:
-    """The curves by their headings, and their frames if the table gives them."""
+class TacTable:
+    """The TACs by their headings, and their frames if the table gives them."""
 
     path: Path | None
-    curves: dict[str, np.ndarray]
+    tacs: dict[str, np.ndarray]
     timing: Timing | None
     about: Metadata
     """What the headings and a sidecar say of the scan."""
@@ -92,7 +92,7 @@ class CurveTable:
     warnings: tuple[str, ...] = ()
     table: Table | None = None
 
-    def framed(self, given: Timing | None) -> "CurveTable":
+    def framed(self, given: Timing | None) -> "TacTable":
         """With its own frames, or else the `given` ones, or else those around its mid-times."""
         if self.timing is not None or self.table is None:
             return self
@@ -115,43 +115,44 @@ def read_frame_table(path: Path) -> Table:
     return table
 
 
-def read_curves(path: Path, least: int = 2) -> CurveTable:
+def read_tacs(path: Path, least: int = 2) -> TacTable:
     table = read_frame_table(path)
-    timing, doubts = timing_from_table(table) if table.find(START_KEYS) else (None, [])
+    timing, warnings = timing_from_table(table) if table.find(START_KEYS) else (None, [])
     if not any(column.key for column in table.columns):
-        raise InputError(f"{path} has no header, so its times cannot be told from its curves.")
-    if not (times := _time_columns(table)):
+        raise InputError(f"{path} has no header, so its times cannot be told from its TACs.")
+    times = _time_columns(table)
+    if not times:
         raise InputError(
             f"{path} has no column of times. Head them 'start' and 'end', or 'time', so that "
-            "they are not taken for a curve."
+            "they are not taken for a TAC."
         )
-    used = [column for column in table.columns if column not in times and _is_curve(column)]
+    used = [column for column in table.columns if column not in times and _is_tac(column)]
     if len(used) < least:
         raise InputError(
-            f"{path} holds {len(used)} curve(s), and at least {least} are needed. {table.listing}"
+            f"{path} holds {len(used)} TAC(s), and at least {least} are needed. {table.listing}"
         )
     # PMOD states the activity's unit once, in the heading of the frames' ends.
     units = {c.unit for c in (*used, *times) if c.unit and _ACTIVITY.fullmatch(c.unit)}
     if len({becquerels_per_ml(unit) or unit for unit in units}) > 1:
-        raise InputError(f"{path} has curves in different units. {table.listing}")
-    curves: dict[str, np.ndarray] = {}
+        raise InputError(f"{path} has TACs in different units. {table.listing}")
+    tacs: dict[str, np.ndarray] = {}
     for column in used:
         name = column.heading
         if column.unit in units or column.unit == "1/1":
             name = re.sub(r"\s*\[[^\[\]]*\]$", "", name)
-        curves[name if name not in curves else f"{name} {len(curves) + 1}"] = table.values(column)
+        tacs[name if name not in tacs else f"{name} {len(tacs) + 1}"] = table.values(column)
     known = {*used, *times}
     others = [c.heading for c in table.columns if c not in known and c.key]
-    note = f"The curves of {path.name} are {some_of(curves, 30)}."
+    note = f"The TACs of {path.name} are {some_of(tacs, 30)}."
     note += f" Not used: {some_of(others, 30)}." if others else ""
     sidecars = files.siblings(path, ".json")
     about = read_sidecars(sidecars, with_timing=False) if sidecars else Metadata()
     about = replace(about, units=tidy_units(min(units)) if units else about.units)
-    return CurveTable(path, curves, timing, about, note, tuple(doubts), table)
+    return TacTable(path, tacs, timing, about, note, tuple(warnings), table)
 
 
 def read_volumes(path: Path) -> dict[str, float]:
-    """By name, from the morph.tsv that PETPrep writes beside a table of curves."""
+    """By name, from the morph.tsv that PETPrep writes beside a table of TACs."""
     stem = path.name.removesuffix("_tacs.tsv")
     bare = re.sub(r"_(pvc|desc)-[^_]*", "", stem)
     for other in sorted(
@@ -181,7 +182,7 @@ def _is_mid_time(column: Column) -> bool:
     return column.key in _TIME_KEYS or (column.key not in FRAME_KEYS and "time" in column.key)
 
 
-def _is_curve(column: Column) -> bool:
+def _is_tac(column: Column) -> bool:
     is_other = is_uncertainty(column) or _NOT_ACTIVITY.fullmatch(column.key)
     has_values = not column.is_text and not all(map(text.is_missing, column.cells))
     return bool(column.key) and has_values and not is_other and column.unit not in ("%", "mm")

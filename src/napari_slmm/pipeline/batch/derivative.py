@@ -26,8 +26,11 @@ from napari_slmm.reporting.study_page import study_page
 Row = dict[str, str]
 _DESCRIPTION = "dataset_description.json"
 _GENERATOR = "napari-slmm"
-_SUMMARY, _INDEX = "summary.tsv", "index.html"
-_REGIONS, _GROUPS, _RETEST = "regions.tsv", "groups.tsv", "retest.tsv"
+_SUMMARY = "summary.tsv"
+_INDEX = "index.html"
+_REGIONS = "regions.tsv"
+_GROUPS = "groups.tsv"
+_RETEST = "retest.tsv"
 _JOINED = ("lesions.tsv", _REGIONS, "zones.tsv", "sets.tsv")
 _JOINED_HEAD = b"participant_id\tsession_id\tscan\tquantity\tmodel\t"
 # BIDS has no names yet for what unmixing gives, and this is how it lets a data set say so.

@@ -71,7 +71,8 @@ def run_group(study: Study, controls: str, covariates: Sequence[str], mapper: Ma
 
 def read_member(entry: StudyScan) -> Member:
     """A worker's part, which reads no image."""
-    if (outcome := saved_outcome(entry)) is None:
+    outcome = saved_outcome(entry)
+    if outcome is None:
         is_there = (entry.out / MANIFEST).exists()
         return _member(
             entry, None, "Its result was changed or damaged." if is_there else "It was not run."

@@ -73,7 +73,8 @@ def fill(pattern: str, root: Path, entities: Entities, present: Collection[str])
     return str(found or candidates[0])
 
 
-_INPUT_FUNCTION, _RECORDINGS = "*_inputfunction.tsv", "*_blood.tsv"
+_INPUT_FUNCTION = "*_inputfunction.tsv"
+_RECORDINGS = "*_blood.tsv"
 
 
 def find_blood(folders: Iterable[Path], scan: Entities) -> list[str]:
@@ -122,7 +123,8 @@ def space_of(entities: Entities) -> str | None:
 def find_tissues(scan: Path) -> dict[str, Any]:
     """The options for the subject's tissue maps or labels in the scan's own space."""
     own = entities_of(scan)
-    if (space := space_of(own)) is None:
+    space = space_of(own)
+    if space is None:
         return {}
     subject = next(folder for folder in scan.parents if folder.name.startswith("sub-"))
     sessions = sorted(subject.glob("ses-*/anat"))
@@ -325,7 +327,8 @@ def _across_spaces(plan: Plan, own: Entities, copies: list[Entities]) -> str | N
     space, spaces = space_of(own), {space_of(copy) for copy in copies}
     registers = plan.inputs.register or (plan.registers_if_needed and plan.inputs.mri)
     for path in image_files(plan).values():
-        if "space" in (named := entities_of(path)):
+        named = entities_of(path)
+        if "space" in named:
             theirs = space_of(named)
             fits = theirs == space or (bool(registers) and {theirs, space} == {"T1w", None})
         else:

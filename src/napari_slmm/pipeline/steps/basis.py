@@ -17,7 +17,7 @@ from napari_slmm.unmixing.basis import (
     fitted_scale,
     is_distinct,
     learn_from_region,
-    mean_curve,
+    mean_tac,
     region_core,
     scaled,
 )
@@ -40,10 +40,10 @@ def choose_basis(prepared: Prepared, basis: Basis | None) -> Basis:
     basis = basis.on_frames(observation.timing, observation.n_frames)
     if prepared.settings.basis_scale is None:
         region = prepared.marked if prepared.marked.any() else prepared.high_uptake
-        curve = prepared.background[:, 0]
+        tac = prepared.background[:, 0]
         if region.any():
-            curve = mean_curve(observation, region_core(observation, region))
-        prepared.choose(basis_scale=fitted_scale(basis, observation, curve))
+            tac = mean_tac(observation, region_core(observation, region))
+        prepared.choose(basis_scale=fitted_scale(basis, observation, tac))
     return scaled(basis, observation, prepared.settings.number("basis_scale"))
 
 
@@ -59,7 +59,7 @@ def learn(prepared: Prepared) -> Basis:
     region, warnings = prepared.marked, []
     if roi is not None and not _stands_out(prepared, region):
         warnings.append(
-            f"The curves in '{roi.name}' do not stand out from healthy tissue, so the basis was "
+            f"The TACs in '{roi.name}' do not stand out from healthy tissue, so the basis was "
             "not learnt there."
         )
         roi = None
@@ -72,8 +72,8 @@ def learn(prepared: Prepared) -> Basis:
     elif settings.is_auto:
         background = prepared.background[:, :3]
         core = region_core(observation, binding_part(observation, region, background))
-        curves = observation.smooth[:, sample(np.flatnonzero(core))]
-        basis = learn_from_region(observation, curves, settings, background[:, 0])
+        tacs = observation.smooth[:, sample(np.flatnonzero(core))]
+        basis = learn_from_region(observation, tacs, settings, background[:, 0])
     else:
         basis = learn_from_region(observation, observation.data[:, region], settings)
     is_searched = roi is None and bool(region.any())
@@ -81,11 +81,11 @@ def learn(prepared: Prepared) -> Basis:
         basis,
         timing=observation.timing,
         origin="search" if roi is None else "mask",
-        brain_curve=observation.mean_curve * observation.scale,
+        brain_curve=observation.mean_tac * observation.scale,
         region=roi or Volume(prepared.unpack(region), scan.affine, "high uptake", space=scan.space),
         scan_fingerprint=scan.fingerprint,
         source=scan.source,
-        notes=(search_note(region.sum() * scan.grid.voxel_ml),) * is_searched,
+        notes=((search_note(region.sum() * scan.grid.voxel_ml),) if is_searched else ()),
         warnings=tuple(warnings),
     )
 

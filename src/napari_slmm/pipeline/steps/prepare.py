@@ -21,14 +21,14 @@ from napari_slmm.preparation.brain.landmarks import (
     find_high_uptake,
     find_landmarks,
 )
-from napari_slmm.preparation.brain.mask import find_brain, size_doubt, trim_to_brain
+from napari_slmm.preparation.brain.mask import find_brain, size_warning, trim_to_brain
 from napari_slmm.preparation.cleaning import clean
-from napari_slmm.preparation.mri.anatomy import guiding_anatomy, outline_of
+from napari_slmm.preparation.mri.anatomy import guiding_anatomy, lesion_mask_of
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.noise import estimate_frame_noise, sample, slice_weights
 from napari_slmm.preparation.observation import Observation, resolution
 from napari_slmm.preparation.summaries import Summaries, summarize
-from napari_slmm.pvc.compartments import head_pieces
+from napari_slmm.pvc.compartments import head_compartments
 from napari_slmm.pvc.design import View
 from napari_slmm.pvc.fit import Blur, fit_regions
 from napari_slmm.unmixing.initialization import find_background
@@ -40,7 +40,7 @@ _FEWEST_VOXELS = 20
 class Prepared:
     """What the steps share. Each fills in `settings`, and adds to `messages`.
 
-    The observation holds the voxels that are mostly brain. `possible`, `outline` and `weights`
+    The observation holds the voxels that are mostly brain. `possible`, `lesion_mask` and `weights`
     are (z, y, x): where there may be any brain, the lesion mask, and each voxel's say in a fit.
     """
 
@@ -50,7 +50,7 @@ class Prepared:
     observation: Observation
     summaries: Summaries
     possible: np.ndarray
-    outline: np.ndarray
+    lesion_mask: np.ndarray
     weights: np.ndarray
     maps: dict[str, Volume]
     anatomy: Anatomy | None
@@ -64,7 +64,7 @@ class Prepared:
     @cached_property
     def marked(self) -> np.ndarray:
         """The packed voxels of the lesion mask; none without one."""
-        return self.observation.domain.pack(self.outline)
+        return self.observation.domain.pack(self.lesion_mask)
 
     @cached_property
     def high_uptake(self) -> np.ndarray:
@@ -72,7 +72,7 @@ class Prepared:
 
     @cached_property
     def background(self) -> np.ndarray:
-        """(L, at least 3): the curves of gray matter, white matter, blood and further tissues."""
+        """(L, at least 3): the TACs of gray matter, white matter, blood and further tissues."""
         frames = self.scan.grid.to_stack(self.scan.data)
         blood = find_blood(self.observation, frames, self.weights > 0.5)
         suspect = self.marked if self.marked.any() else self.high_uptake
@@ -127,7 +127,7 @@ def prepare(
         )
 
     sources, maps, anatomy = guiding_anatomy(scan, sources, settings, summaries, messages)
-    outline = outline_of(sources, scan)
+    lesion_mask = lesion_mask_of(sources, scan)
     if sources.atlas is not None and anatomy is None:
         messages.note(
             "atlas",
@@ -139,11 +139,11 @@ def prepare(
     )
     psf = scan.grid.stack_widths(settings.fwhm)
     domain, possible = _brain(scan, sources.mask, settings, summaries, anatomy, messages)
-    if sources.roi is not None and not (outline & domain.mask).any():
+    if sources.roi is not None and not (lesion_mask & domain.mask).any():
         raise InputError(f"The mask '{sources.roi.name}' does not overlap the brain mask.")
     if anatomy and sources.renamed.get("gray") == "white":
-        shares = {sources.renamed.get(name, name): m for name, m in anatomy.shares.items()}
-        anatomy = replace(anatomy, shares=shares)
+        fractions = {sources.renamed.get(name, name): m for name, m in anatomy.fractions.items()}
+        anatomy = replace(anatomy, fractions=fractions)
 
     require_memory(working_bytes(scan, domain.size, settings), f"Unmixing '{scan.name}'")
     frames = scan.grid.to_stack(scan.data)
@@ -164,7 +164,7 @@ def prepare(
         observation,
         summaries,
         possible,
-        outline,
+        lesion_mask,
         weights,
         maps,
         anatomy,
@@ -173,7 +173,7 @@ def prepare(
 
 
 def working_bytes(scan: Scan, n_masked: int, settings: Settings) -> int:
-    """The memory that a run needs beside the scan: curves, the solver's maps, and the result."""
+    """The memory that a run needs beside the scan: TACs, the solver's maps, and the result."""
     n_maps = settings.n_tissues + settings.n_components + 6 * settings.is_auto
     packed = n_masked * (2 * scan.n_frames + 12 * n_maps + 12)
     return 4 * (packed + int(np.prod(scan.grid.shape)) * (n_maps + 5))
@@ -231,11 +231,12 @@ def _brain(
     else:
         brain = trim_to_brain(given, summaries.uptake, spacing, psf)
     brain = brain & measured
-    if (size := int(np.count_nonzero(brain))) < max(_FEWEST_VOXELS, settings.n_tissues):
+    size = int(np.count_nonzero(brain))
+    if size < max(_FEWEST_VOXELS, settings.n_tissues):
         raise InputError(f"The brain mask covers only {size} voxel(s) that hold activity.")
     domain = Domain(brain, spacing)
     volume = size * grid.voxel_ml
-    messages.check("Brain mask", f"It measures {volume:.4g} mL", volume, size_doubt(domain, grid))
+    messages.check("Brain mask", f"It measures {volume:.4g} mL", volume, size_warning(domain, grid))
     possible = (
         domain.widened(resolution(psf, domain) / 2).mask & measured if settings.is_auto else brain
     )
@@ -276,11 +277,13 @@ def with_regions(prepared: Prepared, *, is_psf_stated: bool) -> Prepared:
         return prepared
     report("Fitting the regions")
     brain, frames = observation.domain, scan.grid.to_stack(scan.data)
-    pieces, legend = head_pieces(anatomy, prepared.sources, scan.grid, brain, prepared.outline)
+    compartments, legend = head_compartments(
+        anatomy, prepared.sources, scan.grid, brain, prepared.lesion_mask
+    )
     view = View.around(brain, frames, observation.scale, prepared.weights)
     blood = prepared.background[:, 2] * observation.scale
     blur = Blur(observation.psf, is_psf_stated)
-    fit, factor = fit_regions(view, pieces, blur, anatomy.motion, blood)
+    fit, factor = fit_regions(view, compartments, blur, anatomy.motion, blood)
     width = factor * float(np.sqrt(np.mean(observation.psf[brain.long_axes] ** 2)))
     prepared.regions = replace(fit, legend=legend)
     prepared.anatomy = replace(anatomy, labels=None, fwhm=round(width, 1) or anatomy.fwhm)

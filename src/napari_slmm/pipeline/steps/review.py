@@ -21,27 +21,29 @@ from napari_slmm.quantification.placing import brain_of, check_atlas
 from napari_slmm.unmixing import estimate
 
 _MOST_UNCERTAINTY = 0.25
-_MOST_NOISE_SHARE = 0.5
-_MOST_MISFIT_SHARE = 0.02
+_MOST_NOISE_IN_BASIS = 0.5
+_MOST_MISFIT = 0.02
 _MOST_UNTESTED_BINDING = 0.15
-# A true basis leaves up to 3 % of the curves that bind, and a flat line 6 % or more.
+# A true basis leaves up to 3 % of the TACs that bind, and a flat line 6 % or more.
 _MOST_BASIS_MISFIT = 0.05
 # Scans of an hour or more have 0.8 or so, and those of 10 minutes under 0.3.
 _LEAST_FLOW_CONTRAST = 0.55
 # The measured PSF over the stated one. An MRI's own errors add up to 15 % of blur, and without an
 # MRI the width is known to about 15 % either way.
-_PSF_BY_ANATOMY, _PSF_BY_SPECTRUM = (0.89, 1.25), (0.77, 1.2)
+_PSF_BY_ANATOMY = (0.89, 1.25)
+_PSF_BY_SPECTRUM = (0.77, 1.2)
 
 
 def review(prepared: Prepared, result: Result) -> Result:
     report("Reviewing")
     observation, model, grid = prepared.observation, model_of(result), result.grid
-    curves, index = model.curves / observation.scale[:, None], prepared.pack(model.index)
-    noise, misfit_share = estimate.residual_structure(observation, curves, model.blurred, index)
-    factors = curves[:, : model.n_tissues].copy()
-    if (bound := model.sharp[0].sum()) > 0:
+    tacs, index = model.curves / observation.scale[:, None], prepared.pack(model.index)
+    noise, misfit_share = estimate.residual_structure(observation, tacs, model.blurred, index)
+    factors = tacs[:, : model.n_tissues].copy()
+    bound = model.sharp[0].sum()
+    if bound > 0:
         own = model.variability_rows
-        factors[:, 0] += curves[:, own] @ model.sharp[own].sum(axis=1) / bound
+        factors[:, 0] += tacs[:, own] @ model.sharp[own].sum(axis=1) / bound
     uncertainty = estimate.abundance_uncertainty(factors, noise)
     summaries = prepared.summaries
     figures = replace(
@@ -70,12 +72,12 @@ def _judged(prepared: Prepared, result: Result) -> Messages:
         placed = atlas.moved(prepared.anatomy.motion)
         check_atlas(placed, brain_of(result), messages, is_whole=has_freesurfers_tissues(atlas))
     if width := figures.measured_fwhm:
-        messages.check("PSF", f"It measures {width:.1f} mm", width, *_psf_doubts(prepared, width))
+        messages.check("PSF", f"It measures {width:.1f} mm", width, *_psf_warnings(prepared, width))
     said = f"Structure is left in the residual of {figures.misfit_share:.1%} of the brain"
-    messages.check("Unmixing", said, figures.misfit_share, *_fit_doubts(result))
-    messages.warn("binding", *_binding_doubts(result))
-    messages.warn("blood", *_blood_doubts(prepared, result))
-    messages.warn("flow", *_flow_doubts(result))
+    messages.check("Unmixing", said, figures.misfit_share, *_fit_warnings(result))
+    messages.warn("binding", *_binding_warnings(result))
+    messages.warn("blood", *_blood_warnings(prepared, result))
+    messages.warn("flow", *_flow_warnings(result))
     messages.note("binding", *_binding_notes(result))
     return messages
 
@@ -89,42 +91,44 @@ def _residual_rms(prepared: Prepared, result: Result) -> np.ndarray:
     return grid.from_stack(domain.unpack(np.sqrt(total / len(model.curves)).astype(np.float32)))
 
 
-def _fit_doubts(result: Result) -> Iterator[str]:
+def _fit_warnings(result: Result) -> Iterator[str]:
     figures = result.figures
     if not result.converged:
         yield f"The solver did not converge: it {result.stop_reason}."
     if alike := [t for t, u in figures.abundance_uncertainty.items() if u > _MOST_UNCERTAINTY]:
         yield (
-            f"The factors are too alike to separate at this noise: the curve of {', '.join(alike)} "
+            f"The factors are too alike to separate at this noise: the TAC of {', '.join(alike)} "
             "is nearly a mixture of the others."
         )
-    if figures.misfit_share > _MOST_MISFIT_SHARE:
+    if figures.misfit_share > _MOST_MISFIT:
         yield (
             f"Structure is left in the residual, in {figures.misfit_share:.0%} of the brain. "
             "Look at the residual for a faulty frame, or a tissue that the model lacks."
         )
 
 
-def _binding_doubts(result: Result) -> Iterator[str]:
-    share = result.figures.specific_ml / result.figures.brain_ml
+def _binding_warnings(result: Result) -> Iterator[str]:
+    fraction = result.figures.specific_ml / result.figures.brain_ml
     # Only the auto preset tests binding against healthy tissue.
-    if not result.settings.is_auto and share > _MOST_UNTESTED_BINDING:
+    if not result.settings.is_auto and fraction > _MOST_UNTESTED_BINDING:
         yield (
-            f"Specific binding covers {share:.0%} of the brain. Unless the tracer binds that "
+            f"Specific binding covers {fraction:.0%} of the brain. Unless the tracer binds that "
             "widely, gray matter was taken for it. Compare with SLMM's auto preset."
         )
-    if (basis := result.basis) is None:
+    basis = result.basis
+    if basis is None:
         return
-    is_called = result.binds is not None and result.binds.any()
-    if (misfit := result.figures.basis_misfit or 0) > _MOST_BASIS_MISFIT:
+    is_detected = result.binds is not None and result.binds.any()
+    misfit = result.figures.basis_misfit or 0
+    if misfit > _MOST_BASIS_MISFIT:
         yield (
             f"The basis {_basis_name(basis)} cannot describe the tissue that binds: it leaves "
-            f"{misfit:.0%} of those curves in the residual, so a1 and B are wrong there. Try "
+            f"{misfit:.0%} of those TACs in the residual, so a1 and B are wrong there. Try "
             "another basis, or more components."
         )
-    elif not is_called and result.abundance("specific").max() < 0.2:
+    elif not is_detected and result.abundance("specific").max() < 0.2:
         yield NO_BINDING
-    elif result.settings.method == "slmm" and basis.noise_share > _MOST_NOISE_SHARE:
+    elif result.settings.method == "slmm" and basis.noise_share > _MOST_NOISE_IN_BASIS:
         yield (
             f"The basis is mostly noise ({basis.noise_share:.0%} of its first component), so the "
             "variability map says little. Use a larger region, or a saved basis."
@@ -137,7 +141,7 @@ def _basis_name(basis: Basis) -> str:
     return f"from '{Path(basis.source).name}'" if basis.source else "that was given"
 
 
-def _flow_doubts(result: Result) -> Iterator[str]:
+def _flow_warnings(result: Result) -> Iterator[str]:
     contrast = result.figures.flow_contrast
     if contrast is None or contrast >= _LEAST_FLOW_CONTRAST:
         return
@@ -163,11 +167,12 @@ def _binding_notes(result: Result) -> Iterator[str]:
         yield "Most gray matter binds, so the part of it that binds least was taken for healthy."
 
 
-def _blood_doubts(prepared: Prepared, result: Result) -> Iterator[str]:
-    if (blood := result.named_curves.get("blood")) is None:
+def _blood_warnings(prepared: Prepared, result: Result) -> Iterator[str]:
+    blood = result.named_curves.get("blood")
+    if blood is None:
         return
     observation = prepared.observation
-    outcome = "Do not trust its map." if blood.any() else "Its map and curve are zero."
+    outcome = "Do not trust its map." if blood.any() else "Its map and TAC are zero."
     if not has_early_frames(observation):
         yield f"The scan has no early frames, so blood cannot be told apart from tissue. {outcome}"
     elif not blood.any():
@@ -185,7 +190,7 @@ def _measured_fwhm(prepared: Prepared) -> float | None:
     return width_from_spectrum(prepared.observation, scan.grid.to_stack(scan.data))
 
 
-def _psf_doubts(prepared: Prepared, measured: float | None) -> list[str]:
+def _psf_warnings(prepared: Prepared, measured: float | None) -> list[str]:
     observation = prepared.observation
     stated = float(np.sqrt(np.mean(observation.psf[observation.domain.long_axes] ** 2)))
     low, high = _PSF_BY_SPECTRUM if prepared.anatomy is None else _PSF_BY_ANATOMY

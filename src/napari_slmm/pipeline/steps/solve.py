@@ -49,11 +49,12 @@ def _solve_auto(
     prepared: Prepared, start: Start, factors: np.ndarray, basis: Basis, requested: Settings
 ) -> Result:
     scan, observation = prepared.scan, prepared.observation
-    settings, refines = prepared.choose(**auto_defaults(observation)), is_own(basis, scan)
+    settings = prepared.choose(**auto_defaults(observation))
+    refines = is_own(basis, scan)
     head = Head.around(
         observation,
         prepared.possible,
-        prepared.outline,
+        prepared.lesion_mask,
         prepared.weights,
         prepared.anatomy,
         prepared.regions,
@@ -64,11 +65,11 @@ def _solve_auto(
         observation, head, frames, factors, suspect, vessels, basis, refines, settings
     )
     if refines:
-        # The run has judged the binding anew, so the first step's doubts no longer hold.
+        # The run has judged the binding anew, so the first step's warnings no longer hold.
         binds = estimate.abundances[0] >= 0.5
-        is_searched = bool(binds.any()) and not (binds & head.outline).any()
+        is_searched = bool(binds.any()) and not (binds & head.lesion_mask).any()
         notes = (search_note(binds.sum() * scan.grid.voxel_ml),) if is_searched else ()
-        origin = "search" if is_searched or not head.outline.any() else "mask"
+        origin = "search" if is_searched or not head.lesion_mask.any() else "mask"
         basis = replace(basis, origin=origin, notes=notes, warnings=())
     is_given = prepared.sources.mask is not None
     kept = estimate.abundances.any(axis=0) | (
@@ -89,7 +90,7 @@ def _as_result(
     figures: FitFigures,
 ) -> Result:
     scan, roi, scale = prepared.scan, prepared.sources.roi, prepared.observation.scale[:, None]
-    varies, curves = prepared.settings.method == "slmm", estimate.variation_curves
+    varies, tacs = prepared.settings.method == "slmm", estimate.variation_curves
 
     def image(rows: np.ndarray) -> np.ndarray:
         return scan.grid.from_stack(domain.unpack(rows))
@@ -108,12 +109,12 @@ def _as_result(
         flow=None if estimate.flow is None else image(estimate.flow),
         binds=None if estimate.binds is None else image(estimate.binds),
         variation=None if estimate.variation is None else image(estimate.variation),
-        variation_curves=None if curves is None else curves * scale,
+        variation_curves=None if tacs is None else tacs * scale,
         motion=scan.past.motion,
         regions=prepared.regions,
         residual_rms=np.zeros(scan.grid.shape, np.float32),
         mask=mask,
-        roi=scan.grid.from_stack(prepared.outline) & mask if basis and roi else None,
+        roi=scan.grid.from_stack(prepared.lesion_mask) & mask if basis and roi else None,
         grid=scan.grid,
         timing=scan.timing,
         units=scan.units,

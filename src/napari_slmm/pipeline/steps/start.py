@@ -1,4 +1,4 @@
-"""Step 2: the curves and maps from which the solver sets out."""
+"""Step 2: the TACs and maps from which the solver sets out."""
 
 from dataclasses import replace
 
@@ -16,15 +16,15 @@ from napari_slmm.pipeline.steps.prepare import Prepared
 from napari_slmm.unmixing import initialization
 from napari_slmm.unmixing.initialization import (
     order_by_kinetics,
-    purest_curve,
-    regressed_curves,
+    purest_tac,
+    regressed_tacs,
     rough_abundances,
 )
 
 _FINDERS = {
-    "kmeans": initialization.kmeans_curves,
-    "vca": initialization.vca_curves,
-    "nfindr": initialization.nfindr_curves,
+    "kmeans": initialization.kmeans_tacs,
+    "vca": initialization.vca_tacs,
+    "nfindr": initialization.nfindr_tacs,
 }
 
 
@@ -42,21 +42,23 @@ def needs_basis(prepared: Prepared) -> bool:
 def make_start(prepared: Prepared, basis: Basis | None) -> Start:
     report("Initializing")
     scan, observation, settings = prepared.scan, prepared.observation, prepared.settings
-    method, tissues, sources = _method(prepared), tissue_names(settings.n_tissues), prepared.sources
+    method = _method(prepared)
+    tissues = tissue_names(settings.n_tissues)
+    sources = prepared.sources
     if method in _FINDERS:
         data = observation.smooth if settings.is_auto else observation.data
-        curves = _FINDERS[method](data, len(tissues), settings.seed)
-        curves = np.maximum(curves[:, order_by_kinetics(curves, observation)], 0)
+        tacs = _FINDERS[method](data, len(tissues), settings.seed)
+        tacs = np.maximum(tacs[:, order_by_kinetics(tacs, observation)], 0)
     else:
         assert basis is not None
         data, background = observation.smooth, prepared.background[:, : len(tissues) - 1]
-        curves = np.column_stack([basis.nominal / observation.scale, background])
-        _take_from_maps(prepared, curves, tissues)
-    find_maps = initialization.nearest_curve if method == "kmeans" else rough_abundances
+        tacs = np.column_stack([basis.nominal / observation.scale, background])
+        _take_from_maps(prepared, tacs, tissues)
+    find_maps = initialization.nearest_tac if method == "kmeans" else rough_abundances
     return Start(
         tissues=tissues,
-        factors=curves * observation.scale[:, None],
-        abundances=prepared.unpack(find_maps(curves, data)),
+        factors=tacs * observation.scale[:, None],
+        abundances=prepared.unpack(find_maps(tacs, data)),
         mask=prepared.mask,
         grid=scan.grid,
         timing=scan.timing,
@@ -81,7 +83,7 @@ def _method(prepared: Prepared) -> str:
     return method
 
 
-def _take_from_maps(prepared: Prepared, curves: np.ndarray, tissues: tuple[str, ...]) -> None:
+def _take_from_maps(prepared: Prepared, tacs: np.ndarray, tissues: tuple[str, ...]) -> None:
     observation, maps = prepared.observation, dict(prepared.maps)
     suspect = prepared.marked if prepared.marked.any() else prepared.high_uptake
     healthy = ~observation.domain.within_blur_of(
@@ -91,13 +93,13 @@ def _take_from_maps(prepared: Prepared, curves: np.ndarray, tissues: tuple[str, 
     if prepared.settings.is_auto and has_both:
         maps = {name: one for name, one in maps.items() if name not in ("gray", "white")}
     if prepared.anatomy is not None and healthy.any():
-        shares = np.array([prepared.anatomy.shares[name] for name in ("gray", "white")])
-        curves[:, 1:3] = regressed_curves(observation, shares, healthy)[:, : len(tissues) - 1]
+        fractions = np.array([prepared.anatomy.fractions[name] for name in ("gray", "white")])
+        tacs[:, 1:3] = regressed_tacs(observation, fractions, healthy)[:, : len(tissues) - 1]
     for name in set(maps) & set(tissues):
-        share = prepared.pack(maps[name].share_on(prepared.scan.grid))
-        usable = (share > 0) & (name in ("specific", "blood") or healthy)
+        fraction = prepared.pack(maps[name].fraction_on(prepared.scan.grid))
+        usable = (fraction > 0) & (name in ("specific", "blood") or healthy)
         if not usable.any():
             raise InputError(
                 f"The map '{maps[name].name}' is empty, or does not overlap the brain."
             )
-        curves[:, tissues.index(name)] = purest_curve(observation, share, usable)
+        tacs[:, tissues.index(name)] = purest_tac(observation, fraction, usable)

@@ -72,7 +72,8 @@ def register(dock: Dock, moving: list[Any], then: Next = None) -> None:
 
 def unmix(dock: Dock, then: Next = None) -> None:
     scene = dock.scene
-    step, made_from = requests.unmixing_step(scene), requests.unmixing_stamps(scene)
+    step = requests.unmixing_step(scene)
+    made_from = requests.unmixing_stamps(scene)
     name = unused_name(scene, scene.record.choices.method)
 
     def work() -> Unmixed:
@@ -88,7 +89,8 @@ def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
     scene, result = dock.scene, dock.scene.subject.result
     if result is None:
         raise InputError("Unmix a scan first, or open a result.")
-    chosen, made_from = requests.quantify_options(scene), requests.table_stamps(scene)
+    chosen = requests.quantify_options(scene)
+    made_from = requests.table_stamps(scene)
     anatomy = choices.read_volume(scene, scene.subject.roles["anatomy"])
     name = choices.short_name(results_in(scene.layers)[result])
 

@@ -151,7 +151,8 @@ class SubjectChoice(Choice):
 
 
 def read_scan(scene: Scene) -> Scan:
-    if (layer := scene.subject.roles["scan"]) is not None:
+    layer = scene.subject.roles["scan"]
+    if layer is not None:
         return scan_of(layer, scene.tilt)
     images = [layer for layer in scene.layers if isinstance(layer, Image)]
     static = f" '{images[-1].name}' is a static image." if images else ""

@@ -1,4 +1,4 @@
-"""What every dock is: a scrolling form, its messages, and one piece of work at a time."""
+"""What every dock is: a scrolling form, its messages, and one compartment of work at a time."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -88,7 +88,8 @@ class StaleMark(QLabel):
 Finish = Callable[[Any], Iterator[Any] | None]
 """Shows the work's value. If it is a generator, the window is served wherever it yields."""
 Next = Callable[[], object] | None
-_POLL_MS, _STEP_MS = 40, 5
+_POLL_MS = 40
+_STEP_MS = 5
 
 
 class Runner:
@@ -161,7 +162,8 @@ class Runner:
         self.busy_changed.emit(False)
 
 
-_LAYOUT_MS, _EDIT_MS = 40, 200
+_LAYOUT_MS = 40
+_EDIT_MS = 200
 
 
 class Dock(Container):

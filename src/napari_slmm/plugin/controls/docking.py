@@ -5,7 +5,8 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 from napari_slmm.plugin.controls.fields import align_labels
 
-_LEAST_WIDTH, _SHARE_OF_WINDOW = 400, 0.27
+_LEAST_WIDTH = 400
+_FRACTION_OF_WINDOW = 0.27
 _MARK = "slmm_dock"
 
 
@@ -29,5 +30,5 @@ def _on_docked(widget: QWidget) -> None:
             own.show()
             own.raise_()
             return
-    width = max(_LEAST_WIDTH, round(_SHARE_OF_WINDOW * window.width()))
+    width = max(_LEAST_WIDTH, round(_FRACTION_OF_WINDOW * window.width()))
     window.resizeDocks([own], [width], Qt.Orientation.Horizontal)

@@ -125,7 +125,8 @@ class Exports:
         self._tell(f"The reference region holds {volume:.0f} mL. Save writes them all.")
 
     def _copy(self) -> None:
-        if (step := step_of(self._result)) is None:
+        step = step_of(self._result)
+        if step is None:
             raise InputError(
                 "This result has no scan at hand, or was made by a script. Its result.json has its "
                 "settings."

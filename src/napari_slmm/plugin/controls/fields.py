@@ -97,7 +97,8 @@ class NameField(LineEdit):
 
     def offer(self, usual: Sequence[str], others: Sequence[str], placeholder: str) -> None:
         self._usual = usual
-        if (names := [*usual, *others]) != self._names.stringList():
+        names = [*usual, *others]
+        if names != self._names.stringList():
             self._names.setStringList(names)
         self.native.setPlaceholderText(placeholder)
 

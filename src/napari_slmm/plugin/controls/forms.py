@@ -28,7 +28,7 @@ def hint_at_psf(field: Any, roles: Roles) -> None:
 
 
 def atlas_choice(scene: Scene) -> RoleChoice:
-    tooltip = "A label map whose regions each get a curve and a row"
+    tooltip = "A label map whose regions each get a TAC and a row"
     return RoleChoice(scene, "atlas", "Atlas", tooltip, "the MRI's labels")
 
 

@@ -24,7 +24,8 @@ from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row
 from napari_slmm.reporting import fit_plots, plots, tables
 
-_HEIGHT, _MARK = 236, "chosen region"
+_HEIGHT = 236
+_MARK = "chosen region"
 
 
 class Findings:
@@ -64,9 +65,8 @@ class Findings:
     def refresh(self) -> bool:
         """Returns whether other tables have come."""
         own = self._scene.subject.tables
-        if (
-            text := requests.out_of_date(requests.changed_since_tables(self._scene))
-        ) != self.stale.text():
+        text = requests.out_of_date(requests.changed_since_tables(self._scene))
+        if text != self.stale.text():
             self.stale.mark(text)
             self.tabs.setStyleSheet("QTableWidget { color: gray }" if text else "")
         self.tabs.setVisible(own is not None)
@@ -100,7 +100,8 @@ class Findings:
     def _on_find(self, text: str) -> None:
         for kind in ("regions", "sets") if self._shown else ():
             names = [row["name"] for row in getattr(self._found, kind)]
-            members, word = named_set(text.strip(), names), text.strip().casefold()
+            members = named_set(text.strip(), names)
+            word = text.strip().casefold()
             kept = {n for n, one in enumerate(names) if word in one.casefold() or one in members}
             getattr(self, kind).keep_rows(kept)
 
@@ -145,7 +146,8 @@ class Findings:
         if self._shown and (at := self.zones.chosen_row) is not None:
             found = self._found
             for layer in self._shown.layers:
-                if (origin := origin_of(layer)) and origin.role == "zones":
+                origin = origin_of(layer)
+                if origin and origin.role == "zones":
                     layer.visible = True
                     self._scene.display.outline(layer)
             self._go_to_lesion(at)
@@ -174,7 +176,8 @@ class Findings:
 
     def _plot(self, row: Row) -> None:
         found = self._found
-        if (curve := found.curve_of(row)) is None:
+        tac = found.curve_of(row)
+        if tac is None:
             self.plot.paint(None)
         else:
-            self.plot.paint(lambda f: fit_plots.plot_fit(f, found, found.name_of(row), curve))
+            self.plot.paint(lambda f: fit_plots.plot_fit(f, found, found.name_of(row), tac))

@@ -42,10 +42,8 @@ class Pane(QWidget):
         if layers:
             pixels = min(max(self.width(), self.height()), _MOST_PIXELS)
             picture = picture_of(layers, point, self.axis, bounds_of(layers), pixels)
-            self.image, self._box = (
-                overlay.image_of(picture.with_outlines()[:, :: self._across]),
-                picture.box,
-            )
+            self.image = overlay.image_of(picture.with_outlines()[:, :: self._across])
+            self._box = picture.box
             self._point = np.array(point[-3:], float)
             self._step = max(layer.extent.step[self.axis - 3] for layer in layers)
         self.update()
@@ -129,7 +127,8 @@ class ThreePanes(QWidget):
         self._scene.display.held.emit()
 
 
-_COLUMNS, _PANE_PIXELS = 3, 400
+_COLUMNS = 3
+_PANE_PIXELS = 400
 Cells = dict[str, list[LayerData]]
 
 

@@ -65,7 +65,8 @@ def add_scan(
     """Make a changed copy of a scan, which takes the earlier one's place in the next steps."""
 
     def work() -> tuple[Scan, LayerData]:
-        data = scan_layer(scan := make())
+        scan = make()
+        data = scan_layer(scan)
         data[1]["name"] = f"{scan.name} ({how})"
         return scan, data
 

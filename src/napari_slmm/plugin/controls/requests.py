@@ -147,7 +147,8 @@ def typed_request(request: dict[str, Any]) -> dict[str, str]:
     }
     typed["model"] = typed.get("model", usual_model(has_blood="blood" in request)).lower()
     typed["pvc"] = chosen_pvc(QuantifyOptions(pvc=request.get("pvc"), raw="raw" in request)).name
-    reference, labels = request.get("reference", OWN), request.get("reference_labels", ())
+    reference = request.get("reference", OWN)
+    labels = request.get("reference_labels", ())
     if labels:
         typed["reference"] = ", ".join(map(str, as_labels(labels)))
     elif isinstance(reference, str) and "blood" not in request:
@@ -210,7 +211,8 @@ def changed_since_unmixing(scene: Scene) -> list[str]:
 
 
 def changed_since_tables(scene: Scene) -> list[str]:
-    if (tables := scene.subject.tables) is None:
+    tables = scene.subject.tables
+    if tables is None:
         return []
     return changed_since_unmixing(scene) + _changes(tables.made_from, table_stamps(scene))
 

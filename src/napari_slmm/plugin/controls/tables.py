@@ -11,7 +11,10 @@ from qtpy.QtWidgets import QAbstractButton, QApplication, QTableWidget, QTableWi
 
 from napari_slmm.io.saved import documents
 
-_ROW_PIXELS, _NAME_PIXELS, _NAME_MARGINS, _NAMES = 20, 165, 24, -1
+_ROW_PIXELS = 20
+_NAME_PIXELS = 165
+_NAME_MARGINS = 24
+_NAMES = -1
 _CUTS = (Qt.TextElideMode.ElideRight, Qt.TextElideMode.ElideMiddle)
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")
 

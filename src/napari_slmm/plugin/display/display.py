@@ -49,7 +49,8 @@ def count_frames(viewer: Any, layers: list[Any]) -> None:
         theirs = (slider.curslice_label, slider.totslice_label)
     except (AttributeError, IndexError):
         return
-    if (counter := slider.findChild(QLineEdit, _COUNTER)) is None:
+    counter = slider.findChild(QLineEdit, _COUNTER)
+    if counter is None:
         counter = QLineEdit(objectName=_COUNTER, toolTip="The frame, from 1 as in the file")
         counter.setFixedWidth(84)
         counter.returnPressed.connect(lambda: _go_to(viewer, counter))
@@ -58,13 +59,15 @@ def count_frames(viewer: Any, layers: list[Any]) -> None:
     for label in theirs:
         label.setVisible(not series)
     if series:
-        (numbers, count, _), at = _frames_of(series[-1]), _index(viewer, series[-1])
+        (numbers, count, _) = _frames_of(series[-1])
+        at = _index(viewer, series[-1])
         counter.setProperty("numbers", numbers)
         counter.setText(f"{numbers[at]} of {count}" if 0 <= at < len(numbers) else "")
 
 
 def _go_to(viewer: Any, counter: QLineEdit) -> None:
-    if (typed := counter.text().strip().partition(" ")[0]).isdecimal():
+    typed = counter.text().strip().partition(" ")[0]
+    if typed.isdecimal():
         nearest = np.abs(np.array(counter.property("numbers"), float) - float(typed)).argmin()
         viewer.dims.set_point(viewer.dims.ndim - 4, int(nearest))
 
@@ -146,7 +149,7 @@ class Display:
         viewer.mouse_drag_callbacks.append(self._on_press)
         for layer in viewer.layers:
             self._watch(layer=layer)
-        # Outlines are hidden in 3D, but only after napari has complained of them.
+        # LesionMasks are hidden in 3D, but only after napari has complained of them.
         warnings.filterwarnings("ignore", "Contours are not displayed during 3D")
         # napari draws a box behind its brush, and leaves it there when the brush has gone.
         if brush := viewer.canvas.overlays.get("_brush_circle"):
@@ -160,7 +163,8 @@ class Display:
 
     def show_plane(self, axis: int) -> None:
         dims = self.viewer.dims
-        if (time := dims.ndim - 3) < 0:
+        time = dims.ndim - 3
+        if time < 0:
             return
         spatial = [axis, *(other for other in range(3) if other != axis)]
         self._order = (*range(time), *(time + one for one in spatial))

@@ -10,16 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from napari_slmm.plugin.display.geometry import SIDES
-from napari_slmm.plugin.display.legend import Legend, Picture
+from napari_slmm.plugin.display.legend import CanvasLegend, Picture
 from napari_slmm.reporting.plots import new_figure
 
 _INCHES_HIGH = 3.4
-_MOST_OUTLINES = 300
+_MOST_LESIONS = 300
 
 
 def view_figure(
     views: Sequence[Picture | np.ndarray],
-    legend: Legend,
+    legend: CanvasLegend,
     caption: str,
     ways: Sequence[Sequence[int]],
     sides: Sequence[str],
@@ -55,8 +55,9 @@ def _draw_plane(axes: Axes, picture: Picture, ways: Sequence[int]) -> None:
     (top, bottom), (left, right) = picture.box
     axes.imshow(picture.rgb, extent=(left, right, bottom, top), interpolation="none")
     for labels, colours in picture.outlines:
-        for label in np.unique(labels[colours[..., 3] > 0])[:_MOST_OUTLINES]:
-            if not (inside := labels == label).all() and min(inside.shape) > 1:
+        for label in np.unique(labels[colours[..., 3] > 0])[:_MOST_LESIONS]:
+            inside = labels == label
+            if not inside.all() and min(inside.shape) > 1:
                 colour = tuple(colours[inside][0, :3])
                 extent = (left, right, top, bottom)
                 axes.contour(
@@ -66,8 +67,8 @@ def _draw_plane(axes: Axes, picture: Picture, ways: Sequence[int]) -> None:
     sides = zip(np.delete(SIDES, picture.axis), ways, strict=True)
     _draw_sides(axes, [letters[::way] for letters, way in sides])
     length = 20 if right - left > 80 else 5
-    share = length / (right - left)
-    axes.plot([0.04, 0.04 + share], [0.03, 0.03], color="white", lw=2, transform=axes.transAxes)
+    fraction = length / (right - left)
+    axes.plot([0.04, 0.04 + fraction], [0.03, 0.03], color="white", lw=2, transform=axes.transAxes)
     axes.text(0.04, 0.045, f"{length} mm", color="white", size="x-small", transform=axes.transAxes)
 
 

@@ -54,7 +54,8 @@ def from_world(points: np.ndarray, tilt: np.ndarray) -> np.ndarray:
 
 def voxel_at(grid: Grid, point: Sequence[float], tilt: np.ndarray) -> tuple[int, int, int]:
     """Of two voxels that share a point of the world, it is the one that napari shows there."""
-    shown, place = display_grid(grid), [*from_world(np.array(point[-3:], float), tilt), 1]
+    shown = display_grid(grid)
+    place = [*from_world(np.array(point[-3:], float), tilt), 1]
     index = np.rint(np.linalg.solve(shown.affine, place).round(6))
     return tuple(
         np.rint(np.linalg.solve(grid.affine, shown.affine @ index)[:3]).astype(int).tolist()
@@ -65,10 +66,10 @@ def transform(grid: Grid, ndim: int) -> dict[str, Any]:
     """The layer arguments that put a displayed array in the world of its own tilt."""
     shown, time = display_grid(grid), ndim - 3
     return {
-        "scale": (*[1.0] * time, *shown.voxel_size[::-1]),
-        "translate": (*[0.0] * time, *to_world(shown.affine[:3, 3], tilt_of(grid))),
-        "units": (*["dimensionless"] * time, "mm", "mm", "mm"),
-        "axis_labels": (*["frame"] * time, *AXIS_LABELS),
+        "scale": (*([1.0] if time else []), *shown.voxel_size[::-1]),
+        "translate": (*([0.0] if time else []), *to_world(shown.affine[:3, 3], tilt_of(grid))),
+        "units": (*(["dimensionless"] if time else []), "mm", "mm", "mm"),
+        "axis_labels": (*(["frame"] if time else []), *AXIS_LABELS),
     }
 
 

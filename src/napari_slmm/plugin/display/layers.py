@@ -85,7 +85,8 @@ def looks_like_labels(volume: Volume) -> bool:
     """Whole numbers that come in patches. An MRI's whole numbers change from voxel to voxel."""
     if not volume.has_whole_labels or not np.nanmax(volume.data, initial=0) < 2**31:
         return False
-    if (data := volume.whole_labels()).min() < 0 or volume.cut_level is not None:
+    data = volume.whole_labels()
+    if data.min() < 0 or volume.cut_level is not None:
         return False
     marked = data[1:] != 0
     share_alike = np.count_nonzero((data[1:] == data[:-1]) & marked) / max(marked.sum(), 1)

@@ -124,8 +124,9 @@ def _coloured(layer: Any, values: np.ndarray) -> np.ndarray:
     return colour_table(layer)[np.ceil(np.clip(level, 0, 255)).astype(np.uint8)]
 
 
-_MOST_BARS, _MOST_VALUES = 2, 7
-_FRACTIONS = "share of the voxel"
+_MOST_BARS = 2
+_MOST_VALUES = 7
+_FRACTIONS = "fraction of the voxel"
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +138,7 @@ class Bar:
 
 
 @dataclass(frozen=True, eq=False)
-class Legend:
+class CanvasLegend:
     """Bars for the topmost quantities, and the `key` of tissues with their RGB colours."""
 
     bars: list[Bar]
@@ -146,10 +147,11 @@ class Legend:
     key_unit = _FRACTIONS
 
 
-def legend_of(layers: Sequence[Any]) -> Legend:
+def legend_of(layers: Sequence[Any]) -> CanvasLegend:
     bars, key = [], {}
     for layer in reversed(shown_layers(layers)):
-        if (origin := origin_of(layer)) is None or isinstance(layer, Labels):
+        origin = origin_of(layer)
+        if origin is None or isinstance(layer, Labels):
             continue
         colours, ramp = colour_table(layer), layer.colormap.name
         if origin.unit:
@@ -158,7 +160,7 @@ def legend_of(layers: Sequence[Any]) -> Legend:
             bars.append(Bar(title_of(layer), origin.unit, colours, (low, high)))
         elif ramp.startswith(RAMP_PREFIX) and ramp != f"{RAMP_PREFIX}mask":
             key[ramp.removeprefix(RAMP_PREFIX)] = colours[-1, :3]
-    return Legend(bars[:_MOST_BARS], key)
+    return CanvasLegend(bars[:_MOST_BARS], key)
 
 
 def title_of(layer: Any) -> str:
@@ -185,7 +187,8 @@ def readout(
 def _value_text(layer: Any, value: float, suv_factor: float | None) -> str:
     if isinstance(layer, Labels):
         return f"{title_of(layer)}: {value}" if value else ""
-    if (scan := scan_in(layer)) is None:
+    scan = scan_in(layer)
+    if scan is None:
         return f"{title_of(layer)}: {round(value, 3) + 0:.4g}"
     suv = f", SUV {value * suv_factor:.2f}" if suv_factor and scan.units != "SUV" else ""
     return f"PET: {value:.5g} {scan.units or ''}".strip() + suv

@@ -27,8 +27,9 @@ _TISSUE_NAMES = {
 _ATLAS_NAME = re.compile(r"atlas|parc|(?<![a-z])d?seg", re.IGNORECASE)
 _LESION_NAME = re.compile(r"lesion|stroke|plaque|tumou?r", re.IGNORECASE)
 # In mL: no lesion is larger, and no adult's brain smaller.
-_MOST_LESION_ML, _LEAST_BRAIN_ML = 330.0, 600.0
-# A tissue leaves this share of the brain's middle to the others.
+_MOST_LESION_ML = 330.0
+_LEAST_BRAIN_ML = 600.0
+# A tissue leaves this fraction of the brain's middle to the others.
 _HOLLOW = 0.15
 
 
@@ -56,28 +57,29 @@ def content_of(volume: Volume, *, is_labels: bool) -> Content:
     if is_labels and len(labels := [one for one in volume.label_sizes if one]) > 1:
         return _of_labels(volume, labels, np.rint(some), name)
     top = float(some.max(initial=0))
-    is_share = top <= 1.05 or (top in (100, 255) and np.mean(some[some > 0] > 0.95 * top) > 0.05)
-    if not (is_labels or is_share):
+    is_fraction = top <= 1.05 or (top in (100, 255) and np.mean(some[some > 0] > 0.95 * top) > 0.05)
+    if not (is_labels or is_fraction):
         return Content("image")
-    return _of_shares(some / top if top else some, spacing, name)
+    return _of_fractions(some / top if top else some, spacing, name)
 
 
-def _of_shares(shares: np.ndarray, spacing: np.ndarray, name: str) -> Content:
-    places = np.argwhere(shares > 0.3)
+def _of_fractions(fractions: np.ndarray, spacing: np.ndarray, name: str) -> Content:
+    places = np.argwhere(fractions > 0.3)
     if not len(places):
         return Content("outline")
-    millilitres, centre = len(places) * spacing.prod() / 1000, places.mean(axis=0)
+    millilitres = len(places) * spacing.prod() / 1000
+    centre = places.mean(axis=0)
     spread = float(np.linalg.norm((places - centre) * spacing, axis=1).mean())
     reach = places.std(axis=0)
     middle = tuple(
         slice(int(max(c - r, 0)), int(c + r) + 1) for c, r in zip(centre, reach, strict=True)
     )
-    hollow = float(np.mean(shares[middle] < 0.15))
+    hollow = float(np.mean(fractions[middle] < 0.15))
     if (hollow > _HOLLOW and millilitres > _MOST_LESION_ML) or (
         tissue_named(name) and millilitres < _LEAST_BRAIN_ML
     ):
         return Content("tissue", spread, hollow)
-    is_plateau = np.count_nonzero(shares > 0.9) > 0.8 * len(places)
+    is_plateau = np.count_nonzero(fractions > 0.9) > 0.8 * len(places)
     if millilitres > _LEAST_BRAIN_ML or (re.search("brain(?!.?stem)", name.lower()) and is_plateau):
         return Content("brain" if is_plateau else "image")
     return Content("outline")

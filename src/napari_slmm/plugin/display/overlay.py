@@ -10,7 +10,7 @@ from qtpy.QtGui import QColor, QImage, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 from napari_slmm.plugin.display import geometry
-from napari_slmm.plugin.display.legend import Bar, Legend, legend_of
+from napari_slmm.plugin.display.legend import Bar, CanvasLegend, legend_of
 from napari_slmm.plugin.display.origin import origin_of
 
 _OPACITY = 0.5
@@ -36,7 +36,8 @@ def edges_of(layer: Any, point: Sequence[float], axis: int) -> tuple[np.ndarray,
     if not 0 <= index < layer.data.shape[axis]:
         return np.empty((0, 2, 3)), np.empty(0, int)
     plane = np.pad(np.moveaxis(layer.data, axis, 0)[index], 1)
-    is_level, is_upright = plane[1:] != plane[:-1], plane[:, 1:] != plane[:, :-1]
+    is_level = plane[1:] != plane[:-1]
+    is_upright = plane[:, 1:] != plane[:, :-1]
     level = np.argwhere(is_level)[:, None] + [[-0.5, -1.5], [-0.5, -0.5]]
     upright = np.argwhere(is_upright)[:, None] + [[-1.5, -0.5], [-0.5, -0.5]]
     labels = [
@@ -48,7 +49,10 @@ def edges_of(layer: Any, point: Sequence[float], axis: int) -> tuple[np.ndarray,
     return corner + ends @ (steps - corner), np.concatenate(labels)
 
 
-_LINE, _MARGIN, _WIDTH, _BAR_HEIGHT = 15, 8, 150, 10
+_LINE = 15
+_MARGIN = 8
+_WIDTH = 150
+_BAR_HEIGHT = 10
 _BACKING, _INK, _CROSS = QColor(0, 0, 0, 170), QColor("#f0f1f2"), QColor("#7dff9b")
 _SHADOW = QColor(0, 0, 0, 110)
 _ALIGN = Qt.AlignmentFlag
@@ -91,7 +95,7 @@ def draw_crosshair(painter: QPainter, centre: QPointF, gap: float, reach: float)
             painter.drawLine(centre + gap * direction, centre + (gap + reach) * direction)
 
 
-def draw_legend(painter: QPainter, area: QRectF, legend: Legend) -> None:
+def draw_legend(painter: QPainter, area: QRectF, legend: CanvasLegend) -> None:
     """The bars at the bottom right, and the key at the bottom left."""
     bottom = area.bottom() - _MARGIN
     for bar in reversed(legend.bars):
@@ -193,10 +197,8 @@ class Overlay(QWidget):
                 return
             draw_sides(painter, area, *sides)
             if is_flat and (place := self._held()):
-                camera, point = (
-                    viewer.scene.camera,
-                    np.take(viewer.dims.point, viewer.dims.displayed),
-                )
+                camera = viewer.scene.camera
+                point = np.take(viewer.dims.point, viewer.dims.displayed)
                 down, across = (point - camera.center[-2:]) * camera.zoom * directions(viewer)
                 draw_crosshair(painter, area.center() + QPointF(across, down), 6, 12)
                 corner = Qt.AlignmentFlag.AlignTop | Qt.AlignmentFlag.AlignRight
@@ -221,7 +223,8 @@ class Overlay(QWidget):
         dims = self._viewer.dims
         normal, down, across = (axis - dims.ndim + 3 for axis in dims.order[-3:])
         edges, labels = edges_of(layer, dims.point, normal)
-        present, ends = np.unique(labels), edges[..., [across, down]].reshape(-1, 4)
+        present = np.unique(labels)
+        ends = edges[..., [across, down]].reshape(-1, 4)
         for label, colour in zip(
             present, layer.colormap.map(present) if len(present) else (), strict=True
         ):

@@ -156,7 +156,7 @@ def _zone_colours(quantities: "Quantities") -> list[str]:
 def _series_layer(result: Result, series: Series, name: str, role: str, style: Style) -> LayerData:
     grid, (low, high) = result.grid, style.contrast_limits
     shown = series.reordered(lambda array: geometry.to_display(array, grid))
-    # Its voxels are computed as they are looked at. None can outshine the brightest curve by much.
+    # Its voxels are computed as they are looked at. None can outshine the brightest TAC by much.
     span = (5 * low, max(5 * high, 1.5 * float(result.factors.max()) * (low == 0)))
     origin = Origin(grid, geometry.display_grid(grid), shown, result=result, role=role, span=span)
     return image_layer(origin, f"{role} ({name})", style)

@@ -21,7 +21,7 @@ from napari_slmm.reporting.plots import plot_basis
 _SOURCES = {
     "the scan": "learn_basis",
     "a simulation": "simulate_basis",
-    "a table of curves": "basis_from_curves",
+    "a table of TACs": "basis_from_curves",
     "a saved basis": "load_basis",
 }
 
@@ -31,7 +31,7 @@ class BasisLearning(Dock):
         super().__init__(viewer)
         self.inputs = Inputs(self.scene)
         self.source = fields.Choice(
-            "Learn from", "Where the learning curves come from", _SOURCES.items()
+            "Learn from", "Where the learning TACs come from", _SOURCES.items()
         )
         self.rates: dict[str, Any] = {
             "k3": fields.text_field(
@@ -53,16 +53,14 @@ class BasisLearning(Dock):
             "automatic",
         )
         self.file = FileEdit(
-            label="File", tooltip="A table with a column per curve, or a saved basis"
+            label="File", tooltip="A table with a column per TAC, or a saved basis"
         )
         self.settings = SettingsForm(["n_components", "nominal_rule"])
         self.inputs.form.extend(
             [self.source, *self.rates.values(), self.blood, self.blood_column, self.file]
         )
         self.plot = self.new_plot(290)
-        self.run = self.button(
-            "Learn basis", "Find the nominal curve and its components", self._run
-        )
+        self.run = self.button("Learn basis", "Find the nominal TAC and its components", self._run)
         self.save = self.button(
             "Save\u2026", "Save the basis, to use it on other scans", self._save
         )
@@ -104,7 +102,8 @@ class BasisLearning(Dock):
                 "blood_column": self.blood_column.value.strip() or None,
                 **options,
             }
-        if (path := _path(self.file)) is None:
+        path = _path(self.file)
+        if path is None:
             raise InputError("Choose the file first.")
         return {"path": path} if source == "load_basis" else {"curves": path, **options}
 
@@ -127,16 +126,15 @@ class BasisLearning(Dock):
             self.say(notes=step.value.notes if step else ())
             return
         basis, scan = step.value, step.arguments.get("scan")
-        share = basis.explained_variance[: basis.components.shape[1]].sum()
-        summary = f"The basis explains {share:.0%} of the variance. The next steps will use it."
+        fraction = basis.explained_variance[: basis.components.shape[1]].sum()
+        summary = f"The basis explains {fraction:.0%} of the variance. The next steps will use it."
         self.say(summary, notes=basis.notes)
         self.plot.paint(lambda figure: plot_basis(figure, basis, scan.units if scan else None))
 
     def _save(self) -> None:
         assert self.scene.record.basis is not None
-        if path := fields.file_to_save(
-            self.native, "Save the basis", "basis.json", "Basis (*.json)"
-        ):
+        path = fields.file_to_save(self.native, "Save the basis", "basis.json", "Basis (*.json)")
+        if path:
             self.say(f"Saved {self.scene.record.basis.value.save(path, overwrite=True)}")
 
 

@@ -54,7 +54,7 @@ class Compare(Dock):
             min=0.01,
             max=1,
             step=0.01,
-            tooltip="The share of specific binding (0 to 1) from which a voxel counts as found",
+            tooltip="The fraction of specific binding (0 to 1) from which a voxel counts as found",
         )
         self.scores = TextTable("Overlap with the mask (0 to 1), and volumes in mL")
         self.regions = TextTable("Each label's volume in mL, and its mean A and B")
@@ -75,7 +75,8 @@ class Compare(Dock):
         return list(self.scene.record.comparisons.values())
 
     def refresh(self) -> None:
-        if (entries := choices.result_entries(self.scene)) != self._entries:
+        entries = choices.result_entries(self.scene)
+        if entries != self._entries:
             chosen = [
                 r for _, r in entries if r in self.results.value or r not in self.results.choices
             ]
@@ -156,7 +157,8 @@ class Compare(Dock):
         record, threshold = self.scene.record, round(self.threshold.value, 2)
         record.comparisons = {name: one.at(threshold) for name, one in record.comparisons.items()}
         for layer in self.scene.layers if record.comparisons else ():
-            if (origin := origin_of(layer)) and origin.role == "agreement":
+            origin = origin_of(layer)
+            if origin and origin.role == "agreement":
                 self.scene.put(layer, _agreement_layer(self.comparisons[0], self.scene.tilt))
         self.refresh()
 

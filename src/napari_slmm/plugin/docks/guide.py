@@ -24,8 +24,8 @@ from napari_slmm.plugin.scene import scene_of
 
 # By title: the dock's module and class, and what the step is for.
 STEPS = {
-    "Start": ("start", "Start", "From files to tables, in one go."),
-    "Look": ("look", "Look", "Look the scan over, and outline any lesion."),
+    "Start": ("start", "StartDock", "From files to tables, in one go."),
+    "Look": ("look", "Look", "Look the scan over, and draw a mask of any lesion."),
     "Timing": ("timing", "FrameTiming", "Check the frame times, and the decay correction."),
     "Prepare": ("prepare", "Prepare", "Check the frames, correct motion, and register the MRI."),
     "Unmix": ("unmixing", "Unmixing", "Split each voxel into binding, gray, white and blood."),
@@ -40,9 +40,12 @@ class Guide(QWidget):
         super().__init__()
         self._scene = scene = scene_of(viewer)
         self.pages: dict[str, Any] = {}
-        self.step, self._hint, self._stack = QComboBox(), QLabel(wordWrap=True), QStackedWidget()
+        self.step = QComboBox()
+        self._hint = QLabel(wordWrap=True)
+        self._stack = QStackedWidget()
         self.step.addItems([f"{number}. {title}" for number, title in enumerate(STEPS, 1)])
-        self.back, self.next = QPushButton("\u25c2 Back"), QPushButton("Next \u25b8")
+        self.back = QPushButton("\u25c2 Back")
+        self.next = QPushButton("Next \u25b8")
         header, layout = QHBoxLayout(), QVBoxLayout(self)
         for part, stretch in ((self.back, 0), (self.step, 1), (self.next, 0)):
             header.addWidget(part, stretch)

@@ -34,9 +34,7 @@ class Initialization(Dock):
         self.inputs.form.extend([self.basis, self.method.fields["start_method"]])
         advanced = fields.folded("Advanced", self.settings.form)
         self.stack(self.inputs.form, advanced, self.message, self.plot, self._renaming)
-        self.run = self.button(
-            "Initialize", "Find the brain and a curve for each tissue", self._run
-        )
+        self.run = self.button("Initialize", "Find the brain and a TAC for each tissue", self._run)
         self.append(self.run)
         self._shown: Step | None = None
         self.method.fields["start_method"].changed.connect(self.refresh)

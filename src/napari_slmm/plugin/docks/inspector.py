@@ -1,4 +1,4 @@
-"""The dock that plots the curves under the pointer."""
+"""The dock that plots the TACs under the pointer."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,7 +26,7 @@ class Inspector(Dock):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
         self.curves: Curves | None = None
-        self.result = fields.Choice("Curves of", "A result with its fit, or a scan as measured")
+        self.result = fields.Choice("TACs of", "A result with its fit, or a scan as measured")
         self.region = fields.Choice("Region", "A mask to average over, in place of one voxel")
         self.region_labels = fields.text_field(
             "labels", "The labels to use, by number or name, such as 17, 53", "all"
@@ -36,8 +36,8 @@ class Inspector(Dock):
         )
         self.suv = CheckBox(text="As SUV", tooltip="Activity over the dose per gram of body weight")
         self.plot = self.new_plot(330)
-        self.save_curves = self.button(
-            "Save curves\u2026", "Save the plotted curves as TSV", self._save_curves
+        self.save_tacs = self.button(
+            "Save TACs\u2026", "Save the plotted TACs as TSV", self._save_tacs
         )
         self.save_plot = self.button(
             "Save plot\u2026", "Save the plot as PNG, SVG or PDF", self._save_plot
@@ -46,10 +46,10 @@ class Inspector(Dock):
             self.result, self.region, self.region_labels, self.follow, self.suv
         )
         self.stack(self._form, self.plot, self.message)
-        self.append(fields.row(self.save_curves, self.save_plot))
+        self.append(fields.row(self.save_tacs, self.save_plot))
         self.say(_HINT)
 
-        self._lines: plots.CurvesPlot | None = None
+        self._lines: plots.TacPlot | None = None
         self._drawn_for: Any = None
         self._position: tuple[float, ...] | None = None
         # However fast the pointer moves, only its latest position is drawn.
@@ -83,7 +83,7 @@ class Inspector(Dock):
         )
         if is_new or (self.curves and self.result.value is not self._drawn_for):
             self._soon.start()
-        self.save_curves.enabled = self.save_plot.enabled = self.curves is not None
+        self.save_tacs.enabled = self.save_plot.enabled = self.curves is not None
 
     def _on_choice(self) -> None:
         self._drawn_for = None
@@ -101,18 +101,18 @@ class Inspector(Dock):
             self._soon.start()
 
     def _update(self) -> None:
-        if (chosen := self.result.value) is None:
+        chosen = self.result.value
+        if chosen is None:
             self._clear("Open a dynamic PET scan.")
             return
         try:
             source = chosen if isinstance(chosen, Result) else scan_of(chosen, self.scene.tilt)
             if isinstance(source, Result) and source.scan is None:
                 raise InputError(
-                    f"The scan of '{source.name}' was not found, and the curves need it."
+                    f"The scan of '{source.name}' was not found, and the TACs need it."
                 )
-            if region := choices.read_volume(
-                self.scene, self.region.value, self.region_labels.value
-            ):
+            region = choices.read_volume(self.scene, self.region.value, self.region_labels.value)
+            if region:
                 self._clear("")
                 self.start(lambda: inspect_curves(source, region), lambda c: self._show(chosen, c))
             elif self._position and len(self._position) >= 3:
@@ -135,12 +135,14 @@ class Inspector(Dock):
         self.curves, self._drawn_for = None, None
         self.plot.paint(None)
         self.say(text)
-        self.save_curves.enabled = self.save_plot.enabled = False
+        self.save_tacs.enabled = self.save_plot.enabled = False
 
     def _show(self, chosen: Any, curves: Curves) -> None:
         factor = self.scene.subject.suv_factor if self.suv.value else None
         self.curves = curves = curves.scaled(factor, "SUV") if factor else curves
-        self.say(", ".join(f"{tissue} {share:.0%}" for tissue, share in curves.abundances.items()))
+        self.say(
+            ", ".join(f"{tissue} {fraction:.0%}" for tissue, fraction in curves.abundances.items())
+        )
         if chosen is self._drawn_for and self._lines:
             self.plot.redraw(in_full=self._lines.show(curves))
             return
@@ -150,13 +152,13 @@ class Inspector(Dock):
 
     def _paint(self, figure: Figure) -> None:
         assert self.curves is not None
-        self._lines = plots.CurvesPlot(figure, self.curves, self.plot.ink)
+        self._lines = plots.TacPlot(figure, self.curves, self.plot.ink)
         self.plot.draw_apart(self._lines.changing)
 
-    def _save_curves(self) -> None:
+    def _save_tacs(self) -> None:
         curves = self.curves
         if curves and (
-            path := fields.file_to_save(self.native, "Save the curves", "curves.tsv", "TSV (*.tsv)")
+            path := fields.file_to_save(self.native, "Save the TACs", "curves.tsv", "TSV (*.tsv)")
         ):
             self.say(f"Saved {curves.save(path, overwrite=True)}")
 
@@ -166,5 +168,5 @@ class Inspector(Dock):
             path := fields.file_to_save(self.native, "Save the plot", "curves.png", fields.FIGURES)
         ):
             figure = plots.new_figure(6, 5)
-            plots.CurvesPlot(figure, curves)
+            plots.TacPlot(figure, curves)
             self.say(f"Saved {plots.save_figure(figure, path, overwrite=True)}")

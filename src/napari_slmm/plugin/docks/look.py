@@ -50,7 +50,7 @@ class Look(Dock):
         self.panes = self.button(_PANES, "Show or hide three linked planes", self._toggle_panes)
         self.figure = self.button(
             "Save figure\u2026",
-            "Save the view with outlines, colour bars and sides",
+            "Save the view with contours, colour bars and sides",
             self._save_figure,
         )
         self.window = fields.text_field(
@@ -119,7 +119,8 @@ class Look(Dock):
         views: dict[str, tuple[Any, ...]] = {"anatomy alone": ()}
         latest = next(reversed(results_in(self.scene.layers)), None)
         for layer in self.scene.layers:
-            if (origin := origin_of(layer)) and (origin.result or latest) is latest:
+            origin = origin_of(layer)
+            if origin and (origin.result or latest) is latest:
                 if origin.result and origin.role in origin.result.tissues:
                     views["tissues"] = (*views.get("tissues", ()), layer)
                 elif origin.unit and (origin.role != "input" or layer is self.scan.value):
@@ -137,10 +138,8 @@ class Look(Dock):
         point = np.array(parsing.numbers(text, self.place.label) or ())
         if len(point) != 3 or not np.isfinite(point).all():
             raise InputError("'Go to' takes x, y and z in RAS millimetres, such as 32, -14, 22.")
-        world, shown = (
-            geometry.to_world(point, self.scene.tilt),
-            legend.shown_layers(self.scene.layers),
-        )
+        world = geometry.to_world(point, self.scene.tilt)
+        shown = legend.shown_layers(self.scene.layers)
         if not shown or not np.array_equal(world, world.clip(*legend.bounds_of(shown))):
             raise InputError("That place lies outside the images on show.")
         self.scene.look_at_ras(point)
@@ -186,7 +185,9 @@ class Look(Dock):
                 "SUV needs the dose and the weight, and a scan in Bq/mL or kBq/mL that is "
                 "corrected for decay."
             )
-        name = f"{'SUV' if factor else 'mean'} {first:g} to {last:g}{' min' * bool(scan.timing)}"
+        name = (
+            f"{'SUV' if factor else 'mean'} {first:g} to {last:g}{(' min' if scan.timing else '')}"
+        )
 
         def work() -> LayerData:
             image = summed_image(scan, first, last) * np.float32(factor or 1)
@@ -221,31 +222,25 @@ class Look(Dock):
         self.say("Paint with a 10 mm ball. Hold the space bar to move the view.")
 
     def _save_figure(self) -> None:
-        if not (shown := legend.shown_layers(self.scene.layers)):
+        shown = legend.shown_layers(self.scene.layers)
+        if not shown:
             raise InputError("No image is on show.")
-        if not (
-            path := fields.file_to_save(
-                self.native, "Save the figure", "figure.png", fields.FIGURES
-            )
-        ):
+        path = fields.file_to_save(self.native, "Save the figure", "figure.png", fields.FIGURES)
+        if not path:
             return
         viewer, point, bounds = self.viewer, self.viewer.dims.point, legend.bounds_of(shown)
-        key, ways = legend.legend_of(shown), [overlay.directions(viewer).tolist()]
+        key = legend.legend_of(shown)
+        ways = [overlay.directions(viewer).tolist()]
         sides = overlay.sides_of(viewer) or []
         title = [display.frame_line(viewer, shown), legend.place_text(point, self.scene.tilt)]
         screenshot = viewer.screenshot(flash=False) if viewer.dims.ndisplay == 3 else None
-        axes = (
-            [0, 1, 2]
-            if (dock := self._panes_dock()) and dock.isVisible()
-            else [self.scene.display.plane]
-        )
+        dock = self._panes_dock()
+        axes = [0, 1, 2] if dock and dock.isVisible() else [self.scene.display.plane]
         if len(axes) == 3 and screenshot is None:
             ways = [[1, -1 if self.scene.display.is_mirrored(axis) else 1] for axis in axes]
         if len(axes) == 1 and screenshot is None:
-            camera, seen = (
-                viewer.scene.camera,
-                [axis - viewer.dims.ndim for axis in viewer.dims.displayed],
-            )
+            camera = viewer.scene.camera
+            seen = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
             half = np.array(viewer.canvas.size) / camera.zoom / 2
             bounds[:, seen] = np.clip(
                 camera.center[-2:] + np.outer([-1, 1], half), *bounds[:, seen]

@@ -79,7 +79,8 @@ class Prepare(Dock):
             for layer in choices.volume_layers(self.scene)
             if is_input(layer) and layer is not self.mri.value and layer.ndim == 3
         ]
-        if (entries := choices.named(others)) != self._entries:
+        entries = choices.named(others)
+        if entries != self._entries:
             known, ticked = self.along.choices, self.along.value
             for self._entries in ([], entries):
                 self.along.reset_choices()
@@ -91,7 +92,8 @@ class Prepare(Dock):
         self.along.visible = bool(others)
         self.script.enabled = bool(self._done) and self.job is None
         self.save.enabled = self.script.enabled and bool({"realign", "register"} & set(self._done))
-        if (step := self._done.get("realign")) is not self._plotted:
+        step = self._done.get("realign")
+        if step is not self._plotted:
             self._plotted, done = step, step.value if step else None
             self.plot.paint(
                 done and partial(plots.plot_motion, motion=done.motion, timing=done.scan.timing)
@@ -107,12 +109,10 @@ class Prepare(Dock):
         self.start(step.run, finish)
 
     def _drop(self) -> None:
-        scan, numbers = (
-            self.scan.read(),
-            Settings(
-                drop_frames=(parsing.whole_numbers(self.dropped.value, self.dropped.label) or ())
-            ).drop_frames,
-        )
+        scan = self.scan.read()
+        numbers = Settings(
+            drop_frames=(parsing.whole_numbers(self.dropped.value, self.dropped.label) or ())
+        ).drop_frames
         if not numbers:
             raise InputError("Type the numbers of the frames to drop.")
 
@@ -172,9 +172,11 @@ class Prepare(Dock):
             from napari_slmm.pipeline.steps.prepare import prepare
 
             found = prepare(scan, SubjectImages(), Settings())
-            doubts = texts([one for one in found.messages.findings if one.code != "psf"], "warning")
+            warnings = texts(
+                [one for one in found.messages.findings if one.code != "psf"], "warning"
+            )
             outline = _outline(Volume(found.mask, scan.affine, "brain (automatic)"))
-            return outline, found.mask.sum() * scan.grid.voxel_ml, doubts
+            return outline, found.mask.sum() * scan.grid.voxel_ml, warnings
 
         def finish(done: tuple[LayerData, float, tuple[str, ...]]) -> Iterator[Any]:
             yield from self._show_outline(done[0])
@@ -187,7 +189,8 @@ class Prepare(Dock):
 
     def _save(self) -> None:
         done = {name: step.value for name, step in self._done.items()}
-        if not (folder := fields.folder(self.native, "Save in a new or empty folder")):
+        folder = fields.folder(self.native, "Save in a new or empty folder")
+        if not folder:
             return
 
         def work() -> None:

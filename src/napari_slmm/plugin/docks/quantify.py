@@ -22,7 +22,8 @@ class Quantify(Dock):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
         scene = self.scene
-        self.subject, self.result = choices.SubjectChoice(scene), choices.ResultChoice(scene)
+        self.subject = choices.SubjectChoice(scene)
+        self.result = choices.ResultChoice(scene)
         self.kinetics = ModelFields(scene)
         declared = requests.TYPED_OPTIONS
         methods = [(one.title, name) for name, one in PVC_METHODS.items()]

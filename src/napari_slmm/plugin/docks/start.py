@@ -18,7 +18,7 @@ from napari_slmm.plugin.subjects import Subject
 _GREETING = "Drop a PET scan here, with its MRI, labels and lesion, or a BIDS subject's folder."
 
 
-class Start(Dock):
+class StartDock(Dock):
     finished = Signal()
 
     def __init__(self, viewer: napari.Viewer) -> None:

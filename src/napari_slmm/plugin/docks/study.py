@@ -17,7 +17,7 @@ from napari_slmm.plugin.steps import Step
 from napari_slmm.reporting import study_page
 
 
-class Study(Dock):
+class StudyDock(Dock):
     _step: Step | None = None
 
     def __init__(self, viewer: napari.Viewer) -> None:

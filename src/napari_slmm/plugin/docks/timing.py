@@ -89,9 +89,10 @@ class FrameTiming(Dock):
 
     def _pick(self) -> None:
         scan = self.scan.read()
-        if path := fields.file_to_open(
+        path = fields.file_to_open(
             self.native, "Frame timing", "Timing (*.json *.sif *.csv *.tsv *.txt *.tac);;All (*)"
-        ):
+        )
+        if path:
             found = read_timing(path)
             if found.timing is None:
                 raise InputError(f"{path} holds no frame timing.")
@@ -112,10 +113,8 @@ class FrameTiming(Dock):
         self.scene.assign("scan", layer)
 
     def _correct(self) -> None:
-        scan, half_life = (
-            self.scan.read(),
-            (parsing.numbers(self.half_life.value, "Half-life (s)") or ()),
-        )
+        scan = self.scan.read()
+        half_life = parsing.numbers(self.half_life.value, "Half-life (s)") or ()
         if len(half_life) != 1:
             raise InputError("Give the half-life in seconds, as one number.")
         add_scan(self, self.scan.value, "decay-corrected", lambda: scan.correct_decay(half_life[0]))

@@ -38,11 +38,9 @@ class Unmixing(Dock):
         self.settings.form.append(
             fields.row(self.save_settings, self.load_settings, label="Settings")
         )
-        self.result, self.stale, self.notes = (
-            choices.ResultChoice(self.scene),
-            StaleMark(),
-            MessageLabel(),
-        )
+        self.result = choices.ResultChoice(self.scene)
+        self.stale = StaleMark()
+        self.notes = MessageLabel()
         self.plot = self.new_plot(190)
         self.exports = exports = Exports(self)
         self.run = self.button("Unmix", "Unmix the scan, and add the result as layers", self._run)
@@ -108,9 +106,10 @@ class Unmixing(Dock):
             fwhm=parsing.widths(self.inputs.fwhm.value, SETTING_OPTIONS["fwhm"].title),
             **values,
         )
-        if path := fields.file_to_save(
+        path = fields.file_to_save(
             self.native, "Save the settings", "settings.json", "Settings (*.json)"
-        ):
+        )
+        if path:
             self.say(f"Saved {settings.save(path, overwrite=True)}")
 
     def _load_settings(self) -> None:

@@ -31,11 +31,11 @@ def open_paths(paths: list[Path]) -> list[LayerData]:
     try:
         if len(paths) == 1 and (paths[0].name == MANIFEST or is_result_folder(paths[0])):
             return _open_result(paths[0], scene)
-        doubts: list[str] = []
+        warnings: list[str] = []
         if len(paths) == 1 and scans_in(paths[0]):
-            data = _open_subject(paths[0], scene, doubts)
+            data = _open_subject(paths[0], scene, warnings)
         else:
-            data = served(f"Opening {paths[0].name}", lambda: _read(paths, scene, doubts))
+            data = served(f"Opening {paths[0].name}", lambda: _read(paths, scene, warnings))
     except Cancelled:
         return []
     except InputError as error:
@@ -44,19 +44,19 @@ def open_paths(paths: list[Path]) -> list[LayerData]:
             cause = str(error)
             QTimer.singleShot(0, lambda: show_error(cause))
         raise
-    warn_all(doubts)
+    warn_all(warnings)
     return data
 
 
-def _open_subject(folder: Path, scene: Scene | None, doubts: list[str]) -> list[LayerData]:
+def _open_subject(folder: Path, scene: Scene | None, warnings: list[str]) -> list[LayerData]:
     found = subject_files(folder)
-    doubts += found.warnings
+    warnings += found.warnings
 
     def read_all() -> list[LayerData]:
-        data = _read(found.images[:1], None, doubts)
+        data = _read(found.images[:1], None, warnings)
         tilt = geometry.tilt_of(data[0][1]["metadata"][KEY].grid)
         return data + [
-            one for path in found.images[1:] for one in _read([path], None, doubts, tilt)
+            one for path in found.images[1:] for one in _read([path], None, warnings, tilt)
         ]
 
     def finish() -> None:
@@ -80,24 +80,24 @@ def _open_guide(scene: Scene | None) -> None:
 
 
 def _read(
-    paths: list[Path], scene: Scene | None, doubts: list[str], tilt: np.ndarray = geometry.UPRIGHT
+    paths: list[Path], scene: Scene | None, warnings: list[str], tilt: np.ndarray = geometry.UPRIGHT
 ) -> list[LayerData]:
     images = frames.image_files(paths)
     if len({frames.name_pattern(image) for image in images}) > 1:
-        return [layer for image in images for layer in _read([image], scene, doubts)]
+        return [layer for image in images for layer in _read([image], scene, warnings)]
     # napari reads dropped files one by one, and the first of a series has opened them all.
     if scene and len(paths) == 1 and any(paths[0] in _other_parts.get(g, ()) for g in scene.grids):
         return []
     stored = loading.read_image(loading.existing(paths))
     if stored.data.shape[3] == 1:
-        doubts += stored.metadata.warnings
+        warnings += stored.metadata.warnings
         volume = loading.volume_from(stored, paths)
         home = scene and subjects.home_of_image(scene.subjects, scene.subject, volume.source)
         volume = home.with_the_mri(volume) if home else volume
         layer = layers.opened_layer(volume, home.tilt if home else tilt, stored.metadata.warnings)
     else:
         scan = loading.scan_from(stored, paths)
-        doubts += scan.cautions
+        warnings += scan.cautions
         layer = layers.scan_layer(scan)
     _other_parts[layer[1]["metadata"][KEY].grid] = stored.parts - set(paths)
     return [layer]

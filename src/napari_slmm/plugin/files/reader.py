@@ -23,7 +23,8 @@ _NO_LAYERS = [(None,)]
 
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
     with suppress(OSError, ValueError, TypeError):
-        if (paths := _as_paths(path)) and all(map(_is_readable, paths)):
+        paths = _as_paths(path)
+        if paths and all(map(_is_readable, paths)):
             return read
     return None
 

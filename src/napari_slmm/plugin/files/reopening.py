@@ -45,15 +45,15 @@ class Reopened:
 
 
 def reopen(path: Path) -> Reopened:
-    result, doubts = load_result(path), []
+    result, warnings = load_result(path), []
     try:
         result = result.with_scan()
     except InputError as error:
-        doubts.append(f"Unmixing again, the residual series and the curves need the scan. {error}")
+        warnings.append(f"Unmixing again, the residual series and the TACs need the scan. {error}")
     provenance = result.provenance
     settings = dict(provenance.requested_settings or result.settings.to_dict())
     choices = Choices(**as_choices(settings), realigns=result.motion is not None, registers=False)
-    found = Reopened(result, focus(result), choices, warnings=doubts)
+    found = Reopened(result, focus(result), choices, warnings=warnings)
     maps = provenance.tissue_maps
     _find_images(found, provenance.images | maps)
     # A basis that was learnt from this scan is learnt again, as it was in the run.
@@ -69,7 +69,7 @@ def reopen(path: Path) -> Reopened:
     try:
         _find_tables(found, path if path.is_dir() else path.parent)
     except InputError as error:
-        doubts.append(f"The saved tables cannot be read. {error}")
+        warnings.append(f"The saved tables cannot be read. {error}")
     return found
 
 
@@ -170,7 +170,8 @@ def _restore(scene: Scene, found: Reopened, maps: list[LayerData]) -> None:
         origins = [one[1]["metadata"][KEY] for one in maps]
         own = [layer for layer in scene.layers if origin_of(layer) in origins]
         run.tables = Tables(found.tables.value, found.tables, requests.table_stamps(scene), own)
-    if hasattr(lesion := record.chosen["roi"], "contour"):
+    lesion = record.chosen["roi"]
+    if hasattr(lesion, "contour"):
         scene.display.outline(lesion)
     for _ in raise_outlines(scene):
         breathe()

@@ -65,7 +65,8 @@ def demo_viewer(sample: "Sample", result: Result) -> Any:
     from napari_slmm.plugin.viewer import add_result
 
     viewer = napari.Viewer(title="napari-slmm demo")
-    _turn_to(scene := scene_of(viewer), sample)
+    scene = scene_of(viewer)
+    _turn_to(scene, sample)
     for data in sample_layers(sample):
         scene.add(data)
     add_result(viewer, result)

@@ -60,10 +60,8 @@ def _write(path: Path, layer: Any, *, is_labels: bool) -> list[str]:
 def _sidecar_and_stale(path: Path, has_timing: bool) -> tuple[Path, list[Path]]:
     """Where the new image's sidecar goes, and the files that describe an image it replaces."""
     stem, extension = files.split_name(path)
-    beside, older = (
-        path.with_name(f"{stem}.json"),
-        [*files.siblings(path, ".json"), *find_sifs(path)],
-    )
+    beside = path.with_name(f"{stem}.json")
+    older = [*files.siblings(path, ".json"), *find_sifs(path)]
     twins = files.siblings(path, *(other for other in IMAGE_EXTENSIONS if other != extension))
     if older and (twins or not path.exists()):
         if twins or has_timing:

@@ -1,7 +1,7 @@
 """Where the cranial cavity lies in a human head, so that scalp, face and chest can be left out.
 
 The outline of a template is fitted to the scan, and then moves to the dark gap of the skull.
-brain_depth.nii.gz holds the depth in mm below that outline. It derives from the ICBM152 2009
+brain_depth.nii.gz holds the depth in mm below that lesion mask. It derives from the ICBM152 2009
 template, copyright (C) 1993-2009 Louis Collins, McConnell Brain Imaging Centre, Montreal
 Neurological Institute, McGill University, which may be used and distributed with this notice.
 """
@@ -28,9 +28,10 @@ _SCALES = (0.72, 1.15)
 # Below this correlation with the template, the scan shows something else, such as an animal.
 _LEAST_LIKENESS = 0.6
 # In mm from the fitted outline: the band that is compared, and where the skull is looked for.
-_COMPARED, _SEARCHED = 12, 8
+_COMPARED = 12
+_SEARCHED = 8
 _LEAST_WITHIN_ML = 1000.0
-# In mm: from the template's middle to its outline, along (x, y, z).
+# In mm: from the template's middle to its surface, along (x, y, z).
 _HALF_SIZES = np.array([72, 90, 70])
 
 
@@ -69,7 +70,8 @@ def find_cranium(image: np.ndarray, grid: Grid) -> Cranium | None:
     scales = np.linalg.norm(itk.matrix_of(transform)[:3, :3], axis=0)
     if likeness < _LEAST_LIKENESS or not _SCALES[0] < scales.min() <= scales.max() < _SCALES[1]:
         return None
-    depth, searched = _depth(transform, coarse), _SEARCHED if gap is None else 0.6 * _SEARCHED
+    depth = _depth(transform, coarse)
+    searched = _SEARCHED if gap is None else 0.6 * _SEARCHED
     seeds = np.select([depth > _SEARCHED, depth < -searched], [1, 2]).astype(np.uint8)
     basins = sitk.MorphologicalWatershedFromMarkers(
         itk.to_itk(-values, coarse), itk.to_itk(seeds, coarse), markWatershedLine=False
@@ -83,7 +85,8 @@ def _gap_under_a_bright_rind(values: np.ndarray, depth: np.ndarray, grid: Grid) 
     depths = np.arange(-18, 25, 3)
     shells = (values[np.abs(depth - at) <= 1.5] for at in depths)
     levels = np.array([np.median(shell) if shell.size else 0 for shell in shells])
-    outside, inside = np.maximum.accumulate(levels), np.maximum.accumulate(levels[::-1])[::-1]
+    outside = np.maximum.accumulate(levels)
+    inside = np.maximum.accumulate(levels[::-1])[::-1]
     dips = np.minimum(outside, inside) / np.maximum(levels, 1e-30) * (outside > 0.6 * inside)
     gap = float(depths[dips.argmax()])
     # Bright cortex over dim white matter dips too, but around less than a brain.
@@ -158,8 +161,8 @@ def _fit(
     method.SetMetricAsCorrelation()
     method.SetMetricUseFixedImageGradientFilter(False)
     method.SetMetricFixedMask(itk.to_itk((np.abs(depth) < _COMPARED).astype(np.uint8), coarse))
-    outline = shade(depth).astype(np.float32)
+    lesion_mask = shade(depth).astype(np.float32)
     metric = itk.run(
-        method, itk.to_itk(outline, coarse), itk.to_itk(values.astype(np.float32), grid)
+        method, itk.to_itk(lesion_mask, coarse), itk.to_itk(values.astype(np.float32), grid)
     )
     return float(np.sqrt(max(-metric, 0)))

@@ -25,20 +25,20 @@ class Landmarks:
 
 def has_early_frames(observation: Observation) -> bool:
     """By the clock, or by a brain that is still filling: injection times are often wrong."""
-    timing, mean = observation.timing, observation.mean_curve * observation.scale
+    timing, mean = observation.timing, observation.mean_tac * observation.scale
     is_filling = mean[0] < 0.5 * mean.max()
     return bool(is_filling or (timing is not None and timing.frame_mid[0] <= BOLUS_SECONDS))
 
 
 def window_weights(observation: Observation, frames: np.ndarray) -> np.ndarray:
     """Weights that give the activity in some frames, as a multiple of the brain's mean."""
-    mean = np.maximum(observation.mean_curve, 0) * frames
+    mean = np.maximum(observation.mean_tac, 0) * frames
     return mean / max(mean @ mean, 1e-30)
 
 
 def bolus_frames(observation: Observation) -> np.ndarray:
     """The frames up to the one in which the brain has filled with tracer."""
-    mean = observation.mean_curve * observation.scale
+    mean = observation.mean_tac * observation.scale
     frames = np.arange(len(mean)) <= np.argmax(mean >= 0.7 * mean.max())
     if observation.timing is not None:
         start = observation.timing.frame_start
@@ -65,10 +65,10 @@ def find_landmarks(observation: Observation) -> Landmarks:
     return Landmarks(bolus, vessels, combine(late, observation.smooth))
 
 
-def highest(values: np.ndarray, among: np.ndarray, share: float, least: int = 5) -> np.ndarray:
-    """Indices of the top `share` of the voxels in `among`."""
+def highest(values: np.ndarray, among: np.ndarray, fraction: float, least: int = 5) -> np.ndarray:
+    """Indices of the top `fraction` of the voxels in `among`."""
     index = np.flatnonzero(among)
-    count = min(max(int(share * len(index)), least), len(index))
+    count = min(max(int(fraction * len(index)), least), len(index))
     return np.sort(index[np.argpartition(values[index], -count)[-count:]])
 
 
@@ -100,23 +100,26 @@ def connected_to(observation: Observation, region: np.ndarray, seeds: np.ndarray
 
 # The brightest stretch of vessel that is used, in mL: enough to average the noise of the bolus.
 _CORE_ML = 1.0
-# In the bolus, a vessel must exceed tissue by this many SDs, and by this share of its activity.
-_LEAST_SD, _LEAST_SURPLUS = 5.0, 0.4
+# In the bolus, a vessel must exceed tissue by this many SDs, and by this fraction of its activity.
+_LEAST_SD = 5.0
+_LEAST_SURPLUS = 0.4
 # More steps would ring, and make a vessel brighter than blood.
 _SHARPENING_STEPS = 5
-# Blood is no brighter than it must be for its vessels to fit the bolus to this share of it.
-_CEILING_ERROR, _CEILING_STEPS = 0.012, 20
-# A smaller share of blood than this is noise.
-_LEAST_SHARE = 0.25
-# After the bolus, whole blood is at least this share of its late level: metabolites lift that.
-_LEAST_OF_LATE, _MOST_PUT_BACK = 0.9, 0.2
+# Blood is no brighter than it must be for its vessels to fit the bolus to this fraction of it.
+_CEILING_ERROR = 0.012
+_CEILING_STEPS = 20
+# A smaller fraction of blood than this is noise.
+_LEAST_FRACTION = 0.25
+# After the bolus, whole blood is at least this fraction of its late level: metabolites lift that.
+_LEAST_OF_LATE = 0.9
+_MOST_PUT_BACK = 0.2
 
 
 def find_blood(observation: Observation, frames: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The curve on the observation's scale, from `frames` (L, z, y, x); zeros without a vessel.
+    """The TAC on the observation's scale, from `frames` (L, z, y, x); zeros without a vessel.
 
     The blur is undone around the brightest vessels, and their fullest voxels are taken to be
-    pure. Undone again under that ceiling, it gives each voxel's share of blood, on which every
+    pure. Undone again under that ceiling, it gives each voxel's fraction of blood, on which every
     frame is then regressed.
     """
     none, brain = np.zeros(observation.n_frames), observation.domain
@@ -126,12 +129,14 @@ def find_blood(observation: Observation, frames: np.ndarray, usable: np.ndarray)
     in_bolus = window_weights(observation, early)
     # A lesion or a gland keeps its tracer, and a vessel is brighter early than late.
     soon_after = ~early & (observation.elapsed <= max(0.25, observation.elapsed[~early][0]))
-    after, view = window_weights(observation, soon_after), Domain(usable, brain.spacing)
+    after = window_weights(observation, soon_after)
+    view = Domain(usable, brain.spacing)
     weights = (in_bolus - after) / observation.scale
     surplus = sum(
         np.float32(w) * view.pack(frame) for w, frame in zip(weights, frames, strict=True) if w
     )
-    smooth, in_brain = view.blur(surplus, 0.8 * observation.resolution), view.pack(brain.mask)  # type: ignore[arg-type]
+    smooth = view.blur(surplus, 0.8 * observation.resolution)
+    in_brain = view.pack(brain.mask)  # type: ignore[arg-type]
     count = max(round(1000 * _CORE_ML / brain.mean_spacing**3) if brain.long_axes.all() else 0, 3)
     top = highest(smooth, np.ones(view.size, bool), 0, least=count)
     usual = sample(smooth[in_brain])
@@ -143,22 +148,24 @@ def find_blood(observation: Observation, frames: np.ndarray, usable: np.ndarray)
     cores = Domain(view.unpack(is_core), brain.spacing)
     near = cores.widened(1.2 * observation.resolution).mask & usable
     around = Domain(cores.widened(3 * observation.resolution).mask & usable, brain.spacing)
-    data, inner = around.pack(frames) / observation.scale[:, None], around.pack(near)
+    data = around.pack(frames) / observation.scale[:, None]
+    inner = around.pack(near)
     bolus = in_bolus @ data
     sharp = around.deconvolve(bolus, observation.psf, _SHARPENING_STEPS)
-    ground, pure = np.median(sharp[inner]), np.median(sharp[around.pack(cores.mask)])
+    ground = np.median(sharp[inner])
+    pure = np.median(sharp[around.pack(cores.mask)])
     pure = _lowest_height(around, observation.psf, bolus, float(pure))
     sharp = around.deconvolve(bolus, observation.psf, _CEILING_STEPS, pure)
-    share = (sharp - ground) / max(pure - ground, 1e-9)
-    share = np.where(share > _LEAST_SHARE, share, 0)
-    rest, tissue = np.maximum(1 - share, 0), around.pack(brain.mask)
-    design = around.blur(np.array([share, rest * tissue, rest * ~tissue]), observation.psf)
-    curve, beside, _ = np.linalg.lstsq(design[:, inner].T, data[:, inner].T, rcond=1e-3)[0]
+    fraction = (sharp - ground) / max(pure - ground, 1e-9)
+    fraction = np.where(fraction > _LEAST_FRACTION, fraction, 0)
+    rest, tissue = np.maximum(1 - fraction, 0), around.pack(brain.mask)
+    design = around.blur(np.array([fraction, rest * tissue, rest * ~tissue]), observation.psf)
+    tac, beside, _ = np.linalg.lstsq(design[:, inner].T, data[:, inner].T, rcond=1e-3)[0]
     # The regression also makes up for the faint voxels that were cut, by taking out more tissue.
-    height, floor = in_bolus @ curve, in_bolus @ beside
-    curve += (beside - curve) * (height - pure) / max(height - floor, pure / 2, 1e-9)
-    curve[early] *= _without_luck(observation, around, data, around.pack(cores.mask), early, after)
-    return np.maximum(_without_dip(observation, curve, beside, soon_after), 0)
+    height, floor = in_bolus @ tac, in_bolus @ beside
+    tac += (beside - tac) * (height - pure) / max(height - floor, pure / 2, 1e-9)
+    tac[early] *= _without_luck(observation, around, data, around.pack(cores.mask), early, after)
+    return np.maximum(_without_dip(observation, tac, beside, soon_after), 0)
 
 
 def _lowest_height(around: Domain, psf: np.ndarray, bolus: np.ndarray, height: float) -> float:
@@ -187,7 +194,7 @@ def _without_luck(
     early: np.ndarray,
     after: np.ndarray,
 ) -> float:
-    """The share of the bolus's height that is real: the core was chosen partly for its noise.
+    """The fraction of the bolus's height that is real: the core was chosen partly for its noise.
 
     Each half of the frames chooses a core, in which the other half is measured.
     """
@@ -204,7 +211,7 @@ def _without_luck(
 
 def _halves(observation: Observation, early: np.ndarray) -> list[np.ndarray]:
     """The bolus frames in two sets that tell about as much, or in one if a long frame has most."""
-    worth = np.maximum(observation.mean_curve, 0) ** 2 * early
+    worth = np.maximum(observation.mean_tac, 0) ** 2 * early
     first, lead = np.zeros_like(early), 0.0
     for frame in np.argsort(-worth):
         first[frame] = lead <= 0
@@ -213,14 +220,14 @@ def _halves(observation: Observation, early: np.ndarray) -> list[np.ndarray]:
 
 
 def _without_dip(
-    observation: Observation, curve: np.ndarray, tissue: np.ndarray, soon_after: np.ndarray
+    observation: Observation, tac: np.ndarray, tissue: np.ndarray, soon_after: np.ndarray
 ) -> np.ndarray:
     """A vessel that was made too bright has had too much tissue taken out, where that peaks.
 
-    Blood falls and then levels off, so tissue is put back until the curve no longer dips. Cold
+    Blood falls and then levels off, so tissue is put back until the TAC no longer dips. Cold
     neighbours make it dip too, at the right height, so the peak gives way by only half as much.
     """
-    mixtures = curve + np.outer(np.linspace(0, _MOST_PUT_BACK, 26), tissue - curve / 2)
+    mixtures = tac + np.outer(np.linspace(0, _MOST_PUT_BACK, 26), tissue - tac / 2)
     activity, frames = mixtures * observation.scale, np.flatnonzero(soon_after)
     late = (
         mixtures @ observation.late_weights / (observation.late_weights @ (1 / observation.scale))

@@ -8,19 +8,20 @@ from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.preparation.observation import resolution
 
-# Below this share of white matter's activity, a voxel is not brain.
+# Below this fraction of white matter's activity, a voxel is not brain.
 _EMPTY = 0.6
-# A mask is trimmed once this share of it is clearly not brain.
+# A mask is trimmed once this fraction of it is clearly not brain.
 _TOLERATED = 0.005
-# Up to this share it is trimmed only near those places. Beyond, it takes in the sulci as well.
+# Up to this fraction it is trimmed only near those places. Beyond, it takes in the sulci as well.
 _CARELESS = 0.05
 _BRIGHTEST_WHITE = 0.6
 _SHARPENING_STEPS = 15
 _AROUND_CRANIUM_MM = 6.0
-# With this share of the brain's activity, the scalp would pass for white matter.
+# With this fraction of the brain's activity, the scalp would pass for white matter.
 _BRIGHT_SCALP = 0.65
 # Adult brains lie well within this range, even with their ventricles and a generous rim.
-_BRAIN_ML, _LONGEST_MM = (650, 2050), 230
+_BRAIN_ML = (650, 2050)
+_LONGEST_MM = 230
 
 
 def find_brain(
@@ -50,7 +51,8 @@ def find_brain(
     values = np.where(
         cavity.mask[box], uptake[box], np.minimum(uptake[box], np.median(uptake[beyond]))
     )
-    image, brain = Domain(np.ones(values.shape, bool), spacing), np.zeros(uptake.shape, bool)
+    image = Domain(np.ones(values.shape, bool), spacing)
+    brain = np.zeros(uptake.shape, bool)
     brain[box] = image.unpack(_segment(image, values.ravel(), psf)[0])
     if cranium.has_bright_rind:
         brain &= ~_in_the_gap(uptake, cavity, around, psf)
@@ -70,7 +72,7 @@ def _in_the_gap(uptake: np.ndarray, cavity: Domain, around: Domain, psf: np.ndar
     return around.unpack(rim & (smooth < np.minimum((gap + brain) / 2, 0.72 * brain)))
 
 
-def size_doubt(brain: Domain, grid: Grid) -> str | None:
+def size_warning(brain: Domain, grid: Grid) -> str | None:
     """What is wrong with the size of a brain mask, if anything."""
     volume = brain.size * grid.voxel_ml
     extent = np.array([side.stop - side.start for side in brain.box])

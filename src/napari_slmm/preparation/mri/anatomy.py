@@ -23,7 +23,8 @@ from napari_slmm.preparation.mri.segmentations import (
 from napari_slmm.preparation.summaries import Summaries
 
 # In mm: the blocks, and about the blur of a scan.
-_BLOCK, _BLUR = 4.0, 7.0
+_BLOCK = 4.0
+_BLUR = 7.0
 # Of the brain's usual activity. Anything dimmer than this is not taken for brain.
 _ACTIVE = 0.72
 _WHOLE_ML = 800.0
@@ -37,7 +38,8 @@ def best_reading(readings: list[Segmentation], grid: Grid, summaries: Summaries)
         return readings[0]
     volume = readings[0].volume
     labels = resample(volume.whole_labels(), volume.grid, grid.canonical, order=0)
-    if not (inside := _coarse(labels > 0, grid, _BLUR) > 0.5).any():
+    inside = _coarse(labels > 0, grid, _BLUR) > 0.5
+    if not inside.any():
         return readings[0]
     image, misfits = _coarse(summaries.inflow.T, grid)[inside], []
     for place, reading in enumerate(readings):
@@ -58,20 +60,21 @@ def lacking_brain(tissue: np.ndarray, grid: Grid, summaries: Summaries) -> tuple
     Vessels are bright only early, scalp and glands mostly late, and all of them are thin. What
     wraps a brain of full size is the head, however bright and thick.
     """
-    coarse, share = coarsened(tissue.T, grid.canonical, _BLOCK)[::-1]
-    if min(share.shape) < 6 or not (is_brain := share > 0.8).any():
+    coarse, fraction = coarsened(tissue.T, grid.canonical, _BLOCK)[::-1]
+    if min(fraction.shape) < 6 or not (is_brain := fraction > 0.8).any():
         return 0.0, np.zeros(3)
-    is_active = ndimage.gaussian_filter(share, _BLUR / FWHM_PER_SIGMA / coarse.voxel_size) < 0.35
+    is_active = ndimage.gaussian_filter(fraction, _BLUR / FWHM_PER_SIGMA / coarse.voxel_size) < 0.35
     for image in (summaries.inflow, summaries.uptake):
         smooth = _coarse(image.T, grid, _BLOCK)
         is_active &= smooth > _ACTIVE * np.median(smooth[is_brain])
     parts = ndimage.label(ndimage.binary_opening(is_active, np.ones((3, 3, 3))))[0]
-    near = ndimage.binary_dilation(share > 0.5, iterations=2)
+    near = ndimage.binary_dilation(fraction > 0.5, iterations=2)
     is_lacking = np.isin(parts, parts[near & (parts > 0)])
-    if not (found := np.argwhere(is_lacking)).size:
+    found = np.argwhere(is_lacking)
+    if not found.size:
         return 0.0, np.zeros(3)
     rim = ndimage.binary_dilation(near) & ~near
-    is_whole = share.sum() * coarse.voxel_ml > _WHOLE_ML
+    is_whole = fraction.sum() * coarse.voxel_ml > _WHOLE_ML
     if is_whole and np.mean(is_lacking[rim]) > 0.4:
         return 0.0, np.zeros(3)
     return len(found) * coarse.voxel_ml, apply_affine(coarse.affine, found.mean(axis=0))
@@ -82,17 +85,20 @@ def _coarse(image: np.ndarray, grid: Grid, fwhm: float = 0.0) -> np.ndarray:
     return ndimage.gaussian_filter(values, fwhm / FWHM_PER_SIGMA / coarse.voxel_size)
 
 
-# Shares of the scan's detail. Maps that explain less than the first are of no use, and the second
-# is about what another person's brain explains.
-_LEAST_EXPLAINED, _AS_ANYONES = 0.2, 0.55
-# In mm. Beyond the first an outline follows the maps, and beyond the second the registration that
-# the user made has failed.
-_NOTICEABLE, _MOST_DISPLACEMENT = 1.0, 2.5
+# Fractions of the scan's detail. Maps that explain less than the first are of no use, and the
+# second is about what another person's brain explains.
+_LEAST_EXPLAINED = 0.2
+_AS_ANYONES = 0.55
+# In mm. Beyond the first a lesion mask follows the maps, and beyond the second the registration
+# that the user made has failed.
+_NOTICEABLE = 1.0
+_MOST_DISPLACEMENT = 2.5
 # Of the tissue that the maps have.
-_MOST_LACKING, _MOST_OVERFULL = 0.02, 0.05
+_MOST_LACKING = 0.02
+_MOST_OVERFULL = 0.05
 
 
-def outline_of(sources: SubjectImages, scan: Scan) -> np.ndarray:
+def lesion_mask_of(sources: SubjectImages, scan: Scan) -> np.ndarray:
     """(z, y, x)."""
     if sources.roi is None:
         return np.zeros(scan.grid.canonical.shape[::-1], bool)
@@ -109,7 +115,7 @@ def guiding_anatomy(
         messages.checks.append(registered.check)
         messages.warn("registration", *registered.warnings)
     for volume in sources.tissue_maps.values():
-        notes, warnings = volume.share_doubts
+        notes, warnings = volume.fraction_messages
         messages.note("anatomy", *notes)
         messages.warn("anatomy", *warnings)
     segmentation = None
@@ -120,7 +126,7 @@ def guiding_anatomy(
     if not settings.is_auto or not _has_both(maps, segmentation, messages):
         return sources, maps, None
     report("Fitting the anatomy")
-    anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline_of(sources, scan))
+    anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, lesion_mask_of(sources, scan))
     distance, is_far = anatomy.displacement, anatomy.displacement > _MOST_DISPLACEMENT
     # Maps that were resliced to the scan do not tell which other images lie in their space.
     takes_masks = distance > _NOTICEABLE and not sources.is_resliced_to(scan.grid)
@@ -129,7 +135,9 @@ def guiding_anatomy(
         maps = sources.tissue_maps
         if segmentation and sources.anatomy:
             segmentation = replace(segmentation, volume=sources.anatomy)
-        anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, outline_of(sources, scan))
+        anatomy = fit_anatomy(
+            maps, segmentation, scan.grid, summaries, lesion_mask_of(sources, scan)
+        )
         moved = "moved onto it, with the masks and the atlas that lie in their space"
         if is_far:
             messages.warn(
@@ -153,33 +161,35 @@ def _has_both(
     if segmentation is None and len(given) == 1:
         messages.note(
             "anatomy",
-            "A map of gray or white matter alone gives only its starting curve. Give both for "
+            "A map of gray or white matter alone gives only its starting TAC. Give both for "
             "the anatomy to guide the run.",
         )
     return segmentation is not None or len(given) == 2
 
 
 def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages: Messages) -> bool:
-    share, doubt = anatomy.explained, None
-    if share < _LEAST_EXPLAINED:
-        doubt = (
-            f"The tissue maps do not fit the scan: they explain {share:.0%} of its detail, so they "
-            "did not guide the run. Check that they are this subject's, that gray and white are "
+    fraction, warning = anatomy.explained, None
+    if fraction < _LEAST_EXPLAINED:
+        warning = (
+            f"The tissue maps do not fit the scan: they explain {fraction:.0%} of its detail, so "
+            "they did not guide the run. Check that they are this subject's, that gray and white are "
             "not swapped, and that they are registered (slmm register)."
         )
-    elif share < _AS_ANYONES:
-        doubt = (
-            f"The tissue maps do not fit the scan well: they explain {share:.0%} of its detail. "
+    elif fraction < _AS_ANYONES:
+        warning = (
+            f"The tissue maps do not fit the scan well: they explain {fraction:.0%} of its detail. "
             "They guided the run, so check that they are this subject's."
         )
     overfull = (
         f"Gray and white add up to well over 1 in {anatomy.overfull:.0%} of the brain, and were "
         "scaled to fit. Is one map given twice?"
-    ) * (anatomy.overfull > _MOST_OVERFULL)
-    messages.check(
-        "Anatomy", f"It explains {share:.0%} of the scan's detail", share, doubt, overfull
+        if anatomy.overfull > _MOST_OVERFULL
+        else ""
     )
-    if share < _LEAST_EXPLAINED:
+    messages.check(
+        "Anatomy", f"It explains {fraction:.0%} of the scan's detail", fraction, warning, overfull
+    )
+    if fraction < _LEAST_EXPLAINED:
         return False
     _check_coverage(anatomy, scan, summaries, messages)
     if anatomy.displacement:
@@ -198,13 +208,15 @@ def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
 
 def _check_coverage(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages: Messages) -> None:
     lacking, (x, y, z) = lacking_brain(anatomy.tissue, scan.grid, summaries)
-    doubt = (
+    warning = (
         f"The tissue maps cover only part of the brain: they lack about {lacking:.0f} mL that look "
         f"like brain in the scan, around RAS ({x:.0f}, {y:.0f}, {z:.0f}) mm. That was left out. "
         "Check the MRI's field of view, and how its labels were read."
-    ) * bool(lacking > _MOST_LACKING * anatomy.tissue.sum() * scan.grid.voxel_ml)
+        if lacking > _MOST_LACKING * anatomy.tissue.sum() * scan.grid.voxel_ml
+        else ""
+    )
     messages.check(
-        "Coverage", f"The anatomy lacks {lacking:.0f} mL of active brain", lacking, doubt
+        "Coverage", f"The anatomy lacks {lacking:.0f} mL of active brain", lacking, warning
     )
 
 

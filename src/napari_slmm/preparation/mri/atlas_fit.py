@@ -10,7 +10,8 @@ from napari_slmm.core.volume import Volume
 
 _N_POINTS = 20_000
 # In mm for an adult: the steps of the search, and the arm by which a turn counts as a shift.
-_STEPS, _ARM = (8.0, 4.0, 2.0), 60.0
+_STEPS = (8.0, 4.0, 2.0)
+_ARM = 60.0
 # Labels that fill less of the brain than this would fit in many places.
 _LEAST_TELLING = 0.15
 
@@ -36,7 +37,7 @@ class AtlasFit:
         return bool(filled > _LEAST_TELLING * self._brain_ml)
 
     def explained(self, labels: Volume, matrix: np.ndarray | None = None) -> float:
-        """The share of the images' variance that lies between the labels."""
+        """The fraction of the images' variance that lies between the labels."""
         found = np.unique(self._labels_at(labels, matrix), return_inverse=True)[1]
         between = sum(
             np.sum(np.bincount(found, row) ** 2 / np.bincount(found)) for row in self._values
@@ -44,7 +45,7 @@ class AtlasFit:
         return float(between / max(np.square(self._values).sum(), 1e-300))
 
     def covered(self, labels: Volume) -> float:
-        """The share of the brain that has a label."""
+        """The fraction of the brain that has a label."""
         return float(np.mean(self._labels_at(labels, None)[self._is_brain] != 0))
 
     def best_move(self, labels: Volume) -> tuple[float, float]:
@@ -62,7 +63,8 @@ class AtlasFit:
                 )
                 if scores.max() <= best:
                     break
-                pose, best = pose + step * moves[scores.argmax()], float(scores.max())
+                pose = pose + step * moves[scores.argmax()]
+                best = float(scores.max())
         distance = mean_displacement(rigid_matrix(pose, centre), self._points[self._is_brain])
         return distance / self._size, best
 

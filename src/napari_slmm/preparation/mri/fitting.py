@@ -21,7 +21,7 @@ from napari_slmm.preparation.summaries import Summaries
 
 # Healthy uptake drifts over longer distances than this, in mm, so only finer detail is compared.
 _DETAIL_FWHM = 16.0
-# A smaller share of signal than this cannot be measured.
+# A smaller fraction of signal than this cannot be measured.
 _LEAST_SIGNAL = 0.05
 
 
@@ -41,7 +41,7 @@ class Detail:
     def of_all(self, rows: np.ndarray) -> np.ndarray:
         return rows - self._domain.blur(rows * self._usable, _DETAIL_FWHM) / self._reach
 
-    def signal_share(self, half: np.ndarray) -> float:
+    def signal_fraction(self, half: np.ndarray) -> float:
         """How much of the detail is not noise, by what `half` of the image shares with the rest."""
         one, whole = self.of_all(half)[self.voxels] * self._weights, self._target * self._weights
         if not (one.any() and (other := whole - one).any()):
@@ -50,7 +50,7 @@ class Detail:
         return max(2 * likeness / (1 + abs(likeness)), _LEAST_SIGNAL)
 
     def fit(self, rows: np.ndarray, *more: np.ndarray) -> tuple[np.ndarray, float]:
-        """The coefficients, and the share of the detail that is left."""
+        """The coefficients, and the fraction of the detail that is left."""
         design = np.vstack([self.of_all(rows)[:, self.voxels], *more]).T * self._weights[:, None]
         target = self._target * self._weights
         solution = np.linalg.lstsq(design, target, rcond=1e-9)[0]
@@ -62,25 +62,26 @@ class Detail:
 # The widths that are tried, in mm. A parabola gives those between.
 _WIDTHS = np.array([1.5, 3.0, 4.2, 5.4, 6.6, 8.0, 10.0, 13.0])
 # In mm: a displacement not worth an interpolation, and the reach of one linear fit.
-_NEGLIGIBLE, _LINEAR_RANGE = 0.15, 1.5
+_NEGLIGIBLE = 0.15
+_LINEAR_RANGE = 1.5
 _MOST_MOVES = 6
 # Another tissue must fit a lesion's inflow this many times better to overrule the segmenter.
 _OVERRULE = 1.5
-# The labels stand if, at any flow, they leave less than this share of the other tissue's misfit.
+# The labels stand if, at any flow, they leave less than this fraction of the other tissue's misfit.
 _BY_FLOW = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """Shares of gray and white matter as (z, y, x) maps on the scan, by name.
+    """Fractions of gray and white matter as (z, y, x) maps on the scan, by name.
 
-    `explained` is the share of the scan's detail, apart from its noise, that they account for at
+    `explained` is the fraction of the scan's detail, apart from its noise, that they account for at
     a blur of `fwhm` mm, once moved by `motion`, which is `displacement` mm. `relabelled` marks the
     lesions in which the scan has overruled them. `labels` are those of the label map, if there is
     one, as `place_labels` gives them.
     """
 
-    shares: dict[str, np.ndarray]
+    fractions: dict[str, np.ndarray]
     motion: np.ndarray
     labels: tuple[np.ndarray, sparse.csr_array] | None = None
     explained: float = 0.0
@@ -88,11 +89,11 @@ class Anatomy:
     displacement: float = 0.0
     relabelled: np.ndarray | None = None
     overfull: float = 0.0
-    """The share of the brain in which the given maps add up to far more than a voxel."""
+    """The fraction of the brain in which the given maps add up to far more than a voxel."""
 
     @cached_property
     def tissue(self) -> np.ndarray:
-        return np.add(*self.shares.values())
+        return np.add(*self.fractions.values())
 
 
 def place_anatomy(
@@ -100,24 +101,30 @@ def place_anatomy(
 ) -> Anatomy:
     """A tissue's own map counts before the `segmentation`."""
     target = replace(grid.canonical, affine=np.linalg.inv(motion) @ grid.canonical.affine)
-    shares, names, labels = {}, {}, None
+    fractions, names, labels = {}, {}, None
     if segmentation is not None:
         labels = present, placed = place_labels(segmentation.volume, grid, motion)
         for tissue, own in segmentation.tissues.items():
-            share = placed @ np.isin(present, own).astype(np.float32)
-            shares[tissue] = share.reshape(target.shape[::-1])
+            fraction = placed @ np.isin(present, own).astype(np.float32)
+            fractions[tissue] = fraction.reshape(target.shape[::-1])
             names[tissue] = segmentation.volume.name
     for tissue in (tissue for tissue in ("gray", "white", "csf") if tissue in maps):
-        shares[tissue], names[tissue] = maps[tissue].share_on(target).T, maps[tissue].name
-    shares = {tissue: shares[tissue] for tissue in ("gray", "white", "csf") if tissue in shares}
-    room = 1 - shares.pop("csf", 0)
-    for name, share in shares.items():
-        if not share.any():
+        fractions[tissue], names[tissue] = maps[tissue].fraction_on(target).T, maps[tissue].name
+    fractions = {
+        tissue: fractions[tissue] for tissue in ("gray", "white", "csf") if tissue in fractions
+    }
+    room = 1 - fractions.pop("csf", 0)
+    for name, fraction in fractions.items():
+        if not fraction.any():
             raise InputError(f"The map '{names[name]}' is empty, or does not overlap the brain.")
-    total = np.add(*shares.values())
+    total = np.add(*fractions.values())
     squeeze = np.minimum(room / np.maximum(total, np.float32(1e-6)), 1)
-    shares = {name: np.ascontiguousarray(share * squeeze) for name, share in shares.items()}
-    return Anatomy(shares, motion, labels, overfull=float(np.sum(total > 1.3) / np.sum(total > 0)))
+    fractions = {
+        name: np.ascontiguousarray(fraction * squeeze) for name, fraction in fractions.items()
+    }
+    return Anatomy(
+        fractions, motion, labels, overfull=float(np.sum(total > 1.3) / np.sum(total > 0))
+    )
 
 
 def fit_anatomy(
@@ -142,7 +149,7 @@ def fit_anatomy(
     axes = grid.canonical.affine[:3, :3] / grid.canonical.voxel_size
 
     def moves(anatomy: Anatomy) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.array([domain.pack(share) for share in anatomy.shares.values()])
+        rows = np.array([domain.pack(fraction) for fraction in anatomy.fractions.values()])
         blurred = domain.blur(rows, 6.0)
         image = detail.fit(blurred)[0].astype(np.float32) @ blurred
         return rows, slopes(domain, detail.of_all(image), detail.voxels, points - centre, axes)
@@ -162,11 +169,11 @@ def fit_anatomy(
         rows, shifts = moves(anatomy)
     gray, white = fits[int(misfits.argmin())][0][:2]
     fwhm = _lowest_point(_WIDTHS, misfits)
-    signal = detail.signal_share(domain.pack(summaries.half_inflow))
-    # Maps that are swapped fit as well, with their curves the wrong way round. Late in a scan white
+    signal = detail.signal_fraction(domain.pack(summaries.half_inflow))
+    # Maps that are swapped fit as well, with their TACs the wrong way round. Late in a scan white
     # matter may truly be the brighter, and only the shapes tell.
     is_in_order = gray > 0.8 * white or (
-        gray > 0 and is_nested(*(share > 0.5 for share in anatomy.shares.values()))
+        gray > 0 and is_nested(*(fraction > 0.5 for fraction in anatomy.fractions.values()))
     )
     anatomy = replace(
         anatomy,
@@ -189,11 +196,12 @@ def _relabel(
     """Segmenters call a dark lesion gray matter or CSF. Fill those in from the tissue around."""
     if not lesion.any():
         return anatomy
-    given = np.array([domain.pack(share) for share in anatomy.shares.values()])
+    given = np.array([domain.pack(fraction) for fraction in anatomy.fractions.values()])
     outside = given * ~lesion
     around = domain.blur(outside, 6.0) + np.float32(0.01) * domain.blur(outside, 25.0)
     filled = np.where(lesion, around / np.maximum(around.sum(axis=0), 1e-20), given)
-    image, seen = domain.pack(inflow), [domain.blur(maps, anatomy.fwhm) for maps in (given, filled)]
+    image = domain.pack(inflow)
+    seen = [domain.blur(maps, anatomy.fwhm) for maps in (given, filled)]
     levels = np.linalg.lstsq(seen[0][:, healthy].T, image[healthy])[0]
     number = domain.clusters(lesion)
     as_given, as_filled = (np.bincount(number, (levels @ maps - image) ** 2) for maps in seen)
@@ -208,8 +216,10 @@ def _relabel(
     wrong = lesion & ((as_given > _OVERRULE * as_filled) & is_seen & ~is_flow)[number]
     if not wrong.any():
         return anatomy
-    shares = dict(zip(anatomy.shares, domain.unpack(np.where(wrong, filled, given)), strict=True))
-    return replace(anatomy, shares=shares, relabelled=domain.unpack(wrong))
+    fractions = dict(
+        zip(anatomy.fractions, domain.unpack(np.where(wrong, filled, given)), strict=True)
+    )
+    return replace(anatomy, fractions=fractions, relabelled=domain.unpack(wrong))
 
 
 def bright_parts(mri: Volume, grid: Grid) -> np.ndarray:

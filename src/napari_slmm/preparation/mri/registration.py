@@ -1,7 +1,7 @@
 """Finding where an MRI lies on a PET image of the same head, and whether the two then match.
 
-All heads share their outline, so only the detail within the brain counts. The MRI's mirror image is
-the control: it is a brain of the same size and contrast, with other folds.
+All heads have much the same outline, so only the detail within the brain counts. The MRI's mirror
+image is the control: it is a brain of the same size and contrast, with other folds.
 """
 
 from collections.abc import Sequence
@@ -24,10 +24,14 @@ from napari_slmm.preparation.displacement import slopes
 from napari_slmm.preparation.mri.fitting import Detail
 
 # No rotation is more than about 18 degrees from one of this many.
-_N_TURNS, _N_POINTS, _N_KINDS = 1500, 1000, 20
-_N_CLIMBING, _N_STEPS = 200, 80
+_N_TURNS = 1500
+_N_POINTS = 1000
+_N_KINDS = 20
+_N_CLIMBING = 200
+_N_STEPS = 80
 # In mm for an adult, and in radians: how far the middle is moved, and poses that count as one.
-_SHIFT, _SAME_TURN = 14.0, 0.6
+_SHIFT = 14.0
+_SAME_TURN = 0.6
 Image = tuple[np.ndarray, Grid]
 """Coarse, smooth, and from 0 to 1."""
 
@@ -39,7 +43,8 @@ def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.nda
     little off may score no better than one that is upside down.
     """
     depth = _depth(mri)
-    (middle, radius), own_middle = _ball(_depth(pet), pet[1]), _ball(depth, mri[1])[0]
+    (middle, radius) = _ball(_depth(pet), pet[1])
+    own_middle = _ball(depth, mri[1])[0]
     rng = np.random.default_rng(0)
     places = apply_affine(pet[1].affine, np.argwhere(np.ones(pet[1].shape, bool))) - middle
     near = np.flatnonzero(np.linalg.norm(places, axis=1) < max(1.5 * radius, 100 * size))
@@ -51,13 +56,17 @@ def likely_poses(pet: Image, mri: Image, size: float, count: int) -> list[np.nda
     shifts = own_middle + _SHIFT * size * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     tried = np.array([explained(turns, shift) for shift in shifts])
     kept = np.argsort(-tried.max(axis=0))[:_N_CLIMBING]
-    turns, shifts, scores = turns[kept], shifts[tried.argmax(axis=0)[kept]], tried.max(axis=0)[kept]
+    turns = turns[kept]
+    shifts = shifts[tried.argmax(axis=0)[kept]]
+    scores = tried.max(axis=0)[kept]
     for step in np.geomspace(1, 0.2, _N_STEPS):
         turn, shift = rng.normal(0, step, (2, len(kept), 3))
         turned, moved = Rotation.from_rotvec(0.2 * turn) * turns, shifts + _SHIFT / 2 * size * shift
-        is_better = ((found := explained(turned, moved)) > scores)[:, None]
+        found = explained(turned, moved)
+        is_better = (found > scores)[:, None]
         turns = Rotation.from_quat(np.where(is_better, turned.as_quat(), turns.as_quat()))
-        shifts, scores = np.where(is_better, moved, shifts), np.maximum(found, scores)
+        shifts = np.where(is_better, moved, shifts)
+        scores = np.maximum(found, scores)
     poses = []
     for _ in range(count):
         matrix = turns[best := int(scores.argmax())].as_matrix()
@@ -126,8 +135,10 @@ def _even_turns() -> Rotation:
 # For each level, in mm: the voxel size, and the first and last step. Then how many starts go on.
 _LEVELS = ((8.0, 6.0, 0.5, 3), (4.0, 2.0, 0.1, 1), (2.0, 0.8, 0.02, 1))
 # Heads differ most in how far they nod, and images in how much neck they take in.
-_NODS, _HEIGHTS = np.radians([0, -22, 22]), (0.0, -25.0, 25.0)
-_MOST_SAMPLES, _N_SEARCHED = 120_000, 8
+_NODS = np.radians([0, -22, 22])
+_HEIGHTS = (0.0, -25.0, 25.0)
+_MOST_SAMPLES = 120_000
+_N_SEARCHED = 8
 
 
 def head_size(pet: Volume, head: np.ndarray) -> float:
@@ -178,10 +189,8 @@ def _refined(
     size, centre = head_size(pet, head), _centre(pet, head)
     for level, (block, first, last, kept) in enumerate(levels):
         values, grid = _simplified(pet, block * size, block * size)
-        fixed, (moving, own) = (
-            itk.to_itk(values, grid),
-            _simplified(mri, block * size, max(block, 4) * size),
-        )
+        fixed = itk.to_itk(values, grid)
+        (moving, own) = _simplified(mri, block * size, max(block, 4) * size)
         mask = coarsened(head, pet.grid, block * size)[0] > 0.5
         mask = ndimage.binary_dilation(mask, iterations=max(round(8 / block), 1))
         tried = []
@@ -232,17 +241,20 @@ def _middle(image: Volume, size: float) -> np.ndarray:
     return points[points[:, 2] > np.quantile(points[:, 2], 0.995) - 140 * size].mean(axis=0)
 
 
-# Shares of the detail: no other person's MRI explains the first, and no mirror image the second.
-_OWN, _SURELY_OWN = 0.62, 0.78
-# The right way round, an MRI leaves less than this share of what its mirror image leaves.
+# Fractions of the detail: no other person's MRI explains the first, and no mirror image the second.
+_OWN = 0.62
+_SURELY_OWN = 0.78
+# The right way round, an MRI leaves less than this fraction of what its mirror image leaves.
 _BETTER = 0.85
 _HOT = 1.4
-_N_LEVELS, _WIDTHS, _DEPTH_MM = 6, (4.0, 6.0, 9.0), 12.0
+_N_LEVELS = 6
+_WIDTHS = (4.0, 6.0, 9.0)
+_DEPTH_MM = 12.0
 
 
 @dataclass(frozen=True)
 class Match:
-    """The shares of the PET's detail that the MRI explains, and its mirror image if tried."""
+    """The fractions of the PET's detail that the MRI explains, and its mirror image if tried."""
 
     explained: float
     mirrored: float | None = None
@@ -252,7 +264,7 @@ class Match:
         return self.mirrored is not None and 1 - self.mirrored < _BETTER * (1 - self.explained)
 
     @property
-    def is_doubtful(self) -> bool:
+    def is_poor(self) -> bool:
         is_better = self.mirrored is None or 1 - self.explained < _BETTER * (1 - self.mirrored)
         return self.explained < _OWN and not is_better
 
@@ -278,14 +290,15 @@ def judge(mri: Volume, pet: Volume, half: np.ndarray | None, head: np.ndarray) -
     detail, signal = Detail(domain, packed, usable), 1.0
     if half is not None:
         part = coarsened(pet.grid.to_stack(half).T, pet.grid.canonical, 2.5 * size)[0]
-        signal = detail.signal_share(domain.pack(part.T))
+        signal = detail.signal_fraction(domain.pack(part.T))
     values, own = coarsened(np.nan_to_num(mri.data, posinf=0, neginf=0), mri.grid, 2 * size)
 
     def explained(matrix: np.ndarray) -> float:
         placed = resample(values, replace(own, affine=matrix @ own.affine), grid)
         return min(_explained(domain.pack(placed.T), domain, detail, grid) / signal, 1.0)
 
-    if (found := explained(np.eye(4))) >= _SURELY_OWN:
+    found = explained(np.eye(4))
+    if found >= _SURELY_OWN:
         return Match(found)
     return Match(found, explained(mirrored_pose(mri, pet, head)))
 

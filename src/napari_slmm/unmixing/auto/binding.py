@@ -13,7 +13,7 @@ from napari_slmm.unmixing.auto.detection import (
     Patches,
     Test,
     find_binding,
-    flow_doubt,
+    flow_uncertainty,
 )
 from napari_slmm.unmixing.auto.flow import FlowModel, flow_model
 from napari_slmm.unmixing.auto.head import Head
@@ -21,20 +21,22 @@ from napari_slmm.unmixing.auto.health import MORE_BOUND, Health, mixed
 from napari_slmm.unmixing.auto.priors import BLOOD, GRAY
 from napari_slmm.unmixing.auto.varying import Fit, Problem
 
-# Shares of tissue: with less a voxel has no excess, and with more it speaks for its tissue.
-_SOME_TISSUE, _MOSTLY = 0.3, 0.6
-# Healthy uptake drifts over this many mm. Where less than this share of the tissue around is
+# Abundances of tissue: with less a voxel has no excess, and with more it speaks for its tissue.
+_SOME_TISSUE = 0.3
+_MOSTLY = 0.6
+# Healthy uptake drifts over this many mm. Where less than this fraction of the tissue around is
 # healthy, the whole brain's level counts for more than the local one.
-_DRIFT_MM, _LEAST_AROUND = 20.0, 0.3
+_DRIFT_MM = 20.0
+_LEAST_AROUND = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Binding:
-    """Packed maps, and curves (R, N) along the fit's directions.
+    """Packed maps, and TACs (R, N) along the fit's directions.
 
-    `found` is the curve of a voxel's `tissue`, of which gray and white have the shares `kinds`,
-    and `expected` the same in health. `flow` is over that healthy curve's, and `relative_flow`
-    over the whole brain's usual one for those shares. `excess` is the late uptake over the
+    `found` is the TAC of a voxel's `tissue`, of which gray and white have the abundances `kinds`,
+    and `expected` the same in health. `flow` is over that healthy TAC's, and `relative_flow`
+    over the whole brain's usual one for those abundances. `excess` is the late uptake over the
     healthy one at the voxel's flow, less one, and `spread` is its SD in health. `models` have the
     tracer's rates, for the voxels with their number in `model_number`.
     """
@@ -69,10 +71,10 @@ def judge_binding(
     directions: np.ndarray,
     test: Test,
 ) -> Binding:
-    judge = _Judge(observation, head, problem, fit, directions, test)
+    judge = _BindingTest(observation, head, problem, fit, directions, test)
     health = judge.usual_health()
     binding = judge.against(health)
-    # The regions were fitted with zones around the outlines, but blind to any other binding.
+    # The regions were fitted with zones around the lesion masks, but blind to any other binding.
     if (binding.binds & ~head.in_zones).any():
         health = health.apart_from(head, problem, fit, binding.binds, judge.clear(binding))
         if health is not binding.health:
@@ -80,7 +82,7 @@ def judge_binding(
     return judge.without_drift(binding)
 
 
-class _Judge:
+class _BindingTest:
     def __init__(
         self,
         observation: Observation,
@@ -94,14 +96,14 @@ class _Judge:
         self._directions, self._test, self._width = directions, test, observation.resolution
         self._late = observation.late_weights @ directions
         self._inflow = observation.inflow_weights @ directions
-        shares = fit.shares[: len(problem.varying) - 1]
-        self._tissue = shares.sum(axis=0)
+        abundances = fit.abundances[: len(problem.varying) - 1]
+        self._tissue = abundances.sum(axis=0)
         self.is_tissue = self._tissue >= _SOME_TISSUE
-        self._kinds = shares / np.maximum(self._tissue, 1e-6)
-        self._found = mixed(problem.curves, fit.deviations, self._kinds)
-        self._unmarked = ~head.domain.within_blur_of(head.outline, self._width / 2)
-        self._typical = self._unmarked & (shares > _MOSTLY)
-        self._outlines = [voxels[self.is_tissue[voxels]] for voxels in head.outlines]
+        self._kinds = abundances / np.maximum(self._tissue, 1e-6)
+        self._found = mixed(problem.tacs, fit.deviations, self._kinds)
+        self._unmarked = ~head.domain.within_blur_of(head.lesion_mask, self._width / 2)
+        self._typical = self._unmarked & (abundances > _MOSTLY)
+        self._outlines = [voxels[self.is_tissue[voxels]] for voxels in head.lesion_masks]
         self._outlines = [voxels for voxels in self._outlines if voxels.size]
 
     def usual_health(self) -> Health:
@@ -110,34 +112,35 @@ class _Judge:
         return health.within_reason(self._head, frames, self._late)
 
     def _flow_models(self, expected: np.ndarray) -> tuple[list[FlowModel], np.ndarray]:
-        """The tracer's rates: for the scan, and for each outline as its own curve tells them."""
+        """The tracer's rates: for the scan, and for each lesion mask as its own TAC tells them."""
         observation, domain = self._observation, self._head.domain
         usual = flow_model(observation, self._directions, self._fit.deviations.shape[1])
         models, number = [usual], np.zeros(domain.size, np.intp)
         for voxels in self._outlines:
             found, healthy = (
-                curves[:, voxels] @ self._tissue[voxels] / self._tissue[voxels].sum()
-                for curves in (self._found, expected)
+                tacs[:, voxels] @ self._tissue[voxels] / self._tissue[voxels].sum()
+                for tacs in (self._found, expected)
             )
             noise = 2 * np.sqrt(observation.noise_correlation / len(voxels))
             number[voxels] = len(models)
-            models.append(usual.told_by(found, healthy, noise))
+            models.append(usual.posterior_given(found, healthy, noise))
         return models, number
 
     def against(self, health: Health) -> Binding:
         expected = health.expected(self._kinds)
         models, number = self._flow_models(expected)
-        flow, level, doubt = np.zeros((3, len(number)), np.float32)
+        flow, level, warning = np.zeros((3, len(number)), np.float32)
         for model, at in zip(models, [slice(None), *self._outlines], strict=True):
             flow[at] = model.rates(self._found[:, at], expected[:, at])[0]
             level[at] = model.late_uptake(expected[:, at], flow[at])
-            doubt[at] = model.doubt(sample(expected[:, at]).mean(axis=1), flow[at])
-        level, uptake = np.maximum(level, 1e-20), combine(self._late, self._found)
+            warning[at] = model.warning(sample(expected[:, at]).mean(axis=1), flow[at])
+        level = np.maximum(level, 1e-20)
+        uptake = combine(self._late, self._found)
         excess = np.where(self.is_tissue, uptake, level) / level - 1
-        doubt = np.hypot(np.hypot(doubt, flow_doubt(flow)), self._in_blood() / level)
-        evidence = self._evidence(health, excess, flow, level, doubt)
+        warning = np.hypot(np.hypot(warning, flow_uncertainty(flow)), self._in_blood() / level)
+        evidence = self._evidence(health, excess, flow, level, warning)
         binds = find_binding(self._test, evidence, self._outlines, self._tissue >= 0.5)
-        usual_inflow = np.maximum(combine(self._inflow @ health.curves, self._kinds), 1e-20)
+        usual_inflow = np.maximum(combine(self._inflow @ health.tacs, self._kinds), 1e-20)
         regional_flow = np.maximum(combine(self._inflow, expected), 0) / usual_inflow
         return Binding(
             health=health,
@@ -160,13 +163,13 @@ class _Judge:
         excess: np.ndarray,
         flow: np.ndarray,
         level: np.ndarray,
-        doubt: np.ndarray,
+        warning: np.ndarray,
     ) -> Evidence:
         observation, domain, width = self._observation, self._head.domain, self._width
         weights = self._tissue * self.is_tissue
         # A voxel that little tracer reaches says little about its spot.
         say = weights * np.minimum(flow, 1)
-        spots, in_spot = (domain.average(one, say, SPOT_FWHM * width) for one in (excess, doubt))
+        spots, in_spot = (domain.average(one, say, SPOT_FWHM * width) for one in (excess, warning))
         usual = self._typical & (spots < MORE_BOUND) if health.is_widespread else self._typical
         spreads = [robust_sd(sample(spots[one])) if one.sum() > 10 else 0.1 for one in usual]
         patches = Patches(
@@ -181,14 +184,14 @@ class _Judge:
         spread = combine(np.array(spreads), self._kinds)
         # A spot at the brain's edge has less tissue for the same noise.
         filled = np.minimum(weights, domain.blur(weights, 2 * SPOT_FWHM * width))
-        doubt = np.maximum(doubt, in_spot)
-        return Evidence(patches, spots, spread, doubt, level * np.maximum(filled, 0.5))
+        warning = np.maximum(warning, in_spot)
+        return Evidence(patches, spots, spread, warning, level * np.maximum(filled, 0.5))
 
     def _in_blood(self) -> np.ndarray | float:
-        """The late uptake of the blood nearby, all of which is in doubt."""
-        if len(self._fit.shares) <= BLOOD + 1:
+        """The late uptake of the blood nearby, all of which counts as uncertainty."""
+        if len(self._fit.abundances) <= BLOOD + 1:
             return 0.0
-        own = max(float(self._late @ self._problem.curves[:, BLOOD]), 0) * self._fit.shares[BLOOD]
+        own = max(float(self._late @ self._problem.tacs[:, BLOOD]), 0) * self._fit.abundances[BLOOD]
         return self._head.domain.blur(own, 1.5 * self._width)
 
     def clear(self, binding: Binding) -> np.ndarray:

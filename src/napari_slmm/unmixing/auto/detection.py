@@ -1,9 +1,9 @@
 """The test of binding: is the excess more than healthy tissue shows by chance?
 
 A patch binds if its excess lies more than z SDs above zero. The SD is that of healthy patches of
-its size in this scan, with its noise and the doubt about its flow. z gives each search the rate of
-false calls that was asked for, shared among the patches that it tries (Bonferroni). An outline is
-one search, tried as a whole and spot by spot. The rest of the brain is another.
+its size in this scan, with its noise and the uncertainty of its flow. z gives each search the rate
+of false positives that was asked for, shared among the patches that it tries (Bonferroni). A lesion
+mask is one search, tried as a whole and spot by spot. The rest of the brain is another.
 """
 
 from dataclasses import dataclass
@@ -16,11 +16,12 @@ from napari_slmm.preparation.noise import robust_sd, sample
 
 UNEVEN = 0.02
 """A reconstruction converges unevenly, and puts one patch this far off against those around."""
-# Of a relative change in flow, this share may show as excess: no tracer follows its model exactly.
+# Of a relative change in flow, this abundance may show as excess: no tracer follows its model
+# exactly.
 _FLOW_LEAK = 0.07
 
 
-def flow_doubt(flow: np.ndarray) -> np.ndarray:
+def flow_uncertainty(flow: np.ndarray) -> np.ndarray:
     """The SD that a flow other than the healthy one leaves in the excess."""
     return _FLOW_LEAK * np.abs(np.log(flow))
 
@@ -62,7 +63,7 @@ class Patches:
         return self._noise * min(float(np.sqrt(self._correlation / count)), 1.0)
 
     def kept_by(self, voxels: np.ndarray) -> float:
-        """The share of a patch's light that the blur leaves in it, by its volume and surface."""
+        """The fraction of a patch's activity that the blur leaves in it, by its volume and surface."""
         inside = np.isin(self.domain.neighbours[:, voxels], voxels).sum(axis=1)
         faces = np.sum((len(voxels) - inside) / np.repeat(self.domain.spacing, 2))
         return float(np.exp(-0.2 * self.width * faces / len(voxels)))
@@ -95,14 +96,14 @@ _FREEDOM = 15
 
 @dataclass(frozen=True)
 class Test:
-    """`rate` is that of false calls. `unmarked_sds` replaces the z outside the outlines."""
+    """`rate` is that of false positives. `unmarked_sds` replaces the z outside the lesion masks."""
 
     rate: float
     unmarked_sds: float | None
 
     @property
     def whole_sds(self) -> float:
-        """z for an outline as a whole, which gets half of the rate."""
+        """z for a lesion mask as a whole, which gets half of the rate."""
         return float(-ndtri(self.rate / 2))
 
     def spot_sds(self, tries: float) -> float:
@@ -112,36 +113,36 @@ class Test:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Packed maps. `spots` is the smoothed excess, `spread` its SD in health, and `doubt` what
+    """Packed maps. `spots` is the smoothed excess, `spread` its SD in health, and `warning` what
     flow and blood add to that. `level` is the healthy uptake."""
 
     patches: Patches
     spots: np.ndarray
     spread: np.ndarray
-    doubt: np.ndarray
+    warning: np.ndarray
     level: np.ndarray
 
 
 def find_binding(
-    test: Test, evidence: Evidence, outlines: list[np.ndarray], searched: np.ndarray
+    test: Test, evidence: Evidence, lesion_masks: list[np.ndarray], searched: np.ndarray
 ) -> np.ndarray:
     """The voxels that bind: the patches that pass, as far as they reach, and their blur."""
-    patches, doubt = evidence.patches, evidence.doubt
+    patches, warning = evidence.patches, evidence.warning
     domain, width = patches.domain, patches.width
     in_spot, per_try = (
         (side * width / domain.mean_spacing) ** domain.long_axes.sum() for side in (_SPOT_SIDE, 1)
     )
     noise = patches.noise_in(in_spot) / evidence.level
-    sds = np.hypot(np.hypot(np.maximum(evidence.spread, UNEVEN), doubt), noise)
+    sds = np.hypot(np.hypot(np.maximum(evidence.spread, UNEVEN), warning), noise)
     # Healthy uptake strays by factors.
     heights = searched * np.log1p(np.maximum(evidence.spots, -0.9))
     scores = heights / sds
     seeds = scores > (test.unmarked_sds or test.spot_sds(searched.sum() / per_try))
     allowed = np.ones(domain.size, bool)
-    for voxels in outlines:
+    for voxels in lesion_masks:
         excess, error = patches.excess_in(voxels)
-        error = np.hypot(error, doubt[voxels].mean())
-        # The fit lets an outline stray as a whole, and its spots go with it.
+        error = np.hypot(error, warning[voxels].mean())
+        # The fit lets a lesion mask stray as a whole, and its spots go with it.
         needed = test.spot_sds(len(voxels) / per_try) * np.hypot(sds[voxels], error)
         seeds[voxels] = (excess > test.whole_sds * error) | (heights[voxels] > needed)
         # One that is smaller than the PSF goes with the tissue around it.

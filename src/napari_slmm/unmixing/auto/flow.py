@@ -1,11 +1,11 @@
-"""What blood flow does to a tissue's curve.
+"""What blood flow does to a tissue's TAC.
 
-Flow scales K1 and k2 alike. In the two-tissue model, a curve h then becomes C, where
+Flow scales K1 and k2 alike. In the two-tissue model, a TAC h then becomes C, where
 
     C = R (h + K h) - R / D  K C
 
 for R times the flow and D times the distribution volume. K integrates over time, and multiplies by
-k2 and by the share of the tracer that is free to leave. With k3 = 0 this is SRTM. The tracer's
+k2 and by the abundance of the tracer that is free to leave. With k3 = 0 this is SRTM. The tracer's
 rates are not known, so each of many gets the weight that the scan gives it.
 """
 
@@ -24,22 +24,22 @@ _K2 = np.geomspace(0.02, 0.5, 19)
 # k3 and k4, from one tissue to a tracer that is mostly bound and slow to let go.
 _EXCHANGES = ((0.0, 0.1), (0.04, 0.06), (0.016, 0.024), (0.07, 0.03), (0.03, 0.012))
 _FLOWS = np.geomspace(1 / 16, 4, 25)
-# The share of a curve by which healthy tissue departs from any model's shape.
+# The fraction of a TAC by which healthy tissue departs from any model's shape.
 _SHAPE_ERROR = 0.01
 
 
-def _washed_out(operators: np.ndarray, rates: np.ndarray, curves: np.ndarray) -> np.ndarray:
-    """x (E, n, L) such that x + rate K x = curve, for lower triangular operators K (E, L, L)."""
+def _washed_out(operators: np.ndarray, rates: np.ndarray, tacs: np.ndarray) -> np.ndarray:
+    """x (E, n, L) such that x + rate K x = TAC, for lower triangular operators K (E, L, L)."""
     found = np.zeros((*rates.shape, operators.shape[1]))
     for frame in range(operators.shape[1]):
         earlier = (found[..., :frame] @ operators[:, frame, :frame, None])[..., 0]
         own = 1 + rates * operators[:, frame, frame, None]
-        found[..., frame] = (curves[..., frame] - rates * earlier) / own
+        found[..., frame] = (tacs[..., frame] - rates * earlier) / own
     return found
 
 
 class Tracers:
-    """The tracers that the scan may have. Curves are coordinates along the `directions` (L, R)."""
+    """The tracers that the scan may have. TACs are coordinates along the `directions` (L, R)."""
 
     def __init__(self, observation: Observation, directions: np.ndarray, depth: int) -> None:
         assert observation.timing is not None
@@ -61,7 +61,7 @@ class Tracers:
 
     @cached_property
     def late(self) -> np.ndarray:
-        """(E, k2, flows, R): these turn a curve into its late uptake at each of `_FLOWS`."""
+        """(E, k2, flows, R): these turn a TAC into its late uptake at each of `_FLOWS`."""
         rates = np.outer(_K2, _FLOWS).ravel() * np.ones((len(_EXCHANGES), 1))
         # The transposed system, with time running backwards.
         backwards = self.operators[:, ::-1, ::-1].transpose(0, 2, 1)
@@ -70,7 +70,7 @@ class Tracers:
         return self.windows[1] @ self.directions + (_FLOWS[:, None] - 1) * kept
 
     def likelihood(self, found: np.ndarray, healthy: np.ndarray, noise: float) -> np.ndarray:
-        """(E, k2): how well each turns the `healthy` curve into the one `found`, at any R and D."""
+        """(E, k2): how well each turns the `healthy` TAC into the one `found`, at any R and D."""
         own, usual = self.directions @ found, self.directions @ healthy
         inflow = usual + _K2[:, None] * (self.operators @ usual)[:, None]
         outflow = _K2[:, None] * (self.operators @ own)[:, None]
@@ -93,7 +93,7 @@ def _solve(own: np.ndarray, inflow: np.ndarray, outflow: np.ndarray) -> np.ndarr
 
 
 def _place(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The entry of `_FLOWS` below each flow, and the share of the way to the next."""
+    """The entry of `_FLOWS` below each flow, and the fraction of the way to the next."""
     place = np.log(np.clip(flow, _FLOWS[0], _FLOWS[-1]) / np.float32(_FLOWS[0]))
     place /= np.float32(np.log(_FLOWS[1] / _FLOWS[0]))
     low = np.minimum(place.astype(np.intp), len(_FLOWS) - 2)
@@ -102,24 +102,24 @@ def _place(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Washout:
-    """The tracers by their `weights` (E, k2). Its methods take the curves (R, n) of many voxels."""
+    """The tracers by their `weights` (E, k2). Its methods take the TACs (R, n) of many voxels."""
 
     tracers: Tracers
     weights: np.ndarray
 
-    def told_by(self, found: np.ndarray, healthy: np.ndarray, noise: float) -> "Washout":
-        """After hearing one more patch's mean curve, with this SD of noise along any direction."""
+    def posterior_given(self, found: np.ndarray, healthy: np.ndarray, noise: float) -> "Washout":
+        """After hearing one more patch's mean TAC, with this SD of noise along any direction."""
         return Washout(
             self.tracers, self.weights * (self.tracers.likelihood(found, healthy, noise) + 1e-30)
         )
 
     @cached_property
-    def _shares(self) -> np.ndarray:
+    def _fractions(self) -> np.ndarray:
         return self.weights / self.weights.sum()
 
     @cached_property
     def _operator(self) -> np.ndarray:
-        return np.tensordot(self._shares @ _K2, self.tracers.operators, 1)
+        return np.tensordot(self._fractions @ _K2, self.tracers.operators, 1)
 
     def rates(self, found: np.ndarray, healthy: np.ndarray) -> np.ndarray:
         """(2, n): R and R / D."""
@@ -129,42 +129,43 @@ class Washout:
             combine(plain, found), combine(plain + integrated, healthy), combine(integrated, found)
         )
 
-    def late_uptake(self, curves: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        """That of the curves at `flow` times their own flow."""
-        table, (low, above) = np.tensordot(self._shares, self.tracers.late, 2), _place(flow)
+    def late_uptake(self, tacs: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        """That of the TACs at `flow` times their own flow."""
+        table = np.tensordot(self._fractions, self.tracers.late, 2)
+        (low, above) = _place(flow)
         table = table.T.astype(np.float32)
         steps = np.diff(table)
         return np.sum(
             [
                 (at[low] + above * step[low]) * row
-                for at, step, row in zip(table, steps, curves, strict=True)
+                for at, step, row in zip(table, steps, tacs, strict=True)
             ],
             axis=0,
         )
 
-    def doubt(self, curve: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        """The relative SD of `late_uptake` among the tracers, for one typical `curve` (R,)."""
-        uptakes = self.tracers.late @ curve
-        mean = np.tensordot(self._shares, uptakes, 2)
-        spread = np.sqrt(np.tensordot(self._shares, (uptakes - mean) ** 2, 2)) / np.maximum(
+    def warning(self, tac: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        """The relative SD of `late_uptake` among the tracers, for one typical `tac` (R,)."""
+        uptakes = self.tracers.late @ tac
+        mean = np.tensordot(self._fractions, uptakes, 2)
+        spread = np.sqrt(np.tensordot(self._fractions, (uptakes - mean) ** 2, 2)) / np.maximum(
             mean, 1e-20
         )
         low, above = _place(flow)
         spread = spread.astype(np.float32)
         return spread[low] + above * np.diff(spread)[low]
 
-    def contrast(self, curve: np.ndarray) -> float:
-        """How much better the early window of a healthy `curve` (R,) follows flow than the late.
+    def contrast(self, tac: np.ndarray) -> float:
+        """How much better the early window of a healthy `tac` (R,) follows flow than the late.
 
         It is 1 if the first is all flow and the second all binding, and 0 if they are alike.
         """
         windows = self.tracers.windows @ self.tracers.directions
-        per_flow = self.left_in(curve[:, None].astype(np.float32), np.ones(1, np.float32))[:, 0]
-        early, late = windows @ per_flow / np.maximum(windows @ curve, 1e-20)
+        per_flow = self.left_in(tac[:, None].astype(np.float32), np.ones(1, np.float32))[:, 0]
+        early, late = windows @ per_flow / np.maximum(windows @ tac, 1e-20)
         return float(early - late)
 
-    def left_in(self, curves: np.ndarray, washout: np.ndarray) -> np.ndarray:
-        """(1 + washout K)^-1 C. So a curve whose R / D is q gains, at r times its own flow, r - 1
+    def left_in(self, tacs: np.ndarray, washout: np.ndarray) -> np.ndarray:
+        """(1 + washout K)^-1 C. So a TAC whose R / D is q gains, at r times its own flow, r - 1
         times this for a `washout` of r q."""
         directions = self.tracers.directions
         rates = np.repeat(_FLOWS, directions.shape[1])[None]
@@ -173,9 +174,9 @@ class Washout:
             (table[0] @ directions).reshape(len(_FLOWS), directions.shape[1], -1).astype(np.float32)
         )
         low, above = _place(washout)
-        found = np.zeros_like(curves)
+        found = np.zeros_like(tacs)
         for matrix, step, row in zip(
-            table.transpose(1, 2, 0), np.diff(table, axis=0).transpose(1, 2, 0), curves, strict=True
+            table.transpose(1, 2, 0), np.diff(table, axis=0).transpose(1, 2, 0), tacs, strict=True
         ):
             found += (matrix[:, low] + above * step[:, low]) * row
         return found
@@ -187,23 +188,23 @@ class Unmeasured:
 
     late: np.ndarray
 
-    def told_by(self, found: np.ndarray, healthy: np.ndarray, noise: float) -> "Unmeasured":
+    def posterior_given(self, found: np.ndarray, healthy: np.ndarray, noise: float) -> "Unmeasured":
         return self
 
     def rates(self, found: np.ndarray, healthy: np.ndarray) -> np.ndarray:
         return np.ones((2, found.shape[1]), np.float32)
 
-    def late_uptake(self, curves: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        return combine(self.late, curves)
+    def late_uptake(self, tacs: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        return combine(self.late, tacs)
 
-    def doubt(self, curve: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    def warning(self, tac: np.ndarray, flow: np.ndarray) -> np.ndarray:
         return np.zeros_like(flow)
 
-    def contrast(self, curve: np.ndarray) -> float:
+    def contrast(self, tac: np.ndarray) -> float:
         return 0.0
 
-    def left_in(self, curves: np.ndarray, washout: np.ndarray) -> np.ndarray:
-        return np.zeros_like(curves)
+    def left_in(self, tacs: np.ndarray, washout: np.ndarray) -> np.ndarray:
+        return np.zeros_like(tacs)
 
 
 FlowModel = Washout | Unmeasured
@@ -214,7 +215,7 @@ def shows_inflow(observation: Observation) -> bool:
 
 
 def flow_model(observation: Observation, directions: np.ndarray, depth: int) -> FlowModel:
-    """Before any curve is heard. Curves differ along the first `depth` of the `directions`."""
+    """The prior. TACs differ along the first `depth` of the `directions`."""
     if not shows_inflow(observation):
         return Unmeasured(observation.late_weights @ directions)
     tracers = Tracers(observation, directions, depth)

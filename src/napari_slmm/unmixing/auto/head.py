@@ -14,7 +14,7 @@ from napari_slmm.preparation.observation import Observation
 # In widths of the PSF: from further away, under 1 % of a layer's activity reaches the brain.
 _SHELL = 1.1
 _NEAR_MM = 6.0
-# The share of a voxel's light that must come from within the shell.
+# The fraction of a voxel's activity that must come from within the shell.
 _ENCLOSED = 0.97
 
 
@@ -23,14 +23,14 @@ class Head:
     """The brain and the shell around it that spills into it, packed.
 
     `brain` marks the voxels that are mostly brain, `possible` those that may hold any, and
-    `outline` the lesion mask. `anatomy` (2, N) is the MRI's gray and white, and `relabelled`
+    `lesion_mask` the lesion mask. `anatomy` (2, N) is the MRI's gray and white, and `relabelled`
     where that is a guess.
     """
 
     domain: Domain
     brain: np.ndarray
     possible: np.ndarray
-    outline: np.ndarray
+    lesion_mask: np.ndarray
     weights: np.ndarray
     anatomy: np.ndarray | None
     relabelled: np.ndarray
@@ -41,7 +41,7 @@ class Head:
         cls,
         observation: Observation,
         possible: np.ndarray,
-        outline: np.ndarray,
+        lesion_mask: np.ndarray,
         weights: np.ndarray,
         anatomy: Anatomy | None,
         regions: RegionalFit | None,
@@ -50,38 +50,40 @@ class Head:
         domain = observation.domain.widened(
             max(_SHELL * observation.psf.max(), 0.5 * observation.resolution)
         )
-        images = (observation.domain.mask, possible, outline & possible, weights)
-        shares, relabelled = None, np.zeros(domain.size, bool)
+        images = (observation.domain.mask, possible, lesion_mask & possible, weights)
+        abundances, relabelled = None, np.zeros(domain.size, bool)
         if anatomy is not None:
-            shares = np.array([domain.pack(anatomy.shares[name]) for name in ("gray", "white")])
+            abundances = np.array(
+                [domain.pack(anatomy.fractions[name]) for name in ("gray", "white")]
+            )
             if anatomy.relabelled is not None:
                 relabelled = domain.pack(anatomy.relabelled)
-        brain, possible, outline, weights = map(domain.pack, images)
-        outline = _without_holes(domain, outline, possible)
+        brain, possible, lesion_mask, weights = map(domain.pack, images)
+        lesion_mask = _without_holes(domain, lesion_mask, possible)
         if regions is not None:
             # The shell's own edge is lit from beyond it. The regions say what lies there.
             weights *= possible | (domain.blur(np.ones(domain.size), observation.psf) > _ENCLOSED)
-        return cls(domain, brain, possible, outline, weights, shares, relabelled, regions)
+        return cls(domain, brain, possible, lesion_mask, weights, abundances, relabelled, regions)
 
     def part(self, voxels: np.ndarray) -> "Head":
         """The head cut down to a packed mask, without its anatomy."""
         domain = Domain(self.domain.unpack(voxels), self.domain.spacing)
-        masks = (self.brain, self.possible, self.outline, self.weights, self.relabelled)
-        brain, possible, outline, weights, relabelled = (mask[voxels] for mask in masks)
-        return Head(domain, brain, possible, outline, weights, None, relabelled, None)
+        masks = (self.brain, self.possible, self.lesion_mask, self.weights, self.relabelled)
+        brain, possible, lesion_mask, weights, relabelled = (mask[voxels] for mask in masks)
+        return Head(domain, brain, possible, lesion_mask, weights, None, relabelled, None)
 
-    def regional_curves(self, tissues: list[int], curves: np.ndarray) -> np.ndarray | None:
-        """(D, N): the curve that some tissues have in each voxel, from the pieces' (Q, D).
+    def regional_tacs(self, tissues: list[int], tacs: np.ndarray) -> np.ndarray | None:
+        """(D, N): the TAC that some tissues have in each voxel, from the compartments' (Q, D).
 
-        Where they have no share, it is that of their nearest regions.
+        Where they have no abundance, it is that of their nearest regions.
         """
         assert self.regions is not None
-        pieces = self.regions.pieces
-        is_own = np.isin(pieces.tissue, tissues)
+        compartments = self.regions.compartments
+        is_own = np.isin(compartments.tissue, tissues)
         if not is_own.any():
             return None
-        columns = np.column_stack([curves, np.ones(len(pieces))]) * is_own[:, None]
-        sums = (self._shares @ columns.astype(np.float32)).T
+        columns = np.column_stack([tacs, np.ones(len(compartments))]) * is_own[:, None]
+        sums = (self._fractions @ columns.astype(np.float32)).T
         usual = sums.sum(axis=1) / max(sums[-1].sum(), 1e-9)
         usual[-1] = 1
         near = self.domain.blur(sums, _NEAR_MM) + np.float32(1e-3) * usual[:, None]
@@ -96,44 +98,46 @@ class Head:
         It is zero in the regions that hold none of the `reaching` voxels.
         """
         assert self.regions is not None
-        pieces = self.regions.pieces
-        regions = np.unique(pieces.region, return_inverse=True)[1]
-        member = (regions[:, None] == np.arange(regions.max() + 1)) & (pieces.tissue == tissue)[
-            :, None
-        ]
-        totals = member.T @ (self._shares.T @ np.vstack([sums, weights, reaching]).T)
+        compartments = self.regions.compartments
+        regions = np.unique(compartments.region, return_inverse=True)[1]
+        member = (regions[:, None] == np.arange(regions.max() + 1)) & (
+            compartments.tissue == tissue
+        )[:, None]
+        totals = member.T @ (self._fractions.T @ np.vstack([sums, weights, reaching]).T)
         means = totals[:, :-2] / np.maximum(totals[:, -2:-1], 1e-9) * (totals[:, -1:] > 0)
-        found = self.regional_curves([tissue], member @ means)
+        found = self.regional_tacs([tissue], member @ means)
         return np.zeros_like(sums) if found is None else found
 
     @cached_property
     def in_zones(self) -> np.ndarray:
-        """The voxels in and near the outlines, as far as the regional fit has kept them apart."""
+        """The voxels in and near the lesion masks, as far as the regional fit resolves them."""
         if self.regions is None:
             return np.ones(self.domain.size, bool)
-        return self._shares @ (self.regions.pieces.zone != 0) > 0
+        return self._fractions @ (self.regions.compartments.zone != 0) > 0
 
     @cached_property
-    def outlines(self) -> list[np.ndarray]:
-        """The voxels of each part of the outline."""
-        if not self.outline.any():
+    def lesion_masks(self) -> list[np.ndarray]:
+        """The voxels of each part of the lesion mask."""
+        if not self.lesion_mask.any():
             return []
-        drawn = Domain(self.domain.unpack(self.outline), self.domain.spacing)
+        drawn = Domain(self.domain.unpack(self.lesion_mask), self.domain.spacing)
         numbers = drawn.clusters(np.ones(drawn.size, bool), by_corners=True)
-        voxels = np.flatnonzero(self.outline)[np.argsort(numbers, kind="stable")]
+        voxels = np.flatnonzero(self.lesion_mask)[np.argsort(numbers, kind="stable")]
         return np.split(voxels, np.cumsum(np.bincount(numbers))[1:-1])
 
     @cached_property
-    def _shares(self) -> sparse.csr_array:
+    def _fractions(self) -> sparse.csr_array:
         assert self.regions is not None
-        return self.regions.pieces.shares[np.flatnonzero(self.domain.mask)]
+        return self.regions.compartments.fractions[np.flatnonzero(self.domain.mask)]
 
 
-def _without_holes(domain: Domain, outline: np.ndarray, possible: np.ndarray) -> np.ndarray:
+def _without_holes(domain: Domain, lesion_mask: np.ndarray, possible: np.ndarray) -> np.ndarray:
     """With the voxels that it all but encloses, which would be cut off from their neighbours."""
-    if not outline.any():
-        return outline
+    if not lesion_mask.any():
+        return lesion_mask
     for _ in range(2):
-        side = np.where(outline, 1, -possible.view(np.int8)).astype(np.int8)
-        outline = outline | (possible & (side[domain.neighbours].sum(axis=0, dtype=np.int8) > 0))
-    return outline
+        side = np.where(lesion_mask, 1, -possible.view(np.int8)).astype(np.int8)
+        lesion_mask = lesion_mask | (
+            possible & (side[domain.neighbours].sum(axis=0, dtype=np.int8) > 0)
+        )
+    return lesion_mask

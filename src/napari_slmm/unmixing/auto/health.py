@@ -1,10 +1,10 @@
-"""The curve that each voxel's gray and white matter would have in health."""
+"""The TAC that each voxel's gray and white matter would have in health."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_slmm.core.regions import GRAY as GRAY_PIECE
+from napari_slmm.core.regions import GRAY as GRAY_COMPARTMENT
 from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.unmixing.auto.head import Head
@@ -14,9 +14,9 @@ from napari_slmm.unmixing.auto.varying import Fit, Problem
 MORE_BOUND = 0.25
 """Where most gray matter binds, tissue that keeps this much more than the rest is not healthy."""
 
-# The usual level is the mean of the uptakes within this share of it: some 2.5 healthy SDs.
+# The usual level is the mean of the uptakes within this fraction of it: some 2.5 healthy SDs.
 _WINDOW = 0.18
-# The least-binding gray matter sets the healthy level only if it is this share of it all. The
+# The least-binding gray matter sets the healthy level only if it is this fraction of it all. The
 # cerebellum is 15 %.
 _LEAST_REFERENCE = 0.04
 # In setting a region's level, a voxel that binds gives this much of a vote to its tissue's.
@@ -27,12 +27,12 @@ _BRIGHTEST = 4.4
 
 @dataclass(frozen=True, eq=False)
 class Health:
-    """The usual `curves` (R, 2) of gray and white, and what a voxel's region adds (2, D, N).
+    """The usual `tacs` (R, 2) of gray and white, and what a voxel's region adds (2, D, N).
 
     `is_widespread` says that most gray matter binds. Regions then have no say.
     """
 
-    curves: np.ndarray
+    tacs: np.ndarray
     regional: np.ndarray
     is_widespread: bool
 
@@ -40,18 +40,19 @@ class Health:
     def of(
         cls, problem: Problem, fit: Fit, typical: np.ndarray, late: np.ndarray, inflow: np.ndarray
     ) -> "Health":
-        """Each tissue's most usual curve among its `typical` voxels (2, N), or gray matter's least
+        """Each tissue's most usual TAC among its `typical` voxels (2, N), or gray matter's least
         binding one if most of it binds."""
-        healthy, is_widespread = problem.curves[:, : len(typical)].copy(), False
+        healthy, is_widespread = problem.tacs[:, : len(typical)].copy(), False
         regional = problem.offsets[: len(typical)].copy()
         for kind, voxels in enumerate(typical):
-            if len(some := sample(np.flatnonzero(voxels))) < 10:
+            some = sample(np.flatnonzero(voxels))
+            if len(some) < 10:
                 continue
-            curves = np.repeat(healthy[:, kind, None], len(some), axis=1)
-            curves[: fit.deviations.shape[1]] += fit.deviations[kind][:, some]
-            uptake = late @ curves
+            tacs = np.repeat(healthy[:, kind, None], len(some), axis=1)
+            tacs[: fit.deviations.shape[1]] += fit.deviations[kind][:, some]
+            uptake = late @ tacs
             usual, low = (_around_mode(uptake, float(np.quantile(uptake, q))) for q in (0.5, 0.05))
-            most, least = (curves[:, part].mean(axis=1) for part in (usual, low))
+            most, least = (tacs[:, part].mean(axis=1) for part in (usual, low))
             # An infarct is low too, but has lost its inflow as well.
             higher = (late @ most) / max(late @ least, 1e-30)
             keeps_more = higher * (inflow @ least) > (1 + MORE_BOUND) * (inflow @ most)
@@ -65,16 +66,16 @@ class Health:
     def within_reason(self, head: Head, frames: np.ndarray, late: np.ndarray) -> "Health":
         """With no region brighter than a healthy one can be, by the spread of the regions.
 
-        `frames` (L,) gives the late uptake of a curve in the scan's units.
+        `frames` (L,) gives the late uptake of a TAC in the scan's units.
         """
         if head.regions is None:
             return self
-        pieces = head.regions.pieces
-        uptakes = (head.regions.healthy_curves @ frames)[
-            (pieces.tissue == GRAY_PIECE) & (pieces.zone == 0)
+        compartments = head.regions.compartments
+        uptakes = (head.regions.healthy_tacs @ frames)[
+            (compartments.tissue == GRAY_COMPARTMENT) & (compartments.zone == 0)
         ]
         spread = float(robust_sd(np.log(uptakes[uptakes > 0]))) if (uptakes > 0).any() else 0
-        usual = late @ self.curves
+        usual = late @ self.tacs
         room = np.maximum(usual.max() * np.exp(_BRIGHTEST * spread) - usual, 1e-20).astype(
             np.float32
         )
@@ -92,21 +93,21 @@ class Health:
             return self
         regional, depth = self.regional.copy(), self.regional.shape[1]
         for kind, own in enumerate(regional):
-            usual = (self.curves - problem.curves[:, : len(regional)])[:depth, kind, None]
-            shares = fit.shares[kind]
-            gaps = (fit.deviations[kind] - usual.astype(np.float32) - own) * (shares * clear)
-            gaps -= own * (shares * binds * np.float32(_VOTE))
-            votes = shares * (clear + binds * np.float32(_VOTE))
+            usual = (self.tacs - problem.tacs[:, : len(regional)])[:depth, kind, None]
+            abundances = fit.abundances[kind]
+            gaps = (fit.deviations[kind] - usual.astype(np.float32) - own) * (abundances * clear)
+            gaps -= own * (abundances * binds * np.float32(_VOTE))
+            votes = abundances * (clear + binds * np.float32(_VOTE))
             own += head.region_means(kind, gaps, votes, binds)
         return replace(self, regional=regional)
 
     def expected(self, kinds: np.ndarray) -> np.ndarray:
-        """(R, N), for tissue of which gray and white have the shares `kinds` (2, N)."""
-        return mixed(self.curves, self.regional, kinds)
+        """(R, N), for tissue of which gray and white have the abundances `kinds` (2, N)."""
+        return mixed(self.tacs, self.regional, kinds)
 
 
-def mixed(curves: np.ndarray, deviations: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    total = combine(curves[:, : len(kinds)], kinds)
+def mixed(tacs: np.ndarray, deviations: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    total = combine(tacs[:, : len(kinds)], kinds)
     for kind, deviation in zip(kinds, deviations, strict=False):
         total[: len(deviation)] += kind * deviation
     return total

@@ -20,7 +20,7 @@ _ITERATIONS = 40
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mixture:
-    """The terms of `solve_specific`'s objective. Curves are (R, n), for the n voxels of `site`."""
+    """The terms of `solve_specific`'s objective. TACs are (R, n), for the n voxels of `site`."""
 
     site: Domain
     view: Domain
@@ -44,11 +44,11 @@ class Mixture:
     strength: float
     knee: float
     unit: float
-    """The length of a curve that counts as 1."""
+    """The length of a TAC that counts as 1."""
     ridge: float
     """nu."""
 
-    def curves(self, state: np.ndarray) -> np.ndarray:
+    def tacs(self, state: np.ndarray) -> np.ndarray:
         """Of the tissue, for the rows a, f and b."""
         bound = self.specific + combine(self.components, state[2:]) - self.healthy
         return self.healthy + state[0] * bound + state[1] * self.per_flow
@@ -57,10 +57,10 @@ class Mixture:
     def inside(self) -> np.ndarray:
         return np.flatnonzero(self.view.pack(self.site.mask))
 
-    def seen(self, curves: np.ndarray) -> np.ndarray:
-        """The site's tissue with these curves, as the view sees it."""
-        image = np.zeros((len(curves), self.view.size), np.float32)
-        image[:, self.inside] = self.tissue * curves
+    def seen(self, tacs: np.ndarray) -> np.ndarray:
+        """The site's tissue with these TACs, as the view sees it."""
+        image = np.zeros((len(tacs), self.view.size), np.float32)
+        image[:, self.inside] = self.tissue * tacs
         return self.view.blur(image, self.psf)
 
 
@@ -70,7 +70,7 @@ def solve_specific(mixture: Mixture, centre: np.ndarray) -> np.ndarray:
         1/2 sum_n w_n |y_n - rest_n - (X H)_n|^2
         + gamma sum_nm omega_nm huber(|e_n - e_m|)  +  nu/2 sum_n |V (b_n - b0_n)|^2
 
-    where e holds a - a0, f - f0 and b - b0, each times the length of its curve. `centre` has the
+    where e holds a - a0, f - f0 and b - b0, each times the length of its TAC. `centre` has the
     rows a0, f0 and b0, and is also the start. This is FISTA, with a step for each voxel and row
     from Gershgorin's bound on the curvature.
     """
@@ -96,7 +96,7 @@ def solve_specific(mixture: Mixture, centre: np.ndarray) -> np.ndarray:
     state = point = centre
     for step in range(_ITERATIONS):
         report("Fitting the binding", step / _ITERATIONS)
-        seen = m.seen(m.curves(point))
+        seen = m.seen(m.tacs(point))
         pull = m.view.blur(m.misfit.pull(seen + m.rest, seen), m.psf).take(m.inside, axis=1)
         rough, bend = _roughness(lengths * (point - centre), m)
         gradient = (
@@ -123,23 +123,23 @@ def _roughness(rows: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarr
 _FIRMNESS = 10.0
 # In variances: the first pass is freer, and may have fitted this much more of the noise.
 _BY_NOISE = 20
-# In widths of the PSF: the edges that a lesion may have, if its core keeps this share.
+# In widths of the PSF: the edges that a lesion may have, if its core keeps this abundance.
 _EDGES = (0.0, 0.5, 0.7, 0.9, 1.1, 1.4)
 _CORE_KEPT = 0.8
-# Beyond what the basis describes, a curve may vary by this share of itself, as healthy ones do.
+# Beyond what the basis describes, a TAC may vary by this fraction of itself, as healthy ones do.
 _VARIATION = 0.06
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """For the voxels of a site: the `share` of their tissue that binds, B, and the tissue's curves.
+    """For a site's voxels: the `abundance` of their tissue that binds, B, and the tissue's TACs.
 
-    `misfit` is what the basis leaves of those curves that the first pass did not, as a share.
+    `misfit` is what the basis leaves of those TACs that the first pass did not, as an abundance.
     """
 
-    share: np.ndarray
+    abundance: np.ndarray
     variability: np.ndarray
-    curves: np.ndarray
+    tacs: np.ndarray
     misfit: float
 
 
@@ -191,28 +191,28 @@ def fit_binding(
         ridge=float(problem.restraint[0].max()) * _FIRMNESS,
     )
     found = widened(site.found)
-    centre = np.vstack([plateau.share, np.zeros_like(plateau.share), weights])
+    centre = np.vstack([plateau.abundance, np.zeros_like(plateau.abundance), weights])
     inflow = observation.inflow_weights @ wider
-    centre[1] = _flow_left(mixture, found - mixture.curves(centre), inflow)
+    centre[1] = _flow_left(mixture, found - mixture.tacs(centre), inflow)
     edges = observation.resolution * np.array(_EDGES)
     signal = (data - mixture.rest - mixture.seen(widened(site.unbound)))[:depth]
     centre[0] = _softened(
-        mixture, plateau.share, plateau.pure - site.unbound, signal, view.weights, edges
+        mixture, plateau.abundance, plateau.pure - site.unbound, signal, view.weights, edges
     )
 
     state = solve_specific(mixture, centre)
-    curves = mixture.curves(state)
-    left, most = site.found - curves[:depth], _VARIATION * np.linalg.norm(found, axis=0)
-    curves[:depth] += left * (
+    tacs = mixture.tacs(state)
+    left, most = site.found - tacs[:depth], _VARIATION * np.linalg.norm(found, axis=0)
+    tacs[:depth] += left * (
         most / np.maximum(np.linalg.norm(left, axis=0), np.maximum(most, 1e-20))
     )
-    after, before = (misfit.value(mixture.seen(one) + mixture.rest) for one in (curves, found))
-    energy = float(np.square(site.tissue * site.found).sum(axis=0) @ plateau.share)
-    share_left = np.sqrt(
+    after, before = (misfit.value(mixture.seen(one) + mixture.rest) for one in (tacs, found))
+    energy = float(np.square(site.tissue * site.found).sum(axis=0) @ plateau.abundance)
+    fraction_left = np.sqrt(
         max(2 * (after - before) - _BY_NOISE * observation.noise_correlation, 0)
         / max(energy, 1e-20)
     )
-    return Bound(state[0], state[2:], curves[:depth], float(share_left))
+    return Bound(state[0], state[2:], tacs[:depth], float(fraction_left))
 
 
 def _with_shapes(directions: np.ndarray, shapes: np.ndarray) -> np.ndarray:
@@ -230,31 +230,33 @@ def _flow_left(mixture: Mixture, gap: np.ndarray, inflow: np.ndarray) -> np.ndar
 
 def _softened(
     mixture: Mixture,
-    share: np.ndarray,
+    abundance: np.ndarray,
     gain: np.ndarray,
     signal: np.ndarray,
     weights: np.ndarray,
     edges: np.ndarray,
 ) -> np.ndarray:
-    """The `share`, smoothed over whichever of the `edges` in mm fits the scan best.
+    """The `abundance`, smoothed over whichever of the `edges` in mm fits the scan best.
 
-    The first pass makes a step of an outline. No voxel shows whether the lesion fades instead,
-    but its whole surface does. Pure binding adds `gain` to a curve, and all of it adds `signal`.
+    The first pass makes a step of the lesion's edge. No voxel shows whether the lesion fades
+    instead, but its whole surface does. Pure binding adds `gain` to a TAC, and all of it adds
+    `signal`.
     """
-    along = gain @ share / max(float(np.linalg.norm(gain @ share)), 1e-20)
-    shares, lesion = [share], mixture.site.clusters(np.ones(len(share), bool))
+    along = gain @ abundance / max(float(np.linalg.norm(gain @ abundance)), 1e-20)
+    abundances, lesion = [abundance], mixture.site.clusters(np.ones(len(abundance), bool))
     # A small lesion that fades cannot be told from a wider and weaker one, so it keeps its core.
-    in_core = share**4 + np.float32(1e-9)
+    in_core = abundance**4 + np.float32(1e-9)
     for edge in edges[1:]:
-        soft = mixture.site.average(share, mixture.tissue, edge)
+        soft = mixture.site.average(abundance, mixture.tissue, edge)
         has_core = np.bincount(lesion, soft * in_core) >= _CORE_KEPT * np.bincount(
-            lesion, share * in_core
+            lesion, abundance * in_core
         )
-        shares.append(np.where(has_core[lesion], soft, shares[-1]))
-    seen = mixture.seen(np.array([np.ones_like(share), *(combine(along, gain) * shares)]))
-    seen, target = seen * np.sqrt(weights), combine(along, signal) * np.sqrt(weights)
+        abundances.append(np.where(has_core[lesion], soft, abundances[-1]))
+    seen = mixture.seen(np.array([np.ones_like(abundance), *(combine(along, gain) * abundances)]))
+    seen = seen * np.sqrt(weights)
+    target = combine(along, signal) * np.sqrt(weights)
     misfits = []
     for one in seen[1:]:
         design = np.column_stack([one, seen[0]])
         misfits.append(np.square(design @ np.linalg.lstsq(design, target)[0] - target).sum())
-    return shares[np.argmin(misfits)]
+    return abundances[np.argmin(misfits)]

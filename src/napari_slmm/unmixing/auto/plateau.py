@@ -1,8 +1,8 @@
 """The convention that tells a1 from B: a lesion's core is pure binding.
 
-Less of a stronger curve fits as well as more of a weaker one, so the scan cannot choose. The curve
+Less of a stronger TAC fits as well as more of a weaker one, so the scan cannot choose. The TAC
 of pure binding in a voxel is therefore that of the plateau nearby, and has at least 1.35 times the
-healthy distribution volume. B is held near what that curve has beyond the nominal one.
+healthy distribution volume. B is held near what that TAC has beyond the nominal one.
 """
 
 from collections.abc import Callable
@@ -23,9 +23,10 @@ from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.basis import learn_from_region
 
 _WEAKEST = 1.35
-# Purity is the share of binding within this many widths of the PSF, to this power, so that a
+# Purity is the abundance of binding within this many widths of the PSF, to this power, so that a
 # lesion's core speaks for its rim.
-_PURITY_WIDTH, _PURITY_POWER = 1.5, 8
+_PURITY_WIDTH = 1.5
+_PURITY_POWER = 8
 # Where the purity around is below this, there is no core.
 _LEAST_PURITY = 0.02
 # What white matter's plateau counts for in gray matter, and the reverse.
@@ -33,16 +34,14 @@ _OTHER_KIND = np.float32(0.02)
 
 
 class Site:
-    """The voxels `at` which a1 is allowed, as a `domain` of their own. Curves are (R, n)."""
+    """The voxels `at` which a1 is allowed, as a `domain` of their own. TACs are (R, n)."""
 
     def __init__(self, head: Head, binding: Binding, at: np.ndarray, late: np.ndarray) -> None:
         self.domain, self.late = Domain(head.domain.unpack(at), head.domain.spacing), late
-        self.outline = (head.outline & binding.binds)[at]
-        self.tissue, self.kinds, self.flow = (
-            binding.tissue[at],
-            binding.kinds[:, at],
-            binding.flow[at],
-        )
+        self.lesion_mask = (head.lesion_mask & binding.binds)[at]
+        self.tissue = binding.tissue[at]
+        self.kinds = binding.kinds[:, at]
+        self.flow = binding.flow[at]
         self.found, self.expected = binding.found[:, at], binding.expected[:, at]
         self.excess, self.spread = binding.excess[at], binding.spread[at]
         number = binding.model_number[at]
@@ -55,7 +54,7 @@ class Site:
 
     @cached_property
     def per_flow(self) -> np.ndarray:
-        """g: the healthy curve at the voxel's flow is `expected` plus `flow` - 1 times this."""
+        """g: the healthy TAC at the voxel's flow is `expected` plus `flow` - 1 times this."""
         return self._each(lambda model: model.left_in, self.expected, self.flow)
 
     @cached_property
@@ -72,45 +71,41 @@ class Site:
         )
         return volume * bound / np.maximum(healthy, 1e-20) - 1
 
-    def flow_of(self, curves: np.ndarray) -> np.ndarray:
-        return self._each(lambda model: model.rates, curves, self.expected)[0]
+    def flow_of(self, tacs: np.ndarray) -> np.ndarray:
+        return self._each(lambda model: model.rates, tacs, self.expected)[0]
 
-    def at_flow(self, curves: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        """The curves, had they this flow over the healthy one."""
-        own, washout = self._each(lambda model: model.rates, curves, self.expected)
+    def at_flow(self, tacs: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        """The TACs, had they this flow over the healthy one."""
+        own, washout = self._each(lambda model: model.rates, tacs, self.expected)
         change = flow / own
-        return curves + (change - 1) * self._each(
-            lambda model: model.left_in, curves, change * washout
-        )
+        return tacs + (change - 1) * self._each(lambda model: model.left_in, tacs, change * washout)
 
 
 @dataclass(frozen=True, eq=False)
 class Plateau:
-    """For each voxel of a site: the curves of `pure` binding and of the `healthy` tissue beside
-    it, the `share` of the first, and its `purity`, which is highest in a lesion's core."""
+    """For each voxel of a site: the TACs of `pure` binding and of the `healthy` tissue beside
+    it, the `abundance` of the first, and its `purity`, which is highest in a lesion's core."""
 
     pure: np.ndarray
     healthy: np.ndarray
-    share: np.ndarray
+    abundance: np.ndarray
     purity: np.ndarray
 
 
 def find_plateau(site: Site, width: float, resolution: float, *, by_tissue: bool) -> Plateau:
     """Means run over `width` mm.
 
-    Outside an outline that binds, a few healthy SDs of excess are the tissue's own.
+    Outside a lesion mask that binds, a few healthy SDs of excess are the tissue's own.
     """
     near, excess = site.domain, site.excess
-    uptake, level = (
-        combine(site.late, site.found),
-        np.maximum(combine(site.late, site.unbound), 1e-20),
-    )
+    uptake = combine(site.late, site.found)
+    level = np.maximum(combine(site.late, site.unbound), 1e-20)
     lowest = np.maximum(site.excess_of(_WEAKEST), 0.05)
     foot = np.minimum(HEALTHY_SDS * site.spread, lowest / 2)
     # An excess of twice that is binding through and through.
-    foot = np.where(site.outline, 0, np.clip(2 * foot - excess, 0, foot))
+    foot = np.where(site.lesion_mask, 0, np.clip(2 * foot - excess, 0, foot))
     kinds = site.kinds**2 if by_tissue else np.ones((1, near.size), np.float32)
-    share = np.clip(excess / (1.4 * lowest), 0, 1)
+    abundance = np.clip(excess / (1.4 * lowest), 0, 1)
 
     def around(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of the rows and of 1, mostly over tissue of the voxel's own kind."""
@@ -126,17 +121,18 @@ def find_plateau(site: Site, width: float, resolution: float, *, by_tissue: bool
             [(kind + _OTHER_KIND) * one for kind, one in zip(kinds, sums, strict=True)], axis=0
         )
 
-    # The first round finds the core from the excess alone, and the second from those shares.
+    # The first round finds the core from the excess alone, and the second from those abundances.
     for _ in range(2):
         purity = (
-            near.blur(np.clip(2 * share - 0.5, 0, 1), _PURITY_WIDTH * resolution) ** _PURITY_POWER
+            near.blur(np.clip(2 * abundance - 0.5, 0, 1), _PURITY_WIDTH * resolution)
+            ** _PURITY_POWER
         )
         total, weight = around(uptake[None], purity)
         height = (total / level + _LEAST_PURITY * (1 + lowest)) / (weight + _LEAST_PURITY) - 1
         height = np.maximum(height, lowest)
-        share = np.clip((excess - foot) / (height - foot), 0, 1)
+        abundance = np.clip((excess - foot) / (height - foot), 0, 1)
     own = site.unbound + (site.found - site.unbound) / np.clip(excess / height, 0.2, 1)
-    sums = around(own, (purity + np.float32(1e-4)) * (share**4 + np.float32(1e-6)))
+    sums = around(own, (purity + np.float32(1e-4)) * (abundance**4 + np.float32(1e-6)))
     pure = sums[:-1] / np.maximum(sums[-1], 1e-30)
     # Far from any binding, the mean may be weaker than pure binding can be.
     gain = np.maximum(combine(site.late, pure) / level - 1, 0.2 * lowest)
@@ -144,10 +140,10 @@ def find_plateau(site: Site, width: float, resolution: float, *, by_tissue: bool
     healthy = site.expected + (site.found - site.unbound) * (
         foot / np.maximum(excess, np.maximum(foot, 1e-6))
     )
-    return Plateau(pure, healthy, share, purity)
+    return Plateau(pure, healthy, abundance, purity)
 
 
-_FEWEST_CURVES = 8
+_FEWEST_TACS = 8
 _LEARNT = ("nominal", "components", "curves", "explained_variance", "noise_share")
 
 
@@ -160,22 +156,22 @@ def relearn(
     gray: np.ndarray,
     settings: Settings,
 ) -> Basis:
-    """From the curves of the lesions' cores, all brought to one flow."""
-    least = _FEWEST_CURVES + settings.n_components
-    core = highest(plateau.purity, plateau.share >= plateau.share.max() / 2, 0.5, least)
+    """From the TACs of the lesions' cores, all brought to one flow."""
+    least = _FEWEST_TACS + settings.n_components
+    core = highest(plateau.purity, plateau.abundance >= plateau.abundance.max() / 2, 0.5, least)
     if len(core) <= settings.n_components + 1:
-        core = highest(plateau.share, np.ones(site.domain.size, bool), 0, least)
+        core = highest(plateau.abundance, np.ones(site.domain.size, bool), 0, least)
     inflow = np.maximum(combine(observation.inflow_weights @ directions, site.expected), 1e-20)
-    delivery = np.average(site.flow_of(plateau.pure) * inflow, weights=plateau.share**2 + 1e-9)
-    curves = combine(directions, site.at_flow(plateau.pure, delivery / inflow)[:, core])
-    learnt = learn_from_region(observation, curves, settings, directions @ gray)
-    # These curves are denoised, so their own spectrum no longer shows the noise.
+    delivery = np.average(site.flow_of(plateau.pure) * inflow, weights=plateau.abundance**2 + 1e-9)
+    tacs = combine(directions, site.at_flow(plateau.pure, delivery / inflow)[:, core])
+    learnt = learn_from_region(observation, tacs, settings, directions @ gray)
+    # These TACs are denoised, so their own spectrum no longer shows the noise.
     noise = (
         observation.noise_after(max(settings.number("variability_fwhm"), observation.resolution))
         ** 2
     )
-    share_of_noise = min(noise / max(float(curves.var(axis=1).sum()), 1e-30), 1.0)
-    return relearnt(basis, replace(learnt, noise_share=share_of_noise))
+    fraction_of_noise = min(noise / max(float(tacs.var(axis=1).sum()), 1e-30), 1.0)
+    return relearnt(basis, replace(learnt, noise_share=fraction_of_noise))
 
 
 def relearnt(basis: Basis, new: Basis) -> Basis:

@@ -1,7 +1,7 @@
 """What the default expects of a head: the terms of `solve_varying`'s objective, with their numbers.
 
 Weights are for 2 mm voxels with independent noise, in units of its variance. `_Scales` carries
-them to other scans. Deviations count in units of gray matter's whole curve.
+them to other scans. Deviations count in units of gray matter's whole TAC.
 """
 
 from dataclasses import dataclass
@@ -25,33 +25,40 @@ GRAY, WHITE, BLOOD = range(3)
 _DEVIATION_UNITS = (1.0, 1.0, 0.5)
 # A cosine: a third direction that is this like blood's own gives way to the next.
 _LIKE_BLOOD = 0.9
-# Slopes per mm from which a difference counts as an edge. Shares cross from one tissue to the
+# Slopes per mm from which a difference counts as an edge. Abundances cross from one tissue to the
 # next within 13 mm, healthy uptake drifts by 10 % over 17 mm, and a vessel is all edge.
-_SHARE_KNEE, _DEVIATION_KNEE, _VESSEL_KNEE = 0.075, 0.006, 0.015
-# Times `smoothness`: the bolus is brief, so a voxel's share of blood is the noisiest.
+_ABUNDANCE_KNEE = 0.075
+_DEVIATION_KNEE = 0.006
+_VESSEL_KNEE = 0.015
+# Times `smoothness`: the bolus is brief, so a voxel's abundance of blood is the noisiest.
 _VESSEL_SMOOTHNESS = 3.0
-# In SDs of the noise: blood must explain this much, or a share that cannot be negative turns
+# In SDs of the noise: blood must explain this much, or an abundance that cannot be negative turns
 # noise into a faint blood everywhere.
 _BLOOD_COST = 0.1
 # Times `variation_smoothness`: scalp, glands and bone differ more than parts of the brain do.
 _OUTSIDE_SMOOTHNESS = 0.3
-# What is left of the smoothness across the lesion's outline, and of mu within it.
-_ACROSS_OUTLINE, _WITHIN_OUTLINE = 0.06, 0.1
+# What is left of the smoothness across the lesion's edge, and of mu within it.
+_ACROSS_LESION_EDGE = 0.06
+_WITHIN_LESION = 0.1
 # mu along each direction. With an MRI it only keeps the problem well posed. Without one it
 # decides between another tissue and a deviation, and leaves that mostly to perfusion.
-_RIDGE_WITH_MRI, _RIDGE_ALONE = (0.3, 0.3, 0.3), (20.0, 4.0, 4.0)
+_RIDGE_WITH_MRI = (0.3, 0.3, 0.3)
+_RIDGE_ALONE = (20.0, 4.0, 4.0)
 # A deviation larger than this is not healthy, and is pulled back no harder.
 _HEALTHY_REACH = 0.15
 # Times mu: CSF hardly varies, and what lies outside the brain may be anything.
-_IN_CSF, _OUTSIDE = 100.0, 0.01
+_IN_CSF = 100.0
+_OUTSIDE = 0.01
 # Times kappa, where the segmenter's labels were replaced by a guess.
 _GUESSED = 0.2
-# Without an MRI: kappa for the share that is not brain, at the brain's rim and deep within it.
-_RIM_TRUST, _DEEP_TRUST = 10.0, 40.0
+# Without an MRI: kappa for the fraction that is not brain, at the brain's rim and deep within it.
+_RIM_TRUST = 10.0
+_DEEP_TRUST = 40.0
 # A voxel's activity over that of the faintest tissue, at which it is all CSF and all tissue.
 _CSF_LEVELS = (0.65, 0.95)
 # The brain's surface is cortex, so within about this many mm of it white matter has a cost.
-_CORTEX_MM, _WHITE_AT_SURFACE = 6.0, 3.0
+_CORTEX_MM = 6.0
+_WHITE_AT_SURFACE = 3.0
 _DEEP_MM = 16.0
 # The penalties grow with the number of voxels that share a draw of the noise, but to this power,
 # since the finest detail has less of that noise than the coarse.
@@ -91,15 +98,15 @@ def time_directions(
 ) -> np.ndarray:
     """(L, R), orthonormal: the few directions in time along which the scan differs from noise.
 
-    They are the principal components of `tissue`, with `suspect` voxels and the `healthy` curves
-    counted as a good part of it however few they are, and then the curves of blood and further
+    They are the principal components of `tissue`, with `suspect` voxels and the `healthy` TACs
+    counted as a good part of it however few they are, and then the TACs of blood and further
     tissues. Deviations lie along the first three, of which only the first changes the inflow.
     """
     depth, moments = len(_DEVIATION_UNITS), healthy[:, :BLOOD] @ healthy[:, :BLOOD].T
     for voxels, weight in ((tissue, 3), (suspect & tissue, 1)):
         if voxels.any():
-            curves = observation.smooth[:, sample(np.flatnonzero(voxels))].astype(float)
-            moments += weight * curves @ curves.T / curves.shape[1]
+            tacs = observation.smooth[:, sample(np.flatnonzero(voxels))].astype(float)
+            moments += weight * tacs @ tacs.T / tacs.shape[1]
     leading = _principal(moments, depth + 1)
     if healthy.shape[1] > BLOOD:
         # Tissues differ in the blood they hold. A deviation along that could pass for a vessel.
@@ -128,14 +135,14 @@ def pose_problem(
     has_blood: bool,
     settings: Settings,
 ) -> tuple[Problem, np.ndarray]:
-    """The problem for `healthy` curves (L, K - 1), gray first, and the state to start from."""
+    """The problem for `healthy` TACs (L, K - 1), gray first, and the state to start from."""
     domain, scales = head.domain, _Scales.of(observation)
     k, n_brain = healthy.shape[1] + 1, min(healthy.shape[1], 2)
     misfit, reduced = data_term(observation, head, frames, directions, settings.divergence)
     coverage = domain.blur(head.brain, observation.psf)
     far = ~head.possible & (head.weights > 0) & (coverage < 0.03)
     outside = np.median(sample(reduced[:, far]), axis=1) if far.any() else np.zeros(len(reduced))
-    curves = np.column_stack([directions.T @ healthy, outside])
+    tacs = np.column_stack([directions.T @ healthy, outside])
 
     prior, trust, cost = np.zeros((3, k, domain.size), np.float32)
     if head.anatomy is not None:
@@ -147,8 +154,8 @@ def pose_problem(
         start = prior.copy()
     else:
         inflow = observation.inflow_weights @ directions
-        start = _shares_from_scan(
-            observation, head, reduced, coverage, curves[:, :n_brain], inflow, k
+        start = _abundances_from_scan(
+            observation, head, reduced, coverage, tacs[:, :n_brain], inflow, k
         )
         prior[-1] = start[-1]
         trust[-1] = np.interp(
@@ -157,25 +164,27 @@ def pose_problem(
         cost[WHITE:n_brain] = np.interp(
             domain.blur(head.brain, _CORTEX_MM), (0.65, 0.95), (_WHITE_AT_SURFACE, 0)
         )
-    strengths, knees = np.full(k, settings.number("smoothness")), np.full(k, _SHARE_KNEE)
+    strengths = np.full(k, settings.number("smoothness"))
+    knees = np.full(k, _ABUNDANCE_KNEE)
     if has_blood:
         strengths[BLOOD], knees[BLOOD] = strengths[BLOOD] * _VESSEL_SMOOTHNESS, _VESSEL_KNEE
-        cost[BLOOD] = _BLOOD_COST * np.linalg.norm(curves[:, BLOOD])
+        cost[BLOOD] = _BLOOD_COST * np.linalg.norm(tacs[:, BLOOD])
     cost[:-1, ~head.possible] = _PROHIBITIVE
 
-    varying, depth = np.array([*range(n_brain), k - 1]), min(len(_DEVIATION_UNITS), len(curves))
+    varying = np.array([*range(n_brain), k - 1])
+    depth = min(len(_DEVIATION_UNITS), len(tacs))
     restraint = np.empty((len(varying), domain.size), np.float32)
-    restraint[:-1] = np.where(head.outline, _WITHIN_OUTLINE, 1)
+    restraint[:-1] = np.where(head.lesion_mask, _WITHIN_LESION, 1)
     restraint[-1] = np.where(head.possible, _IN_CSF, _OUTSIDE)
     gamma = settings.number("variation_smoothness") * np.array(
         [1] * n_brain + [_OUTSIDE_SMOOTHNESS]
     )
-    offsets, deviations = _offsets(head, directions / observation.scale[:, None], curves, varying)
+    offsets, deviations = _offsets(head, directions / observation.scale[:, None], tacs, varying)
     problem = Problem(
         domain=domain,
         psf=observation.psf,
         misfit=misfit,
-        curves=curves,
+        tacs=tacs,
         varying=varying,
         offsets=offsets,
         prior=prior,
@@ -184,7 +193,7 @@ def pose_problem(
         links=_links(head),
         strengths=scales.pair * np.concatenate([strengths, gamma]),
         knees=scales.size * np.concatenate([knees, np.full(len(varying), _DEVIATION_KNEE)]),
-        units=max(np.linalg.norm(curves[:, GRAY]), 1e-3) * np.array(_DEVIATION_UNITS[:depth]),
+        units=max(np.linalg.norm(tacs[:, GRAY]), 1e-3) * np.array(_DEVIATION_UNITS[:depth]),
         restraint=restraint * np.float32(scales.voxel),
         ridge=np.array(_RIDGE_ALONE if head.anatomy is None else _RIDGE_WITH_MRI)[:depth],
         reach=_HEALTHY_REACH,
@@ -193,54 +202,58 @@ def pose_problem(
 
 
 def _offsets(
-    head: Head, directions: np.ndarray, curves: np.ndarray, varying: np.ndarray
+    head: Head, directions: np.ndarray, tacs: np.ndarray, varying: np.ndarray
 ) -> np.ndarray:
     """(2, F, D, N): how a voxel's region differs from its tissue, and what its lesion adds."""
-    depth = min(len(_DEVIATION_UNITS), len(curves))
+    depth = min(len(_DEVIATION_UNITS), len(tacs))
     found = np.zeros((2, len(varying), depth, head.domain.size), np.float32)
-    if (fit := head.regions) is None:
+    fit = head.regions
+    if fit is None:
         return found
-    healthy = fit.healthy_curves
-    both = np.hstack([part @ directions[:, :depth] for part in (healthy, fit.curves - healthy)])
+    healthy = fit.healthy_tacs
+    both = np.hstack([part @ directions[:, :depth] for part in (healthy, fit.tacs - healthy)])
     in_brain = (
         [[regions.GRAY], [regions.WHITE]] if len(varying) == 3 else [[regions.GRAY, regions.WHITE]]
     )
     for field, kinds in enumerate([*in_brain, [regions.OTHER]]):
-        if (own := head.regional_curves(kinds, both)) is not None:
+        own = head.regional_tacs(kinds, both)
+        if own is not None:
             found[:, field] = own.reshape(2, depth, -1)
-            found[0, field] -= curves[:depth, varying[field], None]
+            found[0, field] -= tacs[:depth, varying[field], None]
     return found
 
 
-def _shares_from_scan(
+def _abundances_from_scan(
     observation: Observation,
     head: Head,
     reduced: np.ndarray,
     coverage: np.ndarray,
-    curves: np.ndarray,
+    tacs: np.ndarray,
     inflow: np.ndarray,
     k: int,
 ) -> np.ndarray:
     """A rough (K, N): CSF where activity is below every tissue's, and gray or white by inflow."""
-    faintest = curves[:, np.argmin(np.linalg.norm(curves, axis=0))]
+    faintest = tacs[:, np.argmin(np.linalg.norm(tacs, axis=0))]
     rows = combine(np.array([faintest / max(faintest @ faintest, 1e-12), inflow]), reduced)
     level, seen = head.domain.average(
         rows, head.brain * np.float32(1), observation.resolution / 2
     ) / np.maximum(coverage, 0.3)
-    tissue = np.where(head.outline, 1, head.brain * np.interp(level, _CSF_LEVELS, (0, 1)))
-    shares = np.zeros((k, head.domain.size), np.float32)
-    shares[GRAY], shares[-1] = tissue, 1 - tissue
-    if curves.shape[1] == 2:
-        gray, white = inflow @ curves
-        shares[GRAY] *= np.clip((seen - white) / (gray - white + 1e-30), 0, 1)
-        shares[WHITE] = tissue - shares[GRAY]
-    return shares
+    tissue = np.where(head.lesion_mask, 1, head.brain * np.interp(level, _CSF_LEVELS, (0, 1)))
+    abundances = np.zeros((k, head.domain.size), np.float32)
+    abundances[GRAY], abundances[-1] = tissue, 1 - tissue
+    if tacs.shape[1] == 2:
+        gray, white = inflow @ tacs
+        abundances[GRAY] *= np.clip((seen - white) / (gray - white + 1e-30), 0, 1)
+        abundances[WHITE] = tissue - abundances[GRAY]
+    return abundances
 
 
 def _links(head: Head) -> np.ndarray:
-    """omega: nothing is smoothed across the brain's edge, and little across the outline."""
-    domain, side = head.domain, head.possible.view(np.uint8) + head.outline
-    table = np.array([[1, 0, 0], [0, 1, _ACROSS_OUTLINE], [0, _ACROSS_OUTLINE, 1]], np.float32)
+    """omega: nothing is smoothed across the brain's edge, and little across the lesion's edge."""
+    domain, side = head.domain, head.possible.view(np.uint8) + head.lesion_mask
+    table = np.array(
+        [[1, 0, 0], [0, 1, _ACROSS_LESION_EDGE], [0, _ACROSS_LESION_EDGE, 1]], np.float32
+    )
     links = table.ravel()[3 * side + side[domain.neighbours]]
     links *= np.repeat((domain.mean_spacing / domain.spacing) ** 2, 2)[:, None].astype(np.float32)
     return links * (domain.neighbours != np.arange(domain.size, dtype=np.uint32))

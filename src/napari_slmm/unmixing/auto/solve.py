@@ -18,7 +18,7 @@ from napari_slmm.unmixing.auto.priors import GRAY, pose_problem, time_directions
 from napari_slmm.unmixing.auto.varying import solve_varying
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
 
-# Below this share of specific binding, a voxel says nothing about its own curve.
+# Below this abundance of specific binding, a voxel says nothing about its own TAC.
 _LEAST_BINDING = 0.15
 # A voxel with less tissue and blood than this is left out of the brain.
 _LEAST_TISSUE = 0.1
@@ -39,7 +39,7 @@ def solve_auto(
 
     `solve_varying` states the objective. What follows it only names the parts of the fitted
     image X: [M V] [A; a1 B] and the variation add up to X. Blood or a further tissue whose
-    starting curve is zero is left out, and stays zero.
+    starting TAC is zero is left out, and stays zero.
     """
     blood = TISSUES.index("blood")
     present = [k for k in range(1, factors.shape[1]) if k < blood or factors[:, k].any()]
@@ -47,14 +47,15 @@ def solve_auto(
     problem, start = pose_problem(
         observation, head, frames, directions, factors[:, present], blood in present, settings
     )
-    tolerance, limit = settings.number("tolerance"), int(settings.number("max_iterations"))
+    tolerance = settings.number("tolerance")
+    limit = int(settings.number("max_iterations"))
     fit = solve_varying(problem, start, tolerance=tolerance, max_iterations=limit)
     test = Test(settings.number("false_call_rate"), settings.detection_threshold)
     binding = judge_binding(observation, head, problem, fit, directions, test)
 
     factors, abundances = factors.copy(), np.zeros((factors.shape[1], head.domain.size), np.float32)
-    factors[:, 1:blood] = np.maximum(directions @ binding.health.curves, 0)
-    abundances[present] = fit.shares[:-1] * (fit.shares[-1] <= 1 - _LEAST_TISSUE)
+    factors[:, 1:blood] = np.maximum(directions @ binding.health.tacs, 0)
+    abundances[present] = fit.abundances[:-1] * (fit.abundances[-1] <= 1 - _LEAST_TISSUE)
     variability = np.zeros((settings.n_components, head.domain.size), np.float32)
     image, misfit = fit.image.copy(), 0.0
     at = binding.is_tissue if test.unmarked_sds == 0 else binding.binds
@@ -65,7 +66,7 @@ def solve_auto(
             site, width, observation.resolution, by_tissue=head.anatomy is not None
         )
         if refines_basis:
-            gray = binding.health.curves[:, GRAY]
+            gray = binding.health.tacs[:, GRAY]
             basis = relearn(basis, observation, directions, site, plateau, gray, settings)
         bound = fit_binding(
             observation,
@@ -80,16 +81,14 @@ def solve_auto(
             settings.divergence,
         )
         brain, misfit = slice(1, 1 + len(site.kinds)), bound.misfit
-        abundances[0, at] = bound.share * abundances[brain, at].sum(axis=0)
-        abundances[brain, at] *= 1 - bound.share
+        abundances[0, at] = bound.abundance * abundances[brain, at].sum(axis=0)
+        abundances[brain, at] *= 1 - bound.abundance
         variability[:, at] = bound.variability * (abundances[0, at] >= _LEAST_BINDING)
-        image[:, at] += site.tissue * (bound.curves - site.found)
+        image[:, at] += site.tissue * (bound.tacs - site.found)
     elif refines_basis:
         basis = relearnt(basis, Basis.empty(observation.n_frames, settings.n_components))
-    factors[:, 0], components = (
-        basis.nominal / observation.scale,
-        basis.components / observation.scale[:, None],
-    )
+    factors[:, 0] = basis.nominal / observation.scale
+    components = basis.components / observation.scale[:, None]
     if settings.method != "slmm":
         factors[:, 0] += components @ (variability @ abundances[0] / max(abundances[0].sum(), 1e-9))
         components, variability = components[:, :0], variability[:0]
@@ -117,6 +116,6 @@ def solve_auto(
         healthy_spread=binding.gray_spread,
         binding_is_widespread=binding.health.is_widespread,
         basis_misfit=misfit,
-        flow_contrast=binding.models[0].contrast(binding.health.curves[:, GRAY]),
+        flow_contrast=binding.models[0].contrast(binding.health.tacs[:, GRAY]),
     )
     return estimate, basis, figures

@@ -16,19 +16,19 @@ from napari_slmm.unmixing.misfit import Misfit
 class Problem:
     """The terms of `solve_varying`'s objective, for K tissues of which F vary.
 
-    Curves are coordinates along R orthonormal directions in time, and deviations lie along the
+    TACs are coordinates along R orthonormal directions in time, and deviations lie along the
     first D of those.
     """
 
     domain: Domain
     psf: np.ndarray
     misfit: Misfit
-    curves: np.ndarray
+    tacs: np.ndarray
     """m (R, K)."""
     varying: np.ndarray
     """(F,): the tissues that vary."""
     offsets: np.ndarray
-    """o (F, D, N): the region's curve, less m."""
+    """o (F, D, N): the region's TAC, less m."""
     prior: np.ndarray
     """p (K, N)."""
     trust: np.ndarray
@@ -52,9 +52,9 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Shares t (K, N), deviations o + d (F, D, N), and the sharp image X (R, N) that they make."""
+    """Abundances t (K, N), deviations o + d (F, D, N), and their sharp image X (R, N)."""
 
-    shares: np.ndarray
+    abundances: np.ndarray
     deviations: np.ndarray
     image: np.ndarray
     objective: list[float]
@@ -66,7 +66,7 @@ class Fit:
 def solve_varying(
     problem: Problem, start: np.ndarray, *, tolerance: float, max_iterations: int
 ) -> Fit:
-    """Minimise over shares t on the simplex and deviations d, with X = sum_k t_k (m_k + o_k + d_k),
+    """Minimise over abundances t (simplex) and deviations d, with X = sum_k t_k (m_k + o_k + d_k),
 
         1/2 sum_n w_n |y_n - (X H)_n|^2                          the scan, in units of its noise
         + sum_k sum_n kappa_kn / 2 (t_kn - p_kn)^2 + c_kn t_kn   the anatomy
@@ -116,20 +116,20 @@ class _Fista:
         n_deviations = len(problem.varying) * len(problem.units)
         self.state = as_rows(start)
         self._point, self._next = self.state.copy(), np.empty_like(self.state)
-        self.image, self._blurred = np.zeros((2, len(problem.curves), size), np.float32)
+        self.image, self._blurred = np.zeros((2, len(problem.tacs), size), np.float32)
         self._sums = np.empty(loops.count_chunks(size))
         self._caution, self._speed = 1.5 * problem.misfit.curvature, 1.0
-        curves = as_rows(problem.curves)
-        # Shares move on the simplex, so a curve that all tissues have in common costs no step.
-        centre = curves[:, problem.varying].mean(axis=1)
+        tacs = as_rows(problem.tacs)
+        # Abundances move on the simplex, so a TAC that all tissues have in common costs no step.
+        centre = tacs[:, problem.varying].mean(axis=1)
         offsets = problem.offsets.reshape(n_deviations, size)
-        self._mixing = (problem.prior, curves, offsets, problem.varying)
+        self._mixing = (problem.prior, tacs, offsets, problem.varying)
         self._terms = (
             *map(as_rows, (problem.prior, problem.trust, problem.cost, problem.restraint)),
             *(
                 problem.domain.neighbours,
                 as_rows(problem.links),
-                curves,
+                tacs,
                 offsets,
                 centre,
                 problem.varying,

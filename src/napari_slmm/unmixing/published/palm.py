@@ -38,12 +38,13 @@ def solve_palm(
         L_A = (|M| + max_n |V b_n|)^2 + 4 alpha * (number of axes)
         L_B = |V|^2 max_n a1_n^2.
 
-    The nominal curve stays fixed. Without components this is LMM, and all of M moves. The run
+    The nominal TAC stays fixed. Without components this is LMM, and all of M moves. The run
     stops when the objective changes by less than `tolerance` of itself.
     """
     domain, data, psf = observation.domain, observation.data, observation.psf
     factors, components = start.factors.astype(float), start.components
-    abundances, variability = as_rows(start.abundances).copy(), as_rows(start.variability).copy()
+    abundances = as_rows(start.abundances).copy()
+    variability = as_rows(start.variability).copy()
     k, n_components = len(abundances), len(variability)
     moving = slice(1 if n_components else 0, k)
     smoothness = Smoothness(domain, np.full(k, alpha), np.full(k, 2.0), np.ones(3))

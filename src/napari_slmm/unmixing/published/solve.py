@@ -13,7 +13,7 @@ from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.abundances import Smoothness, solve_abundances
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
-from napari_slmm.unmixing.initialization import nearest_curve
+from napari_slmm.unmixing.initialization import nearest_tac
 from napari_slmm.unmixing.misfit import gram, residual_sums
 from napari_slmm.unmixing.published.palm import solve_palm
 
@@ -44,7 +44,8 @@ def solve_nmf(
     """
     data = np.maximum(observation.data, 0)
     # A zero can never be multiplied into anything else.
-    factors, maps = np.maximum(start.factors, 1e-6), np.maximum(start.abundances, 0.1)
+    factors = np.maximum(start.factors, 1e-6)
+    maps = np.maximum(start.abundances, 0.1)
     history: list[float] = []
     while True:
         sums = residual_sums(data, factors, maps, with_maps=True)
@@ -87,7 +88,7 @@ def solve_published(
         "max_iterations": settings.max_iterations,
     }
     if settings.method == "kmeans":
-        return replace(first, abundances=nearest_curve(first.factors, observation.data))
+        return replace(first, abundances=nearest_tac(first.factors, observation.data))
     if settings.method == "vca":
         return constrained_least_squares(observation, first.factors, **stopping)
     if settings.method == "nmf":
@@ -95,7 +96,7 @@ def solve_published(
     scale, lengths = observation.scale, np.ones(0)
     if basis is not None:
         if basis.is_empty:
-            raise InputError("The basis is empty, and the paper preset needs a specific curve.")
+            raise InputError("The basis is empty, and the paper preset needs a specific TAC.")
         # The paper's lambda is for components of length one.
         components = basis.components / scale[:, None]
         lengths = np.linalg.norm(components, axis=0)
