@@ -12,6 +12,9 @@ plugins:
         python:
           paths: [src]
           options:
+            # Shared entries are put into the docstrings when the package is imported.
+            force_inspection: true
+            docstring_style: numpy
             heading_level: 2
             members: false
             separate_signature: true
@@ -38,6 +41,7 @@ nav:
       - batch.md
       - controls.md
   - Looking things up:
+      - glossary.md
       - results.md
       - settings.md
       - commands.md

@@ -19,7 +19,7 @@ def runs(case):
 
 
 def flow(development):
-    """For each territory: whether it is called, and its mean a1, excess and flow."""
+    """For each territory: whether it is detected, and its mean a1, excess and flow."""
     for source in SOURCES:
         case = load_case(source, "flow", development=development)
         for way, result in runs(case):
@@ -30,7 +30,7 @@ def flow(development):
                     image[at].mean()
                     for image in (result.abundance("specific"), result.excess, result.flow)
                 )
-                verdict = "called" if result.binds[at].any() else "not called"
+                verdict = "detected" if result.binds[at].any() else "not detected"
                 cells.append("{}, {:.2f}, {:+.2f}, {:.2f}".format(verdict, *means))
             show(f"{source}, {way}", " | ".join(cells))
 
@@ -55,7 +55,7 @@ def shams(development):
         own = [row["binds"] for row in tables.lesions if row["outlined"]]
         show(str(spec), f"{sum(own)} of {len(own)}")
         calls += own
-    show("Called", f"{sum(calls)} of {len(calls)}")
+    show("Detected", f"{sum(calls)} of {len(calls)}")
 
 
 def basis(development):

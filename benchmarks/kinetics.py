@@ -70,7 +70,7 @@ def real(folder):
 
 
 def intervals(folder, n_scans=40):
-    print("Intervals that hold, and scans with a warning: by noise of 1 % and 4 %, and its law")
+    print("Coverage, and scans with a warning: by noise of 1 % and 4 %, and its law")
     for model in (*KINFITR, "logan", "srtm2", "mrtm2"):
         cells = []
         for level, law in [

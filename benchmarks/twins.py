@@ -116,14 +116,14 @@ def show_calls(calls):
             for n, called in head.items()
             if PLAQUE_BINDING[(n - 1) % len(PLAQUE_BINDING)] == binding
         ]
-        print(f"Plaques with {binding:g} times the binding: {sum(own)} of {len(own)} are called")
+        print(f"Plaques with {binding:g} times the binding: {sum(own)} of {len(own)} are detected")
 
 
 def main(arguments):
     specs = DEVELOPMENT if "development" in arguments else REPORT
     cases = set(arguments) - {"development"}
     print(
-        "| Twin | Uncorrected | GTM | GTM, best | Ours | Over GTM | Bias | Slope | Intervals hold "
+        "| Twin | Uncorrected | GTM | GTM, best | Ours | Over GTM | Bias | Slope | Coverage "
         "| SE over error | Unmarked binding, mL | Warnings |"
     )
     scores = {}

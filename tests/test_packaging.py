@@ -1,5 +1,7 @@
 """The package as a user installs it, and the README as a user follows it."""
 
+import dataclasses
+import inspect
 import os
 import re
 import shlex
@@ -9,9 +11,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from conftest import read_tsv
+from conftest import read_tsv, write_image
 
 import napari_slmm as slmm
+from napari_slmm.io.saved.documents import sidecar_json
+from napari_slmm.simulation.sample import make_sample
 
 ROOT = Path(__file__).parents[1]
 KERNELS = Path("src/napari_slmm/kernels")
@@ -115,16 +119,45 @@ def test_the_tutorial(user, run_cli, tmp_path, monkeypatch):
     shown = {row["name"]: row for row in guide.pages["Quantify"].quantities.regions}
 
     monkeypatch.chdir(tmp_path)
-    for line in re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].splitlines():
-        assert run_cli(*shlex.split(line)[1:])[0] == 0
-    saved = {row["name"]: float(row["dvr"]) for row in read_tsv(tmp_path / "numbers/regions.tsv")}
-    assert len(table) == 3 and (tmp_path / "demo/demo.png").exists()
+    sample = make_sample()
+    images = {"pet": sample.scan, "t1": sample.t1, "lesion": sample.roi, "atlas": sample.atlas}
+    for name, image in (images | sample.tissue_maps).items():
+        write_image(tmp_path / f"{name}.nii.gz", image.data, image.affine)
+    (tmp_path / "pet.json").write_text(sidecar_json(sample.scan))
+    command = re.search(r"```sh\n(.*?)```", text, re.DOTALL)[1].replace("\\\n", "")
+    assert run_cli(*shlex.split(command)[1:])[0] == 0
+    saved = {row["name"]: float(row["dvr"]) for row in read_tsv(tmp_path / "sample/regions.tsv")}
+    assert len(table) == 3 and (tmp_path / "sample/report.html").exists()
     for name, dvr, raw in table:
         found = (shown[name]["dvr"], saved[name], shown[name]["raw_dvr"])
         assert found == pytest.approx((float(dvr), float(dvr), float(raw)), abs=0.006)
 
 
-def test_the_citation_is_of_this_version_and_every_public_name_has_a_docstring():
+def test_the_citation_is_of_this_version():
     assert f"version: {slmm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    undocumented = [name for name in slmm.__all__ if not getattr(slmm, name).__doc__]
-    assert undocumented == []
+
+
+def documented_names(thing):
+    entries = re.findall(r"^([\w, ]+) : ", inspect.getdoc(thing), re.MULTILINE)
+    return {name for entry in entries for name in entry.split(", ")}
+
+
+@pytest.mark.parametrize("name", slmm.__all__)
+def test_a_public_name_documents_each_parameter_and_what_it_gives(name):
+    thing = getattr(slmm, name)
+    if inspect.isclass(thing) and issubclass(thing, BaseException):
+        assert thing.__doc__
+        return
+    gives = inspect.signature(thing).return_annotation if inspect.isfunction(thing) else thing
+    is_ours = getattr(gives, "__module__", "").startswith("napari_slmm")
+    for one in (thing, gives) if is_ours else (thing,):
+        text = inspect.getdoc(one)
+        assert "Examples\n--------" in text and not re.search(r"^\{\w+\}$", text, re.MULTILINE)
+    for function in (thing, getattr(gives, "save", None)):
+        if inspect.isfunction(function):
+            assert documented_names(function) == set(inspect.signature(function).parameters) - {
+                "self"
+            }
+    if is_ours:
+        known = {*dir(gives), *(field.name for field in dataclasses.fields(gives))}
+        assert documented_names(gives) and documented_names(gives) <= known

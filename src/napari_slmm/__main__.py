@@ -1,3 +1,5 @@
+"""`python -m napari_slmm` is the `slmm` command."""
+
 from napari_slmm.cli import run
 
 if __name__ == "__main__":

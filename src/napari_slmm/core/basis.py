@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
@@ -13,11 +14,28 @@ from napari_slmm.core.volume import Volume
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A nominal TAC (L,) and the components V (L, Nv), in the units of their source.
+    """The nominal TAC of specific binding, and the ways in which it varies.
 
-    Each component is scaled so that its coefficient runs from 0 to about 1 over the learning
-    set. `curves` (n, L) is a sample of that set, and `timing` counts from the injection. A basis
-    learnt from a scan that shows no specific binding is all zero.
+    A basis that was learnt from a scan without specific binding is all zero.
+
+    Attributes
+    ----------
+    nominal : ndarray (L,)
+        In the units of its source.
+    components : ndarray (L, Nv)
+        V, each scaled so that its coefficient runs from 0 to about 1 over the learning set.
+    explained_variance : ndarray
+        The fraction of the set's variance along each principal component.
+    curves : ndarray (n, L)
+        A sample of the learning set.
+    timing : Timing or None
+        The frames, in seconds from the injection.
+    notes, warnings : tuple of str
+        Of the learning.
+
+    Examples
+    --------
+    >>> slmm.learn_basis("pet.nii.gz", "lesion.nii.gz", fwhm=6).explained_variance[0]
     """
 
     nominal: np.ndarray
@@ -26,7 +44,7 @@ class Basis:
     curves: np.ndarray
     timing: Timing | None = None
     origin: str = "curves"
-    """'mask', 'search', 'simulation' or 'TACs'."""
+    """'mask', 'search', 'simulation' or 'curves'."""
     nominal_rule: str = "minimum"
     noise_share: float = 0.0
     """How much of the first component's variance noise alone would give."""
@@ -48,8 +66,21 @@ class Basis:
     def is_empty(self) -> bool:
         return not self.nominal.any()
 
+    @documented
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the basis as JSON, for `load_basis`."""
+        """Write the basis as JSON, for `load_basis` and ``--basis``.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
         from napari_slmm.io.saved.basis_file import save_basis
 
         return save_basis(self, Path(path), overwrite=overwrite)

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from napari_slmm.core import parsing
+from napari_slmm.core.docs import Function, documented
 
 Parser = Callable[[str, str], Any]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,8 @@ class Option:
     unit: str = ""
     default: str = ""
     """What leaving it out stands for."""
+    usual: Any = None
+    """Its value when it is left out."""
     parse: Parser | None = parsing.word
     """None for a switch."""
     metavar: str | None = None
@@ -60,7 +62,7 @@ class Option:
 
 def option(value: Any = None, **declaration: Any) -> Any:
     """A field of a dataclass, with `value` as its default."""
-    return field(default=value, metadata={"option": Option(**declaration)})
+    return field(default=value, metadata={"option": Option(**declaration | {"usual": value})})
 
 
 def switch(value: bool | None = False, **declaration: Any) -> Any:
@@ -121,12 +123,12 @@ def takes(options: Mapping[str, Option]) -> Callable[[Function], Function]:
         *own, _ = signature.parameters.values()
         further = {name: one for name, one in options.items() if name not in signature.parameters}
         keywords = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-            for name in further
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=one.usual)
+            for name, one in further.items()
         ]
         spelt_out = signature.replace(parameters=[*own, *keywords])
         function.__signature__ = spelt_out  # type: ignore[attr-defined]
-        text = inspect.cleandoc(function.__doc__ or "")
+        text = documented(function).__doc__ or ""
         function.__doc__ = text.replace("{options}", docstring_entries(further))
         return function
 

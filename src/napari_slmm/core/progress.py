@@ -10,7 +10,23 @@ COMPILING = "Compiling for this processor. Only the first run needs these few se
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a run stands. `fraction` runs from 0 to 1 within the stage, when it is known."""
+    """Where a run stands.
+
+    Attributes
+    ----------
+    stage : str
+        Such as 'Realigning' or 'Unmixing'.
+    fraction : float or None
+        From 0 to 1 within the stage, if that is known.
+    iteration : int or None
+        The solver's.
+    objective : float or None
+        The value of the solver's objective.
+
+    Examples
+    --------
+    >>> slmm.unmix("pet.nii.gz", progress=lambda now: print(now.stage, now.fraction))
+    """
 
     stage: str
     fraction: float | None = None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.basis import Basis
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
@@ -23,13 +24,47 @@ from napari_slmm.core.volume import Volume
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
-    """Maps on the scan's own grid, zero outside `mask`, and TACs in the scan's units.
+    """What `unmix` gives: maps on the scan's own grid, and TACs in its units.
 
-    `abundances` is A (x, y, z, K) and `factors` is M (L, K), in the order of `tissues`.
-    `variability` is B (x, y, z, Nv) and `components` is V (L, Nv); only SLMM has them. A voxel's
-    specific-binding TAC is `factors[:, 0] + components @ variability[x, y, z]`.
+    The maps are zero outside `mask`. A voxel's specific binding TAC is ``factors[:, 0] +
+    components @ variability[x, y, z]``.
 
-    Under the auto preset the abundances sum to less than one where a voxel is partly CSF.
+    Attributes
+    ----------
+    tissues : tuple of str
+        The names of the K factors, with 'specific' first.
+    abundances : ndarray (x, y, z, K)
+        A, from 0 to 1. Under the auto preset they sum to less than 1 where a voxel holds CSF.
+    factors : ndarray (L, K)
+        M, a TAC for each tissue.
+    variability : ndarray (x, y, z, Nv) or None
+        B. Only SLMM has it.
+    components : ndarray (L, Nv) or None
+        V.
+    excess : ndarray (x, y, z) or None
+        Late uptake over that of healthy tissue of the same kind and flow, less one.
+    flow : ndarray (x, y, z) or None
+        The tracer's delivery over the usual one in such tissue, if the scan shows it.
+    binds : ndarray (x, y, z) of bool or None
+        The patches in which binding was detected, with the margin of their blur.
+    variation, variation_curves : ndarray (x, y, z, R) and (L, R), or None
+        The activity that M, A, V and B leave out: healthy variation and, beyond `mask`, what
+        spills into it.
+    residual_rms : ndarray (x, y, z)
+        In the scan's units.
+    mask, roi : ndarray (x, y, z) of bool
+        The brain, and the lesion mask if one guided the run.
+    settings : Settings
+        Every value as the run used it.
+    findings : tuple of Finding
+        Each with its `code`, `level` and `text`. `notes` and `warnings` are their texts.
+    checks : list of Check
+        What each step measured of its own fit.
+
+    Examples
+    --------
+    >>> result = slmm.unmix("pet.nii.gz", "lesion.nii.gz", fwhm=6)
+    >>> result.excess[result.roi].mean()
     """
 
     tissues: tuple[str, ...]
@@ -40,17 +75,11 @@ class Result:
     residual_rms: np.ndarray
     mask: np.ndarray
     roi: np.ndarray | None = None
-    """The voxels of the lesion mask that guided the run, if one did."""
     excess: np.ndarray | None = None
-    """(x, y, z): late uptake over that of healthy tissue of the same kind and flow, less one."""
     flow: np.ndarray | None = None
-    """(x, y, z): the tracer's delivery over the usual one in such tissue, if the scan shows it."""
     binds: np.ndarray | None = None
-    """(x, y, z): the patches that passed the test of binding, with the margin of their blur."""
     variation: np.ndarray | None = None
     variation_curves: np.ndarray | None = None
-    """Maps (x, y, z, R) and TACs (L, R) of the activity that M, A, V and B leave out: healthy
-    variation and, beyond `mask`, what spills into it."""
     motion: Motion | None = None
     """How the head was found to have moved, if the run realigned the scan."""
     regions: RegionalFit | None = None
@@ -59,7 +88,6 @@ class Result:
     timing: Timing | None
     units: str | None
     settings: Settings
-    """Every value as the run used it."""
     provenance: Provenance
     objective: tuple[float, ...]
     iterations: int
@@ -128,13 +156,35 @@ class Result:
         return {f"w{index}": curve for index, curve in enumerate(curves, 1)}
 
     def with_scan(self, scan: Scan | str | PathLike[str] | None = None) -> "Result":
-        """This result with its scan at hand, which is read from its recorded path if not given."""
+        """Give this result with its scan at hand, which residuals and raw TACs need.
+
+        Parameters
+        ----------
+        scan : Scan or path, optional
+            The scan as it was read. By default it is read from the path that the result records.
+
+        Returns
+        -------
+        Result
+            Its scan has the frames and the alignment that the run gave it.
+        """
         from napari_slmm.pipeline.save import attach_scan
 
         return attach_scan(self, scan)
 
     def abundance(self, tissue: str) -> np.ndarray:
-        """One tissue's (x, y, z) map."""
+        """Give one tissue's abundance.
+
+        Parameters
+        ----------
+        tissue : str
+            One of `tissues`, such as 'specific'.
+
+        Returns
+        -------
+        ndarray (x, y, z)
+            From 0 to 1.
+        """
         if tissue not in self.tissues:
             raise InputError(f"There is no tissue '{tissue}', only {', '.join(self.tissues)}.")
         return self.abundances[..., self.tissues.index(tissue)]
@@ -143,10 +193,25 @@ class Result:
         """An (x, y, z) array as an image on this result's grid."""
         return Volume(data, self.affine, name, space=self.grid.space)
 
+    @documented
     def save(
         self, folder: str | PathLike[str], *, overwrite: bool = False, derived: bool = False
     ) -> Path:
-        """Write the result folder, whole or not at all; with the derived images if asked."""
+        """Write the result folder, whole or not at all.
+
+        Parameters
+        ----------
+        folder : path
+            A new or empty folder, or that of an earlier result.
+        {overwrite}
+        derived : bool, optional
+            Also write what `derive` gives.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+        """
         from napari_slmm.pipeline.save import save_result
 
         return save_result(self, Path(folder), overwrite=overwrite, derived=derived)

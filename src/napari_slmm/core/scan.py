@@ -37,10 +37,32 @@ class History:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """A PET scan: `data` (x, y, z, t) in float32 and its affine to RAS millimetres.
+    """A dynamic PET scan in memory.
 
-    `timing` is in seconds as the file gives it, and `injection_start` is on the same clock.
-    `decay_corrected` is None when the file does not say. `half_life` is in seconds.
+    Attributes
+    ----------
+    data : ndarray (x, y, z, t) of float32
+        The activity, in `units`.
+    affine : ndarray (4, 4)
+        From voxel indices to RAS millimetres.
+    timing : Timing or None
+        In seconds, as the file gives it.
+    units : str or None
+        Such as 'Bq/mL'.
+    injection_start : float
+        In seconds, on the clock of `timing`.
+    decay_corrected : bool or None
+        None if the file does not say.
+    half_life : float or None
+        In seconds.
+    tracer : str or None
+        Its name.
+    notes, warnings : tuple of str
+        Of reading the file.
+
+    Examples
+    --------
+    >>> scan = slmm.Scan(data, affine, slmm.Timing.parse("6x10, 8x30, 5x600"))
     """
 
     data: np.ndarray
@@ -107,7 +129,18 @@ class Scan:
         return self.history or History(self.fingerprint, self.timing, self.n_frames, frames)
 
     def without_frames(self, numbers: Collection[int]) -> "Scan":
-        """A copy that lacks some frames, which are numbered from 1 as in the file."""
+        """Give a copy that lacks some frames.
+
+        Parameters
+        ----------
+        numbers : collection of int
+            The frames, numbered from 1 as in the file.
+
+        Returns
+        -------
+        Scan
+            With the timing of the frames that are left.
+        """
         past = self.past
         if beyond := [number for number in numbers if number > past.n_frames]:
             raise InputError(f"'{self.name}' has {past.n_frames} frames, and no frame {beyond[0]}.")

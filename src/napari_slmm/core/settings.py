@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from inspect import cleandoc
 from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from napari_slmm.core import parsing
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.option import option, options_of, switch
+from napari_slmm.core.option import docstring_entries, option, options_of, switch
 
 METHODS = ("slmm", "lmm", "nmf", "vca", "kmeans")
 PRESETS = ("auto", "paper")
@@ -53,7 +55,18 @@ _UPPER_LIMITS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """How to unmix. None leaves a value to the preset; docs/settings.md describes each."""
+    """How to unmix. None leaves a value to the preset.
+
+    docs/settings.md gives each one's default.
+
+    Parameters
+    ----------
+    {options}
+
+    Examples
+    --------
+    >>> slmm.unmix("pet.nii.gz", settings=slmm.Settings(fwhm=6, n_components=2))
+    """
 
     method: str = option(
         "slmm",
@@ -248,8 +261,21 @@ class Settings:
         """A numeric setting that has been resolved."""
         return float(getattr(self, name))
 
+    @documented
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the settings as JSON, for `load_settings` and `--settings`."""
+        """Write the settings as JSON, for `load_settings` and ``--settings``.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
         from napari_slmm.io.saved.documents import save_settings
 
         return save_settings(self, Path(path), overwrite=overwrite)
@@ -272,6 +298,9 @@ class Settings:
 
 
 SETTING_OPTIONS = options_of(Settings)
+Settings.__doc__ = cleandoc(Settings.__doc__ or "").replace(
+    "{options}", docstring_entries(SETTING_OPTIONS)
+)
 
 
 def _checked(name: str, value: Any) -> Any:

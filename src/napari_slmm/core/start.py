@@ -17,9 +17,25 @@ from napari_slmm.core.volume import Volume
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Starting TACs M0 (L, K) in the scan's units, and maps A0 (x, y, z, K) within `mask`.
+    """The point from which the solver sets out, as `initialize` gives it.
 
-    A tissue that was not found has a TAC of zeros.
+    Attributes
+    ----------
+    tissues : tuple of str
+        The names of the K factors.
+    factors : ndarray (L, K)
+        The starting TACs, in the scan's units. That of a tissue that was not found is zero.
+    abundances : ndarray (x, y, z, K)
+        The starting maps, from 0 to 1.
+    mask : ndarray (x, y, z) of bool
+        The brain.
+    notes, warnings : tuple of str
+        Of the preparation and the start.
+
+    Examples
+    --------
+    >>> start = slmm.initialize("pet.nii.gz", fwhm=6)
+    >>> swapped = start.reassign(["specific", "white", "gray", "blood"])
     """
 
     tissues: tuple[str, ...]
@@ -50,7 +66,18 @@ class Start:
         return self.sources.roi
 
     def reassign(self, names: Sequence[str]) -> "Start":
-        """Give the tissues, in their present order, the `names` of one another."""
+        """Give the tissues the names of one another.
+
+        Parameters
+        ----------
+        names : sequence of K str
+            The new name of each tissue, in their present order.
+
+        Returns
+        -------
+        Start
+            With its factors and abundances in the usual order of those names.
+        """
         if sorted(names) != sorted(self.tissues):
             raise InputError(f"Each of {', '.join(self.tissues)} must be given exactly once.")
         order = [list(names).index(tissue) for tissue in self.tissues]

@@ -49,7 +49,19 @@ def mixed_units(start: np.ndarray, duration: np.ndarray) -> UnitMistake | None:
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Start and duration of each frame in seconds. Gaps are allowed; overlaps are not."""
+    """The frames of a scan. Gaps are allowed, and overlaps are not.
+
+    Attributes
+    ----------
+    frame_start, frame_duration : ndarray (L,)
+        In seconds.
+    frame_mid, frame_end : ndarray (L,)
+        In seconds. They follow from the other two.
+
+    Examples
+    --------
+    >>> slmm.Timing([0, 60, 120], [60, 60, 300]).frame_mid
+    """
 
     frame_start: np.ndarray
     frame_duration: np.ndarray
@@ -81,7 +93,20 @@ class Timing:
 
     @classmethod
     def parse(cls, schedule: str, start: float = 0.0) -> "Timing":
-        """Read back-to-back frames typed as `6x10, 8x30, 4x1min`; seconds unless said."""
+        """Make frames from a schedule.
+
+        Parameters
+        ----------
+        schedule : str
+            Counts and lengths, in seconds unless they have a unit, such as '6x10, 8x30'.
+        start : float, optional
+            Of the first frame, in seconds.
+
+        Returns
+        -------
+        Timing
+            Without gaps.
+        """
         durations: list[float] = []
         for group in filter(None, map(str.strip, re.split(r"[,;+\n]", schedule.lower()))):
             match = _GROUP.fullmatch(group)

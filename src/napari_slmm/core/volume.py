@@ -18,7 +18,23 @@ _MOST_VOXELS = 40_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Volume:
-    """A 3D image, mask or label map: `data` (x, y, z) and its affine to RAS millimetres."""
+    """A 3D image, mask or label map.
+
+    Attributes
+    ----------
+    data : ndarray (x, y, z)
+        Its values.
+    affine : ndarray (4, 4)
+        From voxel indices to RAS millimetres.
+    name : str
+        What messages and layers call it.
+    source : str or None
+        The path of its file.
+
+    Examples
+    --------
+    >>> lesion = slmm.Volume(image.get_fdata() > 0, image.affine, "lesion")
+    """
 
     data: np.ndarray
     affine: np.ndarray

@@ -137,7 +137,27 @@ class Member:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Group:
-    """`members` are all the study's scans, and those that have no measurement are named."""
+    """What `analyse_study` gives. Its rows are those of the tables that it writes.
+
+    Attributes
+    ----------
+    norms : Norms
+        The normative data.
+    z_scores : sequence of dict
+        A row for each scan and region.
+    regions : sequence of dict
+        A row for each group and region.
+    outliers : sequence of dict
+        The values that lie farthest from the controls'.
+    retest : sequence of dict
+        Each region's test-retest reliability, if people were scanned twice.
+    warnings : tuple of str
+        Among them, each scan that has no measurement.
+
+    Examples
+    --------
+    >>> slmm.analyse_study("study", "out", controls="group=control").z_scores[0]
+    """
 
     name: str
     norms: Norms

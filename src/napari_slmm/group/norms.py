@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.version import __version__
 from napari_slmm.core.wording import listed
@@ -37,8 +38,10 @@ def is_numeric(values: Sequence[Any]) -> bool:
 
 @dataclass(frozen=True)
 class Covariate:
-    """A category has `levels`, and a number the `span` of the controls'. Each of its columns in
-    the regression is taken less its `centre`."""
+    """A category has `levels`, and a number the `span` of the controls'.
+
+    Each of its columns in the regression is taken less its `centre`.
+    """
 
     name: str
     centre: Sequence[float]
@@ -109,7 +112,23 @@ Given = Mapping[str, Any]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Norms:
-    """The `regression` has a row for each of the `atlas`'s regions. `scans` are fingerprints."""
+    """Normative data: what each region's value is in healthy controls.
+
+    Attributes
+    ----------
+    regions : tuple of dict
+        A row for each region, with its `mean` and `sd` in the unit of the quantity, and its
+        `slopes` on the covariates.
+    protocol : Protocol
+        The tracer, model, scan length, reference and PVC, in which a scan must agree with
+        them.
+    scans : tuple of str
+        The fingerprints of the controls' scans.
+
+    Examples
+    --------
+    >>> slmm.learn_norms(folders).save("norms.json")
+    """
 
     protocol: Protocol
     atlas: dict[int, Region]
@@ -207,12 +226,41 @@ class Norms:
         }
         return documents.to_json("norms", content)
 
+    @documented
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the normative data as JSON.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
         return atomic.write_text(Path(path), self.to_json(), overwrite=overwrite)
 
 
 def load_norms(path: str | PathLike[str]) -> Norms:
-    """From a norms.json, or the folder that holds one."""
+    """Open saved normative data.
+
+    Parameters
+    ----------
+    path : path
+        A norms.json, or the folder that holds one.
+
+    Returns
+    -------
+    Norms
+        For the `norms` of `quantify`.
+
+    Examples
+    --------
+    >>> slmm.load_norms("derivatives/slmm").regions[0]
+    """
     path = Path(path) / FILE if Path(path).is_dir() else Path(path)
     with documents.opened(path, "norms") as document:
         rows, classes = document["regions"], document["classes"]

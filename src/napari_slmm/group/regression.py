@@ -90,8 +90,21 @@ def _prior(
 
 @dataclass(frozen=True)
 class Reliability:
-    """`icc` is the one-way ICC(1,1) of Shrout and Fleiss. `variability` is the mean of each
-    person's absolute difference over their mean, in per cent."""
+    """What `reliability` gives.
+
+    Attributes
+    ----------
+    people : int
+        How many have both values.
+    icc : float
+        The one-way ICC(1,1) of Shrout and Fleiss.
+    variability : float
+        The mean of each person's absolute difference over their mean, in per cent.
+
+    Examples
+    --------
+    >>> slmm.reliability(test, retest).variability
+    """
 
     people: int
     icc: float
@@ -99,7 +112,22 @@ class Reliability:
 
 
 def reliability(first: ArrayLike, second: ArrayLike) -> Reliability:
-    """From each person's value in two scans. A person with a NaN is left out."""
+    """Measure test-retest reliability.
+
+    Parameters
+    ----------
+    first, second : array-like (n,)
+        Each person's value in the two scans, in any unit. A person with a NaN is left out.
+
+    Returns
+    -------
+    Reliability
+        The ICC and the variability.
+
+    Examples
+    --------
+    >>> slmm.reliability([1.1, 1.3, 1.2], [1.1, 1.4, 1.2]).icc
+    """
     try:
         pairs = np.column_stack([np.array(one, float).ravel() for one in (first, second)])
     except (TypeError, ValueError) as error:

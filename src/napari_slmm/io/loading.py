@@ -39,13 +39,35 @@ def load_pet(
     flip: str | None = None,
     raw: PathArgument | None = None,
 ) -> Scan:
-    """Open a PET scan from a file, a folder of DICOM files or frames, or a list of frames.
+    """Open a PET scan, with its frame timing and what else its files say of it.
 
-    `timing` replaces the scan's own: a sidecar, SIF or table, or a schedule such as "6x10, 8x30".
-    `series` chooses among several DICOM series. Decay is corrected only when asked, with
-    `half_life` in seconds if the file does not name its radionuclide. `flip` turns over some of
-    the axes "xyz", for a file that does not record how the head lay. A BIDS derivative gets what
-    its sidecars lack from the `raw` data set, which is looked for if it is not given.
+    Parameters
+    ----------
+    path : path or list of paths
+        A 4D image, a DICOM folder, or a folder or list of 3D frames.
+    timing : Timing, path or str, optional
+        Replaces the scan's own frames: a sidecar, SIF or table, or seconds such as '6x10,
+        8x30'.
+    series : int or str, optional
+        The DICOM series to read, if there are several.
+    correct_decay : bool, optional
+        Correct the scan for decay. That is never done unasked.
+    half_life : float, optional
+        In seconds, for that correction, if the file names no radionuclide.
+    flip : str, optional
+        Some of the axes 'xyz' to turn over, for a file that does not record how the head lay.
+    raw : path, optional
+        The raw data set, from which a BIDS derivative gets what its sidecars lack. By default
+        it is looked for.
+
+    Returns
+    -------
+    Scan
+        Its values (x, y, z, t) in the file's units and axis order.
+
+    Examples
+    --------
+    >>> scan = slmm.load_pet("pet.nii.gz", timing="6x10, 8x30, 5x600")
     """
     scan = read_pet(path, timing, series, correct_decay, half_life, flip, raw)
     warn_all(scan.cautions)
@@ -53,7 +75,24 @@ def load_pet(
 
 
 def load_image(path: PathArgument, *, series: str | int | None = None) -> Volume:
-    """Open a 3D image, such as an MRI, a probability map or a label map."""
+    """Open a 3D image, such as an MRI, a probability map or a label map.
+
+    Parameters
+    ----------
+    path : path
+        A NIfTI, MGH, Analyze or ECAT file, or a DICOM folder.
+    series : int or str, optional
+        The DICOM series to read, if there are several.
+
+    Returns
+    -------
+    Volume
+        Its values (x, y, z), and its affine to RAS millimetres.
+
+    Examples
+    --------
+    >>> t1 = slmm.load_image("t1.nii.gz")
+    """
     paths = existing(path)
     image = read_image(paths, series)
     warn_all(image.metadata.warnings)
@@ -61,7 +100,24 @@ def load_image(path: PathArgument, *, series: str | int | None = None) -> Volume
 
 
 def load_mask(path: PathArgument, *, labels: Sequence[Label] | None = None) -> Volume:
-    """Open a mask, or make one from some `labels` of a label map, by number or by name."""
+    """Open a mask, or make one from some labels of a label map.
+
+    Parameters
+    ----------
+    path : path
+        Any image that `load_image` opens.
+    labels : sequence of int or str, optional
+        By number or name. By default, all that is not 0.
+
+    Returns
+    -------
+    Volume
+        The mask (x, y, z), on its own grid.
+
+    Examples
+    --------
+    >>> thalami = slmm.load_mask("aseg.mgz", labels=[10, 49])
+    """
     volume = load_image(path)
     if not np.nan_to_num(volume.data).any():
         raise InputError(f"The mask {os.fspath(path)} is empty.")

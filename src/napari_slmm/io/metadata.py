@@ -50,14 +50,13 @@ def carry_injection(injection: float | None, known_on: Timing | None, to: Timing
         return injection, ()
     if first == 0:
         return -delay, ()
-    return 0.0, (
-        (
-            f"The frame times start at {first:g} s, and are taken to count from the injection. By the "
-            f"scan's own files, it starts {delay:g} s after the injection.",
-        )
-        if abs(first - delay) > _SAME_MOMENT
-        else ()
+    if abs(first - delay) <= _SAME_MOMENT:
+        return 0.0, ()
+    warning = (
+        f"The frame times start at {first:g} s, and are taken to count from the injection. By the "
+        f"scan's own files, it starts {delay:g} s after the injection."
     )
+    return 0.0, (warning,)
 
 
 def dated_injection(seconds: float, is_dated: bool, length: float, half_life: float) -> Placed:
@@ -71,14 +70,13 @@ def dated_injection(seconds: float, is_dated: bool, length: float, half_life: fl
     seconds = within_day(seconds)
     if seconds > length and seconds - DAY >= earliest and half_life:
         seconds -= DAY
-    return seconds, (
-        (
-            f"The day of the injection is not recorded. It is taken to be {-seconds / 3600:.1f} hours "
-            "before the scan, and may be whole days earlier.",
-        )
-        if bool(half_life) and seconds - DAY >= earliest
-        else ()
+    if not half_life or seconds - DAY < earliest:
+        return seconds, ()
+    warning = (
+        f"The day of the injection is not recorded. It is taken to be {-seconds / 3600:.1f} hours "
+        "before the scan, and may be whole days earlier."
     )
+    return seconds, (warning,)
 
 
 def checked_injection(injection: float | None, timing: Timing | None) -> Placed:

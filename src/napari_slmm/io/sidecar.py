@@ -133,8 +133,8 @@ class _Fields:
     def _get(self, *keys: str) -> Any:
         for key in keys:
             value = self._content.get(key.lower())
-            is_missing = isinstance(value, str) and is_missing(clean(value))
-            if value not in (None, []) and not is_missing:
+            is_blank = isinstance(value, str) and is_missing(clean(value))
+            if value not in (None, []) and not is_blank:
                 return value
         return None
 

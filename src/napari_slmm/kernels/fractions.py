@@ -24,7 +24,7 @@ def sum_columns(
     rows: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out = rows @ S for a CSR matrix S, summed in float64."""
+    """Out = rows @ S for a CSR matrix S, summed in float64."""
     for row in range(first, last):
         values, sums = rows[row], out[row]
         sums[:] = 0
@@ -66,7 +66,7 @@ def divide_fractions(
     sizes: np.ndarray,
     out: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
-    """Divide each compartment's part of a voxel among the areas, by their parts times the `affinity`.
+    """Divide each compartment's part of a voxel among the areas, by theirs times the `affinity`.
 
     The last area is what the others leave of a voxel. `sizes` (compartments, areas) gets the sums,
     and `out` each entry's voxel, compartment, area and fraction. Returns the number of entries.
@@ -96,7 +96,7 @@ def divide_fractions(
 def slope_along(
     first: int, last: int, rows: np.ndarray, steps: np.ndarray, near: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = the sum over axes of `steps` (3, N) times the difference between the neighbours."""
+    """Out = the sum over axes of `steps` (3, N) times the difference between the neighbours."""
     for row in range(rows.shape[0]):
         values, target = rows[row], out[row]
         for voxel in range(first, last):

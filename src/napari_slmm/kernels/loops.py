@@ -11,7 +11,7 @@ from numba import njit
 
 
 def _can_cache() -> bool:
-    """numba refuses if neither this folder nor the user's cache can be written to."""
+    """Numba refuses if neither this folder nor the user's cache can be written to."""
     try:
         njit(cache=True)(_can_cache)
     except RuntimeError:
@@ -56,7 +56,7 @@ def add(out: np.ndarray, weight: float, values: np.ndarray) -> None:
 
 @njit(**HELPER)
 def add_rows(out: np.ndarray, weights: np.ndarray, rows: np.ndarray, low: int) -> None:
-    """out += weights @ rows[:, low:], four rows in a pass."""
+    """Out += weights @ rows[:, low:], four rows in a pass."""
     whole = weights.size // 4 * 4
     for j in range(0, whole, 4):
         a, b, c, d = rows[j, low:], rows[j + 1, low:], rows[j + 2, low:], rows[j + 3, low:]
@@ -171,7 +171,7 @@ def blur_planes(
 def combine_rows(
     first: int, last: int, matrix: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
-    """out = matrix @ rows."""
+    """Out = matrix @ rows."""
     for chunk in range(first, last):
         low = chunk * CHUNK
         for i in range(matrix.shape[0]):

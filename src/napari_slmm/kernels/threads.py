@@ -68,11 +68,11 @@ class _CompileNotice(event.Listener):
         report(COMPILING)
 
     def on_end(self, compilation: Any) -> None:
-        """numba requires both."""
+        """Numba requires both."""
 
 
 @lru_cache
-def _fractions(n_items: int, n_threads: int, least: int) -> tuple[tuple[int, int], ...]:
+def _shares(n_items: int, n_threads: int, least: int) -> tuple[tuple[int, int], ...]:
     """Large fractions first, then small ones with which a fast core makes up for a slow one."""
     ends = [n_items]
     for left in (n_items // 16, n_items // 4):
@@ -95,7 +95,7 @@ def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any, least:
         with event.install_listener("numba:compile", _CompileNotice()):
             kernel(0, 0, *arguments)
     n_threads = max(1, min(_count, n_items))
-    shares = iter(_fractions(n_items, n_threads, least))
+    shares = iter(_shares(n_items, n_threads, least))
 
     def work() -> None:
         for share in shares:

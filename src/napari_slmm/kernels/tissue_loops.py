@@ -36,7 +36,7 @@ def compose(
     varying: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out = the sum over tissues of abundance * (TAC + offset + deviation)."""
+    """Out = the sum over tissues of abundance * (TAC + offset + deviation)."""
     n_tissues = prior.shape[0]
     depth = (state.shape[0] - n_tissues) // varying.size
     abundances = np.empty((n_tissues, CHUNK), np.float32)

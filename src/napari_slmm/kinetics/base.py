@@ -121,7 +121,7 @@ class KineticModel(ABC):
         return tacs
 
     def bloodless(self) -> Self:
-        """This model, accounting for the blood that the scan shows in the brain."""
+        """The model, accounting for the blood that the scan shows in the brain."""
         return self
 
     def input_changes(self, tacs: np.ndarray) -> np.ndarray:

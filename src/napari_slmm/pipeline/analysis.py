@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, muted, warn_all
 from napari_slmm.core.findings import Messages, unique
 from napari_slmm.core.option import takes
@@ -149,6 +150,7 @@ class Analysis:
         of_tables = self.quantities.warnings if self.quantities else ()
         return tuple(dict.fromkeys([*self.result.warnings, *of_tables]))
 
+    @documented
     def save(
         self,
         folder: PathArgument,
@@ -288,6 +290,7 @@ def save_analysis(
     report: bool,
     finish: Callable[[Path], object] | None = None,
 ) -> Path:
+    """`Analysis.save`, with a `finish` that may add files to the folder."""
     result, quantities = analysis.result, analysis.quantities
     # Whoever reads only result.json must see the tables' warnings too.
     of_tables = [one for one in quantities.findings if one.level == "warning"] if quantities else []
@@ -306,7 +309,7 @@ def save_analysis(
 def _analysed(plan: Plan) -> Analysis:
     with _solver_loading(plan.inputs):
         given = _read_images(plan)
-        scan = read_scan(plan)
+        scan = _read_scan(plan)
     from napari_slmm.pipeline.unmix import unmixed
 
     images = inputs.as_images(scan, **given)
@@ -335,7 +338,8 @@ def _analysed(plan: Plan) -> Analysis:
         raise QuantificationFailed(str(error), analysis) from error
 
 
-def read_scan(plan: Plan) -> Scan:
+def _read_scan(plan: Plan) -> Scan:
+    """From the plan's files, unless it has a scan in memory."""
     given = plan.inputs
     if not isinstance(plan.pet, Scan):
         return read_pet(
@@ -419,6 +423,7 @@ def _registers(plan: Plan, mri: Volume, scan: Scan) -> bool:
 
 
 def can_be_realigned(scan: Scan) -> bool:
+    """Not if it has been, or if it is a single slice or frame."""
     return scan.past.motion is None and min(scan.grid.shape) > 1 and scan.n_frames > 1
 
 
@@ -461,6 +466,7 @@ def with_usual_tables(
 
 
 def usual_reference(region_names: Sequence[str]) -> str | None:
+    """The name of the set that is the reference, if an atlas with these regions has it."""
     return USUAL_REFERENCE if named_set(USUAL_REFERENCE, region_names) else None
 
 

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.basis import Basis
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.option import takes
 from napari_slmm.core.progress import Listener, reporting_to
-from napari_slmm.core.settings import Settings
+from napari_slmm.core.settings import SETTING_OPTIONS, Settings
 from napari_slmm.core.timing import Timing, frame_weights
 from napari_slmm.io.files import PathArgument
 from napari_slmm.kernels.threads import quiet_blas
@@ -22,6 +24,7 @@ from napari_slmm.pipeline.steps.prepare import prepare
 from napari_slmm.unmixing.basis import fit_basis
 
 
+@takes(SETTING_OPTIONS)
 def learn_basis(
     scan: ScanArgument,
     roi: VolumeArgument | None = None,
@@ -34,9 +37,29 @@ def learn_basis(
     progress: Listener | None = None,
     **options: Any,
 ) -> Basis:
-    """Learn the basis by PCA of the voxels of `roi`, or of the high-uptake region without one.
+    """Learn the basis by PCA of the TACs in the lesion mask, or in the region of high uptake.
 
-    The other arguments are those of `unmix`.
+    Parameters
+    ----------
+    {scan}
+    {roi}
+    {mask}
+    {tissue_maps}
+    {anatomy}
+    {atlas}
+    {settings}
+    {progress}
+    {options}
+
+    Returns
+    -------
+    Basis
+        In the scan's units and on its frames.
+
+    Examples
+    --------
+    >>> basis = slmm.learn_basis("pet.nii.gz", "lesion.nii.gz", fwhm=6)
+    >>> basis.save("basis.json")
     """
     with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)
@@ -52,6 +75,7 @@ def learn_basis(
 _SIMULATED_TACS = 200
 
 
+@documented
 def simulate_basis(
     timing: Timing | ScanArgument,
     *,
@@ -64,11 +88,36 @@ def simulate_basis(
     n_components: int = 1,
     nominal_rule: str = "minimum",
 ) -> Basis:
-    """Learn the basis from two-tissue TACs over a range of k3, and of k4 if that is a pair.
+    """Learn the basis from TACs of the two-tissue compartment model, over a range of k3.
 
-    Rates are per minute. `timing` is a scan, its sidecar, or frames counted from the injection.
-    `blood` is a table of the measured input function, or several; without it, a built-in one is
-    used. `blood_column` names the activity in plasma, where the heading does not tell.
+    Parameters
+    ----------
+    timing : Timing, Scan or path
+        The frames in seconds from the injection, or a scan or sidecar that has them.
+    k3 : tuple of 2 floats, optional
+        The lowest and highest k3, in 1/min.
+    k4 : float or tuple of 2 floats, optional
+        One k4, or its range, in 1/min.
+    k1 : float, optional
+        K1, in mL/cm3/min.
+    k2 : float, optional
+        In 1/min.
+    blood : path or list of paths, optional
+        A measured input function. By default it is a built-in one, shaped like a TSPO
+        tracer's.
+    blood_column : str, optional
+        The heading of the column with the activity in plasma, if that is not recognised.
+    {n_components}
+    {nominal_rule}
+
+    Returns
+    -------
+    Basis
+        It is scaled to a scan when that is unmixed with it.
+
+    Examples
+    --------
+    >>> basis = slmm.simulate_basis("pet.json", k3=(0.05, 0.2))
     """
     from napari_slmm.core.blood import InputFunction
     from napari_slmm.io.loading import existing
@@ -127,6 +176,7 @@ def _frames(timing: Timing | ScanArgument) -> tuple[Timing | None, float | None,
     return scan.since_injection, scan.injection_start if is_bids else None, ()
 
 
+@documented
 def basis_from_curves(
     curves: np.ndarray | PathArgument,
     timing: Timing | None = None,
@@ -134,9 +184,26 @@ def basis_from_curves(
     n_components: int = 1,
     nominal_rule: str = "minimum",
 ) -> Basis:
-    """Learn the basis from a table with a column per TAC, or an array (TACs, frames).
+    """Learn the basis from given TACs of specific binding.
 
-    `timing` is used when the table has none of its own.
+    Parameters
+    ----------
+    curves : path or ndarray (n, L)
+        A table with a column for each TAC, or an array with a row for each, in any unit of
+        activity.
+    timing : Timing, optional
+        The frames in seconds from the injection, if the table has none.
+    {n_components}
+    {nominal_rule}
+
+    Returns
+    -------
+    Basis
+        It is interpolated and scaled to a scan when that is unmixed with it.
+
+    Examples
+    --------
+    >>> basis = slmm.basis_from_curves("lesion_tacs.tsv")
     """
     from napari_slmm.io.tables.tacs import read_tacs
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.parsing import Label
 from napari_slmm.core.result import Result
@@ -29,9 +30,24 @@ _SAME_MASK = 0.9
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The voxels with at least `threshold` of `tissue`, against `mask` on the result's grid.
+    """What `compare` gives: the voxels with at least `threshold` of `tissue`, against a mask.
 
-    `regions` has a row per label. `is_circular` says that the mask also guided the unmixing.
+    Attributes
+    ----------
+    dice, sensitivity, precision : float
+        From 0 to 1.
+    found_ml, mask_ml : float
+        The volumes of the detected voxels and of the mask, in mL.
+    agreement : ndarray (x, y, z) of int
+        1 where both agree, 2 where the result misses the mask, and 3 where it adds to it.
+    regions : tuple of dict
+        A row for each label of the mask.
+    is_circular : bool
+        Whether the mask also guided the unmixing, so that agreeing with it proves little.
+
+    Examples
+    --------
+    >>> slmm.compare(result, "lesion.nii.gz", threshold=0.3).save("overlap.tsv")
     """
 
     result: Result
@@ -89,11 +105,25 @@ class Comparison:
             "from, or that guided it, so this agreement is no independent test."
         )
 
+    @documented
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the table of regions as TSV."""
+        """Write the table as TSV.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
         return save_regions([self], Path(path), overwrite=overwrite)
 
 
+@documented
 def compare(
     result: Result,
     mask: VolumeArgument,
@@ -102,7 +132,29 @@ def compare(
     tissue: str = "specific",
     labels: Sequence[Label] | None = None,
 ) -> Comparison:
-    """Score a result against a mask or label map on any grid; against some `labels` if given."""
+    """Score a tissue's abundance against a mask, such as a lesion that was drawn on the MRI.
+
+    Parameters
+    ----------
+    {result}
+    mask : path, Volume or ndarray (x, y, z)
+        A mask or a label map. A file or a Volume may lie on any grid.
+    threshold : float, optional
+        The abundance (0 to 1) from which a voxel counts as detected.
+    tissue : str, optional
+        One of the result's tissues.
+    labels : sequence of int or str, optional
+        The labels of `mask` to use. By default, all.
+
+    Returns
+    -------
+    Comparison
+        The overlap, and a row for each label.
+
+    Examples
+    --------
+    >>> slmm.compare(result, "flair_lesion.nii.gz").dice
+    """
     volume = as_volume(mask, result, "mask")
     result.abundance(tissue)
     scored = (volume if labels is None else select_labels(volume, labels)).mask_on(result.grid)
@@ -124,6 +176,7 @@ def compare(
 
 
 def save_regions(comparisons: Sequence[Comparison], path: Path, *, overwrite: bool) -> Path:
+    """Write the rows of several comparisons as one TSV file."""
     rows = [
         {"result": one.result.name, "mask": one.mask_name, **row}
         for one in comparisons

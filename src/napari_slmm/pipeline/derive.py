@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.result import Result
 from napari_slmm.io import atomic
@@ -23,10 +24,25 @@ _OTHER_REFERENCE = (
 
 @dataclass(frozen=True, eq=False)
 class Derived:
-    """`corrected` and `specific` are (x, y, z, t), and are computed as they are indexed.
+    """What `derive` gives.
 
-    `labels` numbers the dominant tissue from 1, in the order of the result's tissues. `curves`
-    holds 'reference', 'reference_corrected' and 'blood', with NaN where one is not to be had.
+    Attributes
+    ----------
+    corrected : array-like (x, y, z, t)
+        The fitted scan without its blur, in the scan's units. It is computed as it is
+        indexed.
+    specific : array-like (x, y, z, t)
+        The part of that which is specific binding.
+    labels : ndarray (x, y, z) of int
+        The dominant tissue, from 1 in the order of the result's tissues.
+    reference_mask : ndarray (x, y, z) of bool
+        The subject's own gray matter that shows no binding.
+    curves : dict of ndarray (L,)
+        The TACs 'reference', 'reference_corrected' and 'blood', with NaN where there is none.
+
+    Examples
+    --------
+    >>> last_frame = slmm.derive(result).corrected[..., -1]
     """
 
     result: Result
@@ -37,7 +53,21 @@ class Derived:
     curves: dict[str, np.ndarray]
 
     @atomic.together()
+    @documented
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the images and TACs, all or none.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+        """
         folder, result = Path(folder), self.result
         if not overwrite and (taken := [n for n in DERIVED_FILES if (folder / n).exists()]):
             raise InputError(f"{folder} already holds {taken[0]}. Ask to overwrite it.")
@@ -60,8 +90,23 @@ class Derived:
         return documents.tacs_tsv(self.result.timing, self.curves)
 
 
+@documented
 def derive(result: Result) -> Derived:
-    """The corrected and specific scans, the tissue labels, and the reference region."""
+    """Make the corrected and specific scans, the tissue labels, and the reference region.
+
+    Parameters
+    ----------
+    {result}
+
+    Returns
+    -------
+    Derived
+        Images on the scan's grid, in its units.
+
+    Examples
+    --------
+    >>> slmm.derive(result).save("derived")
+    """
     result = result.with_scan()
     assert result.scan is not None
     model, unknown = model_of(result), np.full(len(result.factors), np.nan)

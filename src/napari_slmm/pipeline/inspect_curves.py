@@ -12,7 +12,24 @@ Where = tuple[int, int, int] | VolumeArgument
 
 
 def inspect_curves(result: Result | Scan, where: Where) -> Curves:
-    """The TACs at a voxel (x, y, z), or their means over a mask. A scan has only its own."""
+    """Give the measured and fitted TACs of a voxel, or their means over a mask.
+
+    Parameters
+    ----------
+    result : Result or Scan
+        A scan has only its measured TAC.
+    where : tuple of 3 ints, path, Volume or ndarray (x, y, z)
+        A voxel's indices in the file's axis order, or a mask.
+
+    Returns
+    -------
+    Curves
+        TACs (L,) in the scan's units.
+
+    Examples
+    --------
+    >>> slmm.inspect_curves(result, (40, 52, 30)).residual
+    """
     place, voxels = _voxels(result, where)
     if isinstance(result, Scan):
         measured = result.data[voxels].mean(axis=0, dtype=float)

@@ -26,9 +26,25 @@ def learn_norms(
     *,
     covariates: Mapping[str, Sequence[Any]] | None = None,
 ) -> Norms:
-    """From one scan of each control: what `quantify` gave, or the folder that holds it.
+    """Make normative data from one scan of each control.
 
-    `covariates` has, by name, a number or a category for each control.
+    Parameters
+    ----------
+    controls : iterable of Quantities or path
+        What `quantify` gave for each, or the folder that holds it. They must have one
+        protocol.
+    covariates : dict of sequence, optional
+        By name, a number or a category for each control.
+
+    Returns
+    -------
+    Norms
+        For the `norms` of `quantify`.
+
+    Examples
+    --------
+    >>> norms = slmm.learn_norms(folders, covariates={"age": ages})
+    >>> slmm.quantify(patient, reference_labels=[8, 47], norms=norms, covariates={"age": 54})
     """
     scans, covariates = [_measurement(one) for one in controls], covariates or {}
     for name, values in covariates.items():
@@ -63,6 +79,7 @@ def _measurement(control: Quantities | PathArgument) -> Measurement:
 
 
 def with_z_scores(found: Quantities, norms: Norms, given: Mapping[str, Any]) -> Quantities:
+    """Against the controls, for a person with the `given` covariates."""
     scan = Measurement.of(found.record, found.regions)
     differences = scan.differences(norms.protocol, norms.atlas)
     # The first norms of a study cannot have SVCA as their reference, and are there for the classes.

@@ -88,6 +88,7 @@ def check_options(options: QuantifyOptions) -> None:
 
 
 def quantified(given: Result | Scan | PathArgument, options: QuantifyOptions) -> Quantities:
+    """`quantify`, for callers that report the warnings themselves."""
     check_options(options)
     method, choice = chosen_pvc(options), ModelChoice.of(options)
     rule = RimRule.parse(options.active_rim)
@@ -115,6 +116,7 @@ def quantified(given: Result | Scan | PathArgument, options: QuantifyOptions) ->
 
 
 def norms_of(options: QuantifyOptions) -> Norms | None:
+    """The normative data, read from their file if need be."""
     given = options.norms
     return given if given is None or isinstance(given, Norms) else load_norms(given)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.motion import Motion
@@ -24,10 +25,29 @@ from napari_slmm.preparation.cleaning import clean, realignment_note
 from napari_slmm.preparation.frames import Overview
 
 
+@documented
 def check_frames(
     scan: ScanArgument, *, progress: Listener | None = None
 ) -> list[frames.FrameFault]:
-    """What is wrong with the scan's frames: nothing, for a clean scan. `unmix` does this too."""
+    """Look for frames that are empty, repeated, out of order or on another scale.
+
+    `unmix` does this too.
+
+    Parameters
+    ----------
+    {scan}
+    {progress}
+
+    Returns
+    -------
+    list
+        Empty for a clean scan. Each entry has its `kind`, its `frames` from 1, and a
+        `message`.
+
+    Examples
+    --------
+    >>> [fault.message for fault in slmm.check_frames("pet.nii.gz")]
+    """
     with reporting_to(progress):
         scan = inputs.as_scan(scan)
         report("Checking the frames")
@@ -36,7 +56,24 @@ def check_frames(
 
 @dataclass(frozen=True, eq=False)
 class Realigned:
-    """The corrected `scan`, the `motion` that was taken out, and the voxels that stay `in_view`."""
+    """What `realign` gives.
+
+    Attributes
+    ----------
+    scan : Scan
+        The corrected scan (x, y, z, t).
+    motion : Motion
+        Its `parameters` (L, 6) are mm along R, A and S, and then radians about those axes.
+        Its `distances` (L,) are how far the cortex had moved, in mm.
+    in_view : ndarray (x, y, z) of bool
+        The voxels that no frame lacks after the move.
+    warnings : tuple of str
+        Of the file, its frames and the motion.
+
+    Examples
+    --------
+    >>> slmm.realign("pet.nii.gz").motion.distances.max()
+    """
 
     scan: Scan
     motion: Motion
@@ -48,8 +85,21 @@ class Realigned:
         return realignment_note(self.scan)
 
     @atomic.together()
+    @documented
     def save(self, path: PathArgument, *, overwrite: bool = False) -> Path:
-        """Write the scan, and beside it its sidecar, its motion and its mask of `in_view`."""
+        """Write the scan, and beside it its sidecar, its motion and its mask of `in_view`.
+
+        Parameters
+        ----------
+        path : path
+            A .nii or .nii.gz file.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
         image, sidecar, table, mask = outputs(Path(path), [self.scan.source], overwrite=overwrite)
         report("Saving")
         for file, data in ((image, self.scan.data), (mask, self.in_view)):
@@ -61,6 +111,7 @@ class Realigned:
         return image
 
 
+@documented
 def realign(
     scan: ScanArgument,
     *,
@@ -69,7 +120,21 @@ def realign(
 ) -> Realigned:
     """Bring every frame to where the head lay in the first minutes. A still scan is unchanged.
 
-    Frames that hold no data are left out, and so are `drop_frames`, which count from 1.
+    Parameters
+    ----------
+    {scan}
+    drop_frames : sequence of int, optional
+        Frames to leave out, numbered from 1. Those that hold no data are always left out.
+    {progress}
+
+    Returns
+    -------
+    Realigned
+        The corrected scan, and the motion.
+
+    Examples
+    --------
+    >>> scan = slmm.realign("pet.nii.gz").scan
     """
     with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from nibabel.affines import apply_affine
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.findings import Check
 from napari_slmm.core.motion import mean_displacement
@@ -35,10 +36,28 @@ _LEAST_INFORMATION = 0.12
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """`images` are the MRI and those that went with it: the same voxels, with new affines.
+    """What `register` gives.
 
-    `matrix` takes the MRI's RAS millimetres to the PET's, and moves the head by `distance` mm.
-    `target` is the PET image that it was fitted to.
+    Attributes
+    ----------
+    matrix : ndarray (4, 4)
+        Takes the MRI's RAS millimetres to the PET's.
+    images : tuple of Volume
+        The MRI and then those that went with it: the same voxels, with new affines.
+    target : Volume
+        The PET image that it was fitted to.
+    distance : float
+        How far the head moved on average, in mm.
+    information : float
+        The mutual information, in nats.
+    warnings : tuple of str
+        If the two do not seem to show the same head.
+    check : Check
+        How well they fit.
+
+    Examples
+    --------
+    >>> slmm.register("t1.nii.gz", "pet.nii.gz").save("registered")
     """
 
     matrix: np.ndarray
@@ -59,8 +78,21 @@ class Registration:
         """A further image in the MRI's space, as it would be among the `images`."""
         return _moved(image, self.matrix, self.target, self.check, self.warnings)
 
+    @documented
     def save(self, folder: PathArgument, *, overwrite: bool = False) -> list[Path]:
-        """Write each image under its own name, and the matrix in registration.json."""
+        """Write each image under its own name, and the matrix in registration.json.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+        {overwrite}
+
+        Returns
+        -------
+        list of pathlib.Path
+            The images' files.
+        """
         check = partial(outputs, self.images, Path(folder), overwrite=overwrite)
         paths = check()
         report("Saving")
@@ -97,6 +129,7 @@ def _earlier_images(folder: Path, images: Sequence[Volume]) -> list[str]:
     return [name for name in names if (folder / name).resolve() not in given]
 
 
+@documented
 def register(
     mri: Volume | PathArgument,
     to: ScanArgument | Volume,
@@ -104,7 +137,27 @@ def register(
     also: Sequence[VolumeArgument] = (),
     progress: Listener | None = None,
 ) -> Registration:
-    """Register an MRI rigidly to a PET scan, with the images `also` that lie in the MRI's space."""
+    """Register an MRI rigidly to a PET scan, by mutual information.
+
+    Parameters
+    ----------
+    mri : path or Volume
+        A T1 or other anatomical image.
+    to : path, Scan or Volume
+        The scan, whose first minutes are the target, or a 3D PET image.
+    also : sequence of path, Volume or ndarray (x, y, z), optional
+        Images in the MRI's space, which move with it. An array lies on the MRI's grid.
+    {progress}
+
+    Returns
+    -------
+    Registration
+        The images with their new affines. No voxel is resampled.
+
+    Examples
+    --------
+    >>> t1, lesion = slmm.register("t1.nii.gz", "pet.nii.gz", also=["lesion.nii.gz"]).images
+    """
     from napari_slmm.preparation.mri.registration import find_pose, judge
 
     with reporting_to(progress), quiet_blas:

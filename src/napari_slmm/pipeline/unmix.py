@@ -8,11 +8,12 @@ import numpy as np
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.option import takes
 from napari_slmm.core.progress import Listener, reporting_to
 from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
-from napari_slmm.core.settings import Settings
+from napari_slmm.core.settings import SETTING_OPTIONS, Settings
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.start import Start
 from napari_slmm.io.files import PathArgument
@@ -26,6 +27,7 @@ from napari_slmm.pipeline.steps.solve import solve
 from napari_slmm.pipeline.steps.start import make_start, needs_basis, with_basis_region
 
 
+@takes(SETTING_OPTIONS)
 def unmix(
     scan: ScanArgument,
     roi: VolumeArgument | None = None,
@@ -43,11 +45,47 @@ def unmix(
 ) -> Result:
     """Unmix a dynamic scan into specific binding, gray matter, white matter and blood.
 
-    `roi` lesion masks the lesions and `mask` the brain; both are found when not given. `anatomy` is
-    an MRI's label map, and `tissue_maps` the same as a map for each tissue. Each region of the
-    `atlas`, or else of the anatomy, gets a TAC of its own. `basis` and `start` are the outputs
-    of the earlier steps. `options` are fields of `Settings`, such as `fwhm` in mm.
-    `progress` is called often, and stops the run by raising `Cancelled`.
+    Each voxel's time-activity curve (TAC) is taken as a mixture of one factor for each tissue,
+    blurred by the point spread function. The specific binding factor varies from voxel to
+    voxel.
+
+    Parameters
+    ----------
+    {scan}
+    {roi}
+    {mask}
+    {basis}
+    start : Start, optional
+        What `initialize` gave for this scan. It brings its own brain mask and tissue maps.
+    {tissue_maps}
+    {anatomy}
+    {atlas}
+    mri : path or Volume, optional
+        The MRI, as `register` gave it. It does not enter the fit, but later images follow it.
+    {settings}
+    {progress}
+    {options}
+
+    Returns
+    -------
+    Result
+        The abundances (x, y, z, K), the factors (L, K) and the variability (x, y, z, Nv).
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or does not fit the scan.
+
+    See Also
+    --------
+    analyse : From a subject's files to tables, in one call.
+    quantify : Kinetic models on the result.
+
+    Examples
+    --------
+    >>> result = slmm.unmix("pet.nii.gz", "lesion.nii.gz", anatomy="aseg.mgz")
+    >>> result.abundance("specific").max()
+    >>> result.save("unmixed")
     """
     with reporting_to(progress):
         scan = inputs.as_scan(scan)
@@ -63,6 +101,7 @@ def unmix(
 def unmixed(
     scan: Scan, images: SubjectImages, settings: Settings, basis: Basis | None, start: Start | None
 ) -> Result:
+    """`unmix`, for callers that have read the inputs and report the warnings themselves."""
     with quiet_blas:
         if start is not None:
             images, basis, settings = _resume(start, scan, images, basis, settings)
@@ -109,6 +148,7 @@ def _resume(
     )
 
 
+@takes(SETTING_OPTIONS)
 def initialize(
     scan: ScanArgument,
     roi: VolumeArgument | None = None,
@@ -122,11 +162,32 @@ def initialize(
     progress: Listener | None = None,
     **options: Any,
 ) -> Start:
-    """Find the brain, and a named starting TAC and map for each tissue.
+    """Find the brain, and a starting TAC and abundance map for each tissue.
 
-    `tissue_maps` gives masks or probability maps by tissue name, such as {"gray": ...}; tissues
-    without one are found in the scan. `anatomy` is a label map that gives gray and white. The
-    `atlas` goes on to the unmixing. `options` are fields of `Settings`.
+    `unmix` does this itself. Call it to look at the start, or to give its tissues other names.
+
+    Parameters
+    ----------
+    {scan}
+    {roi}
+    {mask}
+    {basis}
+    {tissue_maps}
+    {anatomy}
+    {atlas}
+    {settings}
+    {progress}
+    {options}
+
+    Returns
+    -------
+    Start
+        For the `start` of `unmix`.
+
+    Examples
+    --------
+    >>> start = slmm.initialize("pet.nii.gz", "lesion.nii.gz", fwhm=6)
+    >>> result = slmm.unmix("pet.nii.gz", start=start, fwhm=6)
     """
     with reporting_to(progress), quiet_blas:
         scan = inputs.as_scan(scan)

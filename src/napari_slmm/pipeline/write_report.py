@@ -4,6 +4,7 @@ from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
@@ -14,6 +15,7 @@ from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting.report import quantities_page, result_page
 
 
+@documented
 def write_report(
     result: Result | Quantities,
     path: str | PathLike[str],
@@ -22,9 +24,28 @@ def write_report(
     quantities: Quantities | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write the report, over `mri` if given. Without `quantities`, it has `quantify`'s defaults.
+    """Write a report as one HTML page that needs no other file.
 
-    Quantities may stand in the result's place, also those of a table or of a bare scan.
+    Parameters
+    ----------
+    result : Result or Quantities
+        Quantities may also be those of a table of TACs, or of a scan that was never unmixed.
+    path : path
+        The .html file.
+    mri : path, Volume or ndarray (x, y, z), optional
+        The anatomy under the figures' slices.
+    quantities : Quantities, optional
+        The result's tables. By default, those that `quantify` gives without options.
+    {overwrite}
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+
+    Examples
+    --------
+    >>> slmm.write_report(result, "report.html", mri="t1.nii.gz")
     """
     atomic.check_outputs([Path(path)], [], overwrite=overwrite)
     if isinstance(result, Quantities):

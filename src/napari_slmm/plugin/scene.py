@@ -121,7 +121,7 @@ class Scene:
         layer.scale, layer.translate = data[1]["scale"], data[1]["translate"]
 
     def expect(self, data: list[LayerData], then: Callable[[], object] | None = None) -> None:
-        """napari is about to add these to the subject on show. The window is served between."""
+        """Napari is about to add these to the subject on show. The window is served between."""
         self._expected, self._when_complete = [one[1]["metadata"][KEY] for one in data], then
 
     def look_at(self, grid: Grid, voxel: tuple[int, ...]) -> None:

@@ -64,7 +64,7 @@ class Step:
         return self.value
 
     def on(self, shared: dict[str, Any]) -> "Step":
-        """This step on other shared inputs, such as the scan; itself if they have not changed."""
+        """The step on other shared inputs, such as the scan; itself if they have not changed."""
         changes = {k: v.on(shared) for k, v in self.arguments.items() if isinstance(v, Step)}
         if "scan" in self.arguments:
             changes |= shared
@@ -122,11 +122,14 @@ class Script:
         for known, variable in self._variables:
             if is_same(known, value):
                 return variable
-        if not isinstance(value, Step):
-            variable = self._expression(self._loader(value, name), name)
-            self._variables.append((value, variable))
-            return variable
-        step = value
+        if isinstance(value, Step):
+            return self._call(value, name)
+        variable = self._expression(self._loader(value, name), name)
+        self._variables.append((value, variable))
+        return variable
+
+    def _call(self, step: Step, name: str) -> str:
+        """Add the line that runs a step, and give its variable."""
         name = _VARIABLES.get(step.function, "scan" if step.function == "load_pet" else name)
         taken = [v.rstrip("0123456789") for v in {variable for _, variable in self._variables}]
         name += str(taken.count(name) + 1) if name in taken else ""
@@ -140,7 +143,7 @@ class Script:
         self._lines.append(line)
         if name == "analysis":
             self._lines.append("result, quantities = analysis.result, analysis.quantities")
-        self._variables.append((value, name))
+        self._variables.append((step, name))
         return name
 
     def _prepared_scan(self, scan: Scan) -> str:

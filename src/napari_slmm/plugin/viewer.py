@@ -6,6 +6,7 @@ from typing import Any
 
 from napari.layers import Labels
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.result import Result
 from napari_slmm.plugin.background import breathe
 from napari_slmm.plugin.display.layers import LayerData, is_anatomy
@@ -16,10 +17,26 @@ from napari_slmm.plugin.subjects import content_in
 from napari_slmm.reporting.slices import focus
 
 
+@documented
 def add_result(viewer: Any, result: Result) -> list[Any]:
-    """Add a result's layers to a napari viewer, and return them.
+    """Add a result's layers to a napari viewer.
 
     The scan and earlier results are hidden, not removed, and the view moves to the binding.
+
+    Parameters
+    ----------
+    viewer : napari.Viewer
+        It need not have a window.
+    {result}
+
+    Returns
+    -------
+    list of napari.layers.Layer
+        Those that were added. Their world coordinates are millimetres.
+
+    Examples
+    --------
+    >>> slmm.add_result(napari.Viewer(), result)
     """
     scene = scene_of(viewer)
     scene.show_result(result)

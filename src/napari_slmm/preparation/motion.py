@@ -122,14 +122,14 @@ def smoothed(
     changes = np.kron(np.diff(np.eye(count), axis=0), np.eye(6))
 
     def solved(drift: float) -> tuple[float, np.ndarray, np.ndarray]:
-        path, warning = found, np.zeros(count - 1)
+        path, variance = found, np.zeros(count - 1)
         for _ in range(8):
-            squares = (np.square(changes @ path).reshape(-1, 6).sum(axis=1) + warning) / drift**2
+            squares = (np.square(changes @ path).reshape(-1, 6).sum(axis=1) + variance) / drift**2
             stiffness = (_FREEDOM + 6) / (_FREEDOM + squares)
             whole = precision + changes.T * np.repeat(stiffness, 6) @ changes / drift**2
             spread = np.linalg.inv(whole)
             path = spread @ precision @ found
-            warning = np.sum(changes @ spread * changes, axis=1).reshape(-1, 6).sum(axis=1)
+            variance = np.sum(changes @ spread * changes, axis=1).reshape(-1, 6).sum(axis=1)
         misfit = (path - found) @ precision @ (path - found) + np.trace(precision @ spread)
         prior = (_FREEDOM + 6) * np.log1p(squares / _FREEDOM).sum() + 12 * (count - 1) * np.log(
             drift

@@ -45,7 +45,9 @@ class Blur:
 def fit_regions(
     view: View, compartments: Compartments, blur: Blur, motion: np.ndarray, blood: np.ndarray | None
 ) -> tuple[RegionalFit, float]:
-    """The fit, and the factor by which the scan's blur is wider than `blur`. It minimises
+    """The fit, and the factor by which the scan's blur is wider than `blur`.
+
+    It minimises
 
         1/2 sum_n w_n |y_n - (M + u . grad M)_n - v_n c|^2 / kappa  +  priors on b and on u
 
@@ -165,8 +167,8 @@ class _Solver:
             return self._posterior(motion, change, _PSF_UNCERTAINTY), factor * change
         if factor != 1:
             self._blur_by(blur.widths)
-        warning = float(np.hypot(_PSF_UNCERTAINTY, factor * change - 1))
-        return self._posterior(motion, 1.0, warning), factor * change
+        uncertainty = float(np.hypot(_PSF_UNCERTAINTY, factor * change - 1))
+        return self._posterior(motion, 1.0, uncertainty), factor * change
 
     def _widening(self, image: np.ndarray) -> np.ndarray:
         """The change in an image for a PSF whose variance is larger by all of itself."""
@@ -268,7 +270,7 @@ class _Solver:
         )
 
     def _noise(self, residual: np.ndarray, n_leading: int) -> np.ndarray:
-        """kappa along the leading directions and the rest: what a voxel adds to a region's error.
+        """Kappa along the leading directions and the rest: what a voxel adds to a region's error.
 
         The residual holds the noise, with its correlation, and all that the model misses. Where it
         lies, it gives no region any error. Mirrored from front to back, it gives a typical one.

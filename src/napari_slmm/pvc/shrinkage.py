@@ -126,11 +126,11 @@ def posterior(
         if not left:
             prior[group == model.loose] *= _LOOSER
         covariance = inverse(gram + np.diag(1 / prior))
-        effects, warning = covariance @ sums, np.diag(covariance)
+        effects, variance = covariance @ sums, np.diag(covariance)
         squares = np.mean(effects**2, axis=1)
-        known = np.bincount(group, 1 - warning / prior)
+        known = np.bincount(group, 1 - variance / prior)
         spread = (np.bincount(group, squares / stretch) + guess**2) / (known + 1)
-        stretch = (_TAILS + (squares + warning) / spread[group]) / (_TAILS + 1)
+        stretch = (_TAILS + (squares + variance) / spread[group]) / (_TAILS + 1)
     return effects, covariance
 
 

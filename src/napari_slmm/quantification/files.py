@@ -81,7 +81,7 @@ def _sidecar(found: Quantities) -> str:
 
 
 def _for_petfit(found: Quantities, sidecar: str) -> dict[str, str]:
-    """petfit and kinfitr find a scan's TACs by its entities, and their volumes beside them."""
+    """Petfit and kinfitr find a scan's TACs by its entities, and their volumes beside them."""
     entities = [part for part in found.name.split("_") if _ACQUISITION.fullmatch(part)]
     rows = [row for row in found.regions if row["name"] in found.curves and "volume_ml" in row]
     if not (rows and entities and entities[0].startswith("sub-")):

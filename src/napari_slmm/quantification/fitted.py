@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.regions import GRAY, WHITE, RegionalFit
 from napari_slmm.core.result import Result
@@ -181,9 +182,22 @@ def _build(result: Result) -> Model:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """`shares` are what each tissue adds to the fit, through the PSF, and sum to it.
+    """What `inspect_curves` gives. The TACs are in the scan's `units`, on the frames of `timing`.
 
-    `specific` is the specific-binding TAC of this place, and None where it holds no binding.
+    Attributes
+    ----------
+    measured, fit, residual : ndarray (L,)
+        The scan's TAC, the model's, and their difference.
+    shares : dict of ndarray (L,)
+        What each tissue adds to the fit, through the PSF.
+    specific : ndarray (L,) or None
+        The specific binding TAC of this place, if it holds any binding.
+    abundances : dict of float
+        Of each tissue, from 0 to 1.
+
+    Examples
+    --------
+    >>> slmm.inspect_curves(result, "lesion.nii.gz").save("lesion_tacs.tsv")
     """
 
     place: str
@@ -212,8 +226,21 @@ class Curves:
     def residual(self) -> np.ndarray:
         return self.measured - self.fit
 
+    @documented
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the TACs as TSV."""
+        """Write the TACs as TSV.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
+        """
         unknown = np.full(len(self.measured), np.nan)
         columns = {
             "measured": self.measured,

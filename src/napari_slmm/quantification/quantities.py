@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
+from napari_slmm.core.docs import documented
 from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.provenance import Obtained
@@ -25,11 +26,41 @@ TABLES = ("regions", "sets", "lesions", "zones")
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Quantities:
-    """Maps (x, y, z) that are 0 outside the brain, and tables as rows. TACs have no maps.
+    """What `quantify` gives: parametric maps, and tables as rows. A table of TACs has no maps.
 
-    The map is `dvr`, `vt` or `ki`, as the model gives. Under SUVR, `dvr` holds that ratio. `curves`
-    has the mean TAC of any reference and of each region by name, and `lesion_curves` that of each
-    lesion, on the frames of `timing`.
+    A row is a dict by the columns of its TSV file. It has the quantity, such as 'dvr', its
+    standard error 'dvr_se', and its 95 % confidence interval from 'dvr_low' to 'dvr_high'.
+
+    Attributes
+    ----------
+    dvr, dvr_se : ndarray (x, y, z) or None
+        The DVR, or under that model the SUVR, and its standard error. 0 outside the brain.
+    vt, vt_se : ndarray (x, y, z) or None
+        In mL/cm3.
+    ki, ki_se : ndarray (x, y, z) or None
+        In mL/cm3/min.
+    r1, z_score : ndarray (x, y, z) or None
+        The relative delivery, and each region's z score against the normative data.
+    zone_labels : ndarray (x, y, z) of int or None
+        Numbers the rows of `zones` from 1.
+    svca_weights : ndarray (x, y, z, 4) or None
+        Of gray matter, white matter, blood and high binding.
+    regions, sets, lesions, zones : tuple of dict
+        The rows of the four tables.
+    curves, lesion_curves : dict of ndarray (L,)
+        By name, the TACs of the reference and the regions, and of the lesions and their
+        zones.
+    methods : str
+        What was done, with settings and citations, as a paragraph for a paper.
+    findings : tuple of Finding
+        Each with its `code`, `level` and `text`. `notes` and `warnings` are their texts.
+    checks : tuple of Check
+        What each step measured of its own fit.
+
+    Examples
+    --------
+    >>> found = slmm.quantify(result, reference_labels=[8, 47])
+    >>> {row["name"]: row["dvr"] for row in found.regions}
     """
 
     model: KineticModel
@@ -54,7 +85,6 @@ class Quantities:
     reference_kind: str | None = None
     """'own', 'svca', 'blood', or its labels or mask, in the same words for every subject."""
     svca_weights: np.ndarray | None = None
-    """(x, y, z, 4): gray, white, blood and high binding."""
     zones: tuple[Row, ...] = ()
     zone_labels: np.ndarray | None = None
     normal_white: Row | None = None
@@ -70,7 +100,6 @@ class Quantities:
     obtained: dict[str, Obtained] = field(default_factory=dict)
     """How each of the model's options came by its value."""
     methods: str = ""
-    """What was done, with settings and citations, as a paragraph for a paper."""
     checks: tuple[Check, ...] = ()
     blood: MeasuredInput | None = None
     units: str | None = None
@@ -190,8 +219,21 @@ class Quantities:
             "findings": [one._asdict() for one in self.findings],
         }
 
+    @documented
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the maps and tables, all or none. Other files in the folder are kept."""
+        """Write the maps and tables, all or none.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be, and other files in it are kept.
+        {overwrite}
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+        """
         from napari_slmm.pipeline.save import save_quantities
 
         return save_quantities(self, Path(folder), overwrite=overwrite)

@@ -196,10 +196,10 @@ def with_edge_uncertainty(
     for at, (inner, outer) in enumerate(pairwise(rows), 1):
         if inner["lesion"] == outer["lesion"] and inner["distance_mm"] < outer["distance_mm"]:
             steps[at] = np.nan_to_num(inner[key] - outer[key])
-    warnings = _OF_STEP * np.hypot(steps[1:], steps[:-1])
+    errors = _OF_STEP * np.hypot(steps[1:], steps[:-1])
     return tuple(
-        with_error(row, np.hypot(row[f"{key}_se"], warning), model)
-        for row, warning in zip(rows, warnings, strict=True)
+        with_error(row, np.hypot(row[f"{key}_se"], error), model)
+        for row, error in zip(rows, errors, strict=True)
     )
 
 

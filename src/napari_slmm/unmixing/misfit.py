@@ -26,7 +26,7 @@ def residual_sums(
 
 
 def gram(rows: np.ndarray) -> np.ndarray:
-    """rows @ rows', summed in float64."""
+    """Rows @ rows', summed in float64."""
     return residual_sums(rows, 2 * np.eye(len(rows)), rows, with_maps=True)[:, 1:]
 
 

@@ -34,7 +34,22 @@ def save_basis(basis: Basis, path: Path, *, overwrite: bool) -> Path:
 
 
 def load_basis(path: str | PathLike[str]) -> Basis:
-    """Open a basis written by `Basis.save`, or the one in a result folder."""
+    """Open a saved basis.
+
+    Parameters
+    ----------
+    path : path
+        What `Basis.save` wrote, or a result folder.
+
+    Returns
+    -------
+    Basis
+        With its nominal TAC (L,) and its components (L, Nv).
+
+    Examples
+    --------
+    >>> slmm.unmix("pet.nii.gz", basis=slmm.load_basis("basis.json"))
+    """
     file = Path(path) / "basis.json" if Path(path).is_dir() else Path(path)
     with documents.opened(file, "basis") as document:
         timing, brain_curve = documents.timing_of(document), document["brain_curve"]

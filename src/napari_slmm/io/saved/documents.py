@@ -161,6 +161,22 @@ def save_settings(settings: Settings, path: Path, *, overwrite: bool) -> Path:
 
 
 def load_settings(path: str | PathLike[str]) -> Settings:
-    """Open settings written by `Settings.save`, or the resolved ones in a result.json."""
+    """Open saved settings.
+
+    Parameters
+    ----------
+    path : path
+        What `Settings.save` wrote, or a result.json, whose settings are those that its run
+        used.
+
+    Returns
+    -------
+    Settings
+        For the `settings` of `unmix`.
+
+    Examples
+    --------
+    >>> slmm.unmix("pet.nii.gz", settings=slmm.load_settings("settings.json"))
+    """
     with opened(Path(path), "settings", "result") as document:
         return Settings().updated(**document["settings"])

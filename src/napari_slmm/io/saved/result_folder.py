@@ -167,7 +167,22 @@ def write_result(result: Result, folder: Path) -> None:
 
 
 def load_result(path: str | PathLike[str]) -> Result:
-    """Open a result folder. `Result.with_scan` brings back the scan, where that is needed."""
+    """Open a result folder of any release.
+
+    Parameters
+    ----------
+    path : path
+        The folder, or its result.json.
+
+    Returns
+    -------
+    Result
+        Without its scan, which `Result.with_scan` brings back where that is needed.
+
+    Examples
+    --------
+    >>> slmm.load_result("unmixed").abundance("specific")
+    """
     folder = Path(path).parent if Path(path).name == MANIFEST else Path(path)
     if not (folder / MANIFEST).is_file():
         raise InputError(f"{folder} is not a result folder: it has no {MANIFEST}.")

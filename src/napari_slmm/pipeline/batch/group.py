@@ -25,9 +25,30 @@ def analyse_study(
     covariates: Sequence[str] = (),
     filters: Mapping[str, str] | None = None,
 ) -> Group:
-    """Set the scans that `slmm batch` has quantified in `out_dir` against the `controls`.
+    """Set the scans of a quantified batch against its controls, and write the group's files.
 
-    Those are such as 'group=control', and like the `covariates` come from participants.tsv.
+    Parameters
+    ----------
+    bids_dir : path
+        The BIDS data set, with its participants.tsv.
+    out_dir : path
+        The folder that ``slmm batch --quantify`` wrote.
+    controls : str
+        A column of participants.tsv and its value, such as 'group=control'.
+    covariates : sequence of str, optional
+        Columns that the normative data are to depend on, such as age.
+    filters : dict of str, optional
+        BIDS entities that a scan must have, such as ``{"trc": "pib"}``.
+
+    Returns
+    -------
+    Group
+        The normative data, and the rows of z scores.
+
+    Examples
+    --------
+    >>> group = slmm.analyse_study("study", "study/derivatives/slmm", controls="group=control")
+    >>> group.outliers[0]
     """
     study = plan_study(Path(bids_dir), Path(out_dir), Plan(), [], dict(filters or {}))
     names = covariates.split(",") if isinstance(covariates, str) else covariates

@@ -100,7 +100,7 @@ def run_group_level(
 def _outcomes(
     client: Client, entries: list[StudyScan], threads: int, redo: bool
 ) -> Iterator[Outcome]:
-    """dask blames a worker's death on every scan that it held, so those run again, one by one."""
+    """Dask blames a worker's death on every scan that it held, so those run again, one by one."""
     run = uuid4().hex
     futures = {
         client.submit(process, entry, threads, redo, key=f"slmm-{run}-{index}"): entry

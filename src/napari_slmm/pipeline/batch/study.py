@@ -193,17 +193,9 @@ def plan_study(
     scans = {p: _entities(p, root) for p in sorted(found, key=files.natural_key) if _is_pet(p)}
     if not scans:
         raise InputError(f"{root} holds no sub-*/[ses-*/]pet/*_pet.nii[.gz] file.")
-    for table in (template.quantify and template.quantify.blood) or ():
-        is_one_file = "{" not in table and (Path(table).is_file() or (root / table).is_file())
-        if (
-            is_one_file
-            and len({acquisition(own) for own in scans.values()}) > 1
-            and len(participants) != 1
-        ):
-            raise InputError(
-                f"{table} is one scan's blood, and cannot serve them all. Give a pattern with "
-                "{sub}, or a data set's folder."
-            )
+    is_one_scan = len({acquisition(own) for own in scans.values()}) == 1 or len(participants) == 1
+    if template.quantify and not is_one_scan:
+        _refuse_one_scans_blood(template.quantify.blood or [], root)
     if template.inputs.basis:
         load_basis(template.inputs.basis)
     check_filters(filters, {key for own in scans.values() for key in own})
@@ -226,6 +218,15 @@ def plan_study(
     if all(entry.left_out for entry in chosen):
         raise InputError(f"No scan is left to unmix. {chosen[0].name}: {chosen[0].left_out}")
     return Study(root, out, entries, chosen, raw)
+
+
+def _refuse_one_scans_blood(tables: list[str], root: Path) -> None:
+    for table in tables:
+        if "{" not in table and (Path(table).is_file() or (root / table).is_file()):
+            raise InputError(
+                f"{table} is one scan's blood, and cannot serve them all. Give a pattern with "
+                "{sub}, or a data set's folder."
+            )
 
 
 def _with_norms(

@@ -34,7 +34,7 @@ def form(*fields: Widget) -> Container:
 
 
 def align_labels(dock: QWidget) -> None:
-    """magicgui sizes a form's labels before napari's larger font reaches them."""
+    """Magicgui sizes a form's labels before napari's larger font reaches them."""
     forms: dict[Any, list[QLabel]] = {}
     for label in dock.findChildren(QLabel):
         if label.minimumWidth() > 1:

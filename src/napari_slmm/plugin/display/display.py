@@ -42,7 +42,7 @@ def frame_line(viewer: Any, layers: list[Any]) -> str:
 
 
 def count_frames(viewer: Any, layers: list[Any]) -> None:
-    """napari counts from 0. Its counter gives way to one with the numbers of every message."""
+    """Napari counts from 0. Its counter gives way to one with the numbers of every message."""
     series = sorted(_series(viewer, layers), key=lambda layer: layer.visible)
     try:
         slider = viewer.window._qt_viewer.dims.slider_widgets[-4]
@@ -273,7 +273,7 @@ class Display:
         return self.viewer.dims.ndim >= 3 and any(map(origin_of, self.viewer.layers))
 
     def _keep_upright(self, event: Any = None) -> None:
-        """napari's roll would lay every third view on its side. Go to the next plane instead."""
+        """Napari's roll would lay every third view on its side. Go to the next plane instead."""
         dims, earlier = self.viewer.dims, self._order
         order = self._order = tuple(dims.order)
         if (

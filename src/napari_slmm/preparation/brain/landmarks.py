@@ -135,8 +135,8 @@ def find_blood(observation: Observation, frames: np.ndarray, usable: np.ndarray)
     surplus = sum(
         np.float32(w) * view.pack(frame) for w, frame in zip(weights, frames, strict=True) if w
     )
-    smooth = view.blur(surplus, 0.8 * observation.resolution)
-    in_brain = view.pack(brain.mask)  # type: ignore[arg-type]
+    smooth = view.blur(surplus, 0.8 * observation.resolution)  # type: ignore[arg-type]
+    in_brain = view.pack(brain.mask)
     count = max(round(1000 * _CORE_ML / brain.mean_spacing**3) if brain.long_axes.all() else 0, 3)
     top = highest(smooth, np.ones(view.size, bool), 0, least=count)
     usual = sample(smooth[in_brain])

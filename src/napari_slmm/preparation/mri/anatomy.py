@@ -172,8 +172,8 @@ def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
     if fraction < _LEAST_EXPLAINED:
         warning = (
             f"The tissue maps do not fit the scan: they explain {fraction:.0%} of its detail, so "
-            "they did not guide the run. Check that they are this subject's, that gray and white are "
-            "not swapped, and that they are registered (slmm register)."
+            "they did not guide the run. Check that they are this subject's, that gray and white "
+            "are not swapped, and that they are registered (slmm register)."
         )
     elif fraction < _AS_ANYONES:
         warning = (

@@ -129,16 +129,18 @@ class _BindingTest:
     def against(self, health: Health) -> Binding:
         expected = health.expected(self._kinds)
         models, number = self._flow_models(expected)
-        flow, level, warning = np.zeros((3, len(number)), np.float32)
+        flow, level, uncertainty = np.zeros((3, len(number)), np.float32)
         for model, at in zip(models, [slice(None), *self._outlines], strict=True):
             flow[at] = model.rates(self._found[:, at], expected[:, at])[0]
             level[at] = model.late_uptake(expected[:, at], flow[at])
-            warning[at] = model.warning(sample(expected[:, at]).mean(axis=1), flow[at])
+            uncertainty[at] = model.uncertainty(sample(expected[:, at]).mean(axis=1), flow[at])
         level = np.maximum(level, 1e-20)
         uptake = combine(self._late, self._found)
         excess = np.where(self.is_tissue, uptake, level) / level - 1
-        warning = np.hypot(np.hypot(warning, flow_uncertainty(flow)), self._in_blood() / level)
-        evidence = self._evidence(health, excess, flow, level, warning)
+        uncertainty = np.hypot(
+            np.hypot(uncertainty, flow_uncertainty(flow)), self._in_blood() / level
+        )
+        evidence = self._evidence(health, excess, flow, level, uncertainty)
         binds = find_binding(self._test, evidence, self._outlines, self._tissue >= 0.5)
         usual_inflow = np.maximum(combine(self._inflow @ health.tacs, self._kinds), 1e-20)
         regional_flow = np.maximum(combine(self._inflow, expected), 0) / usual_inflow
@@ -163,13 +165,15 @@ class _BindingTest:
         excess: np.ndarray,
         flow: np.ndarray,
         level: np.ndarray,
-        warning: np.ndarray,
+        uncertainty: np.ndarray,
     ) -> Evidence:
         observation, domain, width = self._observation, self._head.domain, self._width
         weights = self._tissue * self.is_tissue
         # A voxel that little tracer reaches says little about its spot.
         say = weights * np.minimum(flow, 1)
-        spots, in_spot = (domain.average(one, say, SPOT_FWHM * width) for one in (excess, warning))
+        spots, in_spot = (
+            domain.average(one, say, SPOT_FWHM * width) for one in (excess, uncertainty)
+        )
         usual = self._typical & (spots < MORE_BOUND) if health.is_widespread else self._typical
         spreads = [robust_sd(sample(spots[one])) if one.sum() > 10 else 0.1 for one in usual]
         patches = Patches(
@@ -184,8 +188,8 @@ class _BindingTest:
         spread = combine(np.array(spreads), self._kinds)
         # A spot at the brain's edge has less tissue for the same noise.
         filled = np.minimum(weights, domain.blur(weights, 2 * SPOT_FWHM * width))
-        warning = np.maximum(warning, in_spot)
-        return Evidence(patches, spots, spread, warning, level * np.maximum(filled, 0.5))
+        uncertainty = np.maximum(uncertainty, in_spot)
+        return Evidence(patches, spots, spread, uncertainty, level * np.maximum(filled, 0.5))
 
     def _in_blood(self) -> np.ndarray | float:
         """The late uptake of the blood nearby, all of which counts as uncertainty."""

@@ -1,4 +1,4 @@
-"""The test of binding: is the excess more than healthy tissue shows by chance?
+"""The test of binding: whether the excess is more than healthy tissue shows by chance.
 
 A patch binds if its excess lies more than z SDs above zero. The SD is that of healthy patches of
 its size in this scan, with its noise and the uncertainty of its flow. z gives each search the rate
@@ -63,7 +63,7 @@ class Patches:
         return self._noise * min(float(np.sqrt(self._correlation / count)), 1.0)
 
     def kept_by(self, voxels: np.ndarray) -> float:
-        """The fraction of a patch's activity that the blur leaves in it, by its volume and surface."""
+        """The fraction of a patch's activity that the blur leaves in it, by its size and shape."""
         inside = np.isin(self.domain.neighbours[:, voxels], voxels).sum(axis=1)
         faces = np.sum((len(voxels) - inside) / np.repeat(self.domain.spacing, 2))
         return float(np.exp(-0.2 * self.width * faces / len(voxels)))
@@ -103,23 +103,26 @@ class Test:
 
     @property
     def whole_sds(self) -> float:
-        """z for a lesion mask as a whole, which gets half of the rate."""
+        """Z for a lesion mask as a whole, which gets half of the rate."""
         return float(-ndtri(self.rate / 2))
 
     def spot_sds(self, tries: float) -> float:
-        """z for each of so many spots, which share the other half."""
+        """Z for each of so many spots, which share the other half."""
         return float(-stdtrit(_FREEDOM, self.rate / 2 / max(tries, 1)))
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Packed maps. `spots` is the smoothed excess, `spread` its SD in health, and `warning` what
-    flow and blood add to that. `level` is the healthy uptake."""
+    """Packed maps. `level` is the healthy uptake.
+
+    `spots` is the smoothed excess, `spread` its SD in health, and `uncertainty` what flow and blood
+    add to that.
+    """
 
     patches: Patches
     spots: np.ndarray
     spread: np.ndarray
-    warning: np.ndarray
+    uncertainty: np.ndarray
     level: np.ndarray
 
 
@@ -127,13 +130,13 @@ def find_binding(
     test: Test, evidence: Evidence, lesion_masks: list[np.ndarray], searched: np.ndarray
 ) -> np.ndarray:
     """The voxels that bind: the patches that pass, as far as they reach, and their blur."""
-    patches, warning = evidence.patches, evidence.warning
+    patches, uncertainty = evidence.patches, evidence.uncertainty
     domain, width = patches.domain, patches.width
     in_spot, per_try = (
         (side * width / domain.mean_spacing) ** domain.long_axes.sum() for side in (_SPOT_SIDE, 1)
     )
     noise = patches.noise_in(in_spot) / evidence.level
-    sds = np.hypot(np.hypot(np.maximum(evidence.spread, UNEVEN), warning), noise)
+    sds = np.hypot(np.hypot(np.maximum(evidence.spread, UNEVEN), uncertainty), noise)
     # Healthy uptake strays by factors.
     heights = searched * np.log1p(np.maximum(evidence.spots, -0.9))
     scores = heights / sds
@@ -141,7 +144,7 @@ def find_binding(
     allowed = np.ones(domain.size, bool)
     for voxels in lesion_masks:
         excess, error = patches.excess_in(voxels)
-        error = np.hypot(error, warning[voxels].mean())
+        error = np.hypot(error, uncertainty[voxels].mean())
         # The fit lets a lesion mask stray as a whole, and its spots go with it.
         needed = test.spot_sds(len(voxels) / per_try) * np.hypot(sds[voxels], error)
         seeds[voxels] = (excess > test.whole_sds * error) | (heights[voxels] > needed)

@@ -29,7 +29,7 @@ _SHAPE_ERROR = 0.01
 
 
 def _washed_out(operators: np.ndarray, rates: np.ndarray, tacs: np.ndarray) -> np.ndarray:
-    """x (E, n, L) such that x + rate K x = TAC, for lower triangular operators K (E, L, L)."""
+    """X (E, n, L) such that x + rate K x = TAC, for lower triangular operators K (E, L, L)."""
     found = np.zeros((*rates.shape, operators.shape[1]))
     for frame in range(operators.shape[1]):
         earlier = (found[..., :frame] @ operators[:, frame, :frame, None])[..., 0]
@@ -143,7 +143,7 @@ class Washout:
             axis=0,
         )
 
-    def warning(self, tac: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    def uncertainty(self, tac: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """The relative SD of `late_uptake` among the tracers, for one typical `tac` (R,)."""
         uptakes = self.tracers.late @ tac
         mean = np.tensordot(self._fractions, uptakes, 2)
@@ -165,8 +165,11 @@ class Washout:
         return float(early - late)
 
     def left_in(self, tacs: np.ndarray, washout: np.ndarray) -> np.ndarray:
-        """(1 + washout K)^-1 C. So a TAC whose R / D is q gains, at r times its own flow, r - 1
-        times this for a `washout` of r q."""
+        """(1 + washout K)^-1 C.
+
+        A TAC whose R / D is q gains, at r times its own flow, r - 1 times this for a `washout`
+        of r q.
+        """
         directions = self.tracers.directions
         rates = np.repeat(_FLOWS, directions.shape[1])[None]
         table = _washed_out(self._operator[None], rates, np.tile(directions.T, (len(_FLOWS), 1)))
@@ -197,7 +200,7 @@ class Unmeasured:
     def late_uptake(self, tacs: np.ndarray, flow: np.ndarray) -> np.ndarray:
         return combine(self.late, tacs)
 
-    def warning(self, tac: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    def uncertainty(self, tac: np.ndarray, flow: np.ndarray) -> np.ndarray:
         return np.zeros_like(flow)
 
     def contrast(self, tac: np.ndarray) -> float:

@@ -40,8 +40,10 @@ class Health:
     def of(
         cls, problem: Problem, fit: Fit, typical: np.ndarray, late: np.ndarray, inflow: np.ndarray
     ) -> "Health":
-        """Each tissue's most usual TAC among its `typical` voxels (2, N), or gray matter's least
-        binding one if most of it binds."""
+        """Each tissue's most usual TAC among its `typical` voxels (2, N).
+
+        If most gray matter binds, its TAC is that of the part which binds least.
+        """
         healthy, is_widespread = problem.tacs[:, : len(typical)].copy(), False
         regional = problem.offsets[: len(typical)].copy()
         for kind, voxels in enumerate(typical):

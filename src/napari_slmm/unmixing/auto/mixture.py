@@ -65,7 +65,9 @@ class Mixture:
 
 
 def solve_specific(mixture: Mixture, centre: np.ndarray) -> np.ndarray:
-    """Minimise over 0 <= a <= 1, f and b >= 0, with X = tau ((1 - a) h + a (s + V b) + f g),
+    """The second pass, which fits the tissue that binds.
+
+    Minimise over 0 <= a <= 1, f and b >= 0, with X = tau ((1 - a) h + a (s + V b) + f g),
 
         1/2 sum_n w_n |y_n - rest_n - (X H)_n|^2
         + gamma sum_nm omega_nm huber(|e_n - e_m|)  +  nu/2 sum_n |V (b_n - b0_n)|^2

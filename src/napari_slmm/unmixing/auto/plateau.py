@@ -83,8 +83,10 @@ class Site:
 
 @dataclass(frozen=True, eq=False)
 class Plateau:
-    """For each voxel of a site: the TACs of `pure` binding and of the `healthy` tissue beside
-    it, the `abundance` of the first, and its `purity`, which is highest in a lesion's core."""
+    """For each voxel of a site: the TACs of `pure` binding and of the `healthy` tissue beside it.
+
+    `abundance` is that of the first, and `purity` is highest in a lesion's core.
+    """
 
     pure: np.ndarray
     healthy: np.ndarray

@@ -66,7 +66,9 @@ class Fit:
 def solve_varying(
     problem: Problem, start: np.ndarray, *, tolerance: float, max_iterations: int
 ) -> Fit:
-    """Minimise over abundances t (simplex) and deviations d, with X = sum_k t_k (m_k + o_k + d_k),
+    """The first pass, which fits the scan as if nothing bound.
+
+    Minimise over abundances t (simplex) and deviations d, with X = sum_k t_k (m_k + o_k + d_k),
 
         1/2 sum_n w_n |y_n - (X H)_n|^2                          the scan, in units of its noise
         + sum_k sum_n kappa_kn / 2 (t_kn - p_kn)^2 + c_kn t_kn   the anatomy

@@ -27,7 +27,9 @@ def solve_palm(
     tolerance: float,
     max_iterations: int,
 ) -> Estimate:
-    """Minimise, over M >= 0, A on the simplex and B >= 0,
+    """PALM, the paper's Algorithm 1.
+
+    Minimise, over M >= 0, A on the simplex and B >= 0,
 
         1/2 |Y - [M V] [A; a1 B] H|^2 + alpha/2 |A S|^2 + beta/2 |M - M0|^2 + lambda |B|_1.
 
