@@ -1,6 +1,7 @@
 """The tables on drawn twins, against their truth and against a GTM that is written out in full."""
 
 from dataclasses import astuple, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -187,3 +188,12 @@ def test_a_saved_fit_needs_no_scan_until_the_atlas_changes(healthy, fitted, tmp_
 def test_choices_that_do_not_go_together_are_refused(fitted, options, cause):
     with pytest.raises(slmm.InputError, match=cause):
         slmm.quantify(fitted, **options)
+
+
+@pytest.mark.parametrize("stated", [5.0, 6.0, 7.0])
+def test_the_psf_that_is_measured_on_coarse_voxels_does_not_follow_the_stated_one(stated):
+    """The voxels are 5 mm. On finer ones, this scanner's PSF measures 5.8 mm."""
+    study = Path(__file__).parents[1] / "saved/version-3/study"
+    roi, labels = (study / f"masks/sub-1_{name}.nii.gz" for name in ("lesion", "dseg"))
+    result = slmm.unmix(study / "sub-1/pet/sub-1_pet.nii.gz", roi, anatomy=labels, fwhm=stated)
+    assert result.figures.measured_fwhm == pytest.approx(5.8, abs=0.5)

@@ -154,11 +154,17 @@ class _Solver:
 
     def solve(self, blur: Blur, motion: np.ndarray, warp: Warp | None) -> tuple[RegionalFit, float]:
         guiding, factor = self._along(self._directions[:, :_GUIDING]), 1.0
+        last_change, damping = 1.0, 1.0
         for done in range(_MOST_ROUNDS):
             report("Fitting the regions")
             change = self._refine(guiding, warp)
+            # A PSF about as narrow as a voxel changes the image faster than its linear model
+            # says. The steps then overshoot to and fro, and each turn halves them.
+            if abs(change - 1) > _LINEAR and (change - 1) * (last_change - 1) < 0:
+                damping /= 2
+            change **= damping
             if abs(change - 1) > _LINEAR:
-                factor, change = factor * change, 1.0
+                factor, last_change, change = factor * change, change, 1.0
                 self._blur_by(factor * blur.widths)
             elif done > 0 or warp is None:
                 break
