@@ -138,7 +138,7 @@ def test_the_citation_is_of_this_version():
 
 
 def documented_names(thing):
-    entries = re.findall(r"^([\w, ]+) : ", inspect.getdoc(thing), re.MULTILINE)
+    entries = re.findall(r"^([\w, ]+) : ", inspect.getdoc(thing).split("See Also")[0], re.MULTILINE)
     return {name for entry in entries for name in entry.split(", ")}
 
 

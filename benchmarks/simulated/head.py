@@ -115,7 +115,7 @@ def make_head(recipe: HeadRecipe) -> Head:
     labels = (
         head_anatomy.head_from_labels(recipe.labels) if recipe.labels else head_anatomy.mni_head()
     )
-    parts = head_anatomy.fractions(labels, grid)
+    parts = head_anatomy.shares(labels, grid)
     lesions = draw_lesions(recipe.lesion, grid, parts, rng, recipe.stroke_outline)
     table, blood = TwoTissueLookup(recipe.blood, timing), recipe.blood.blood_tac(timing)
 
@@ -190,7 +190,7 @@ def _segmentation(
     direction = rng.standard_normal(3)
     shift = np.array([smooth_field(grid, 30, rng) for _ in range(3)]) * recipe.mri_warp / np.sqrt(3)
     shift += (recipe.mri_shift * direction / np.linalg.norm(direction))[:, None, None, None]
-    maps = head_anatomy.fractions(labels, grid, shift)
+    maps = head_anatomy.shares(labels, grid, shift)
     if recipe.mislabels_lesions:
         dark, fluid = lesions.outline > 0, lesions.perfusion < 0.6
         maps["gray"] += dark * maps["white"]

@@ -131,7 +131,7 @@ def test_bad_input_names_its_cause(scan, phantom, given):
         "fwhm must be": (scan, {"fwhm": -1}),
         "no setting called 'fwmh'": (scan, {"fwmh": 4}),
         "another scan": (phantom.scan(1), {"start": start}),
-        "finds its own curves": (scan, {"start": start, "method": "kmeans"}),
+        "finds its own TACs": (scan, {"start": start, "method": "kmeans"}),
     }
     for cause, (bad_scan, changes) in cases.items():
         with pytest.raises(slmm.InputError, match=cause):

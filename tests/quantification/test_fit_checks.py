@@ -35,7 +35,7 @@ def table(path, curves, keep=slice(None), shift=0):
         (tissue(0.2, 0.05), "patlak", {}, "not trapped", "is not trapped"),
         (SLOW, "logan-plasma", {"t_star": 2}, "not straight", "not yet straight"),
         (SLOW, "logan", {"t_star": 2}, "not straight", "not yet straight"),
-        (SLOW, "1tcm", {}, "misfit", "misses the curve of target"),
+        (SLOW, "1tcm", {}, "misfit", "misses the TAC of target"),
         (tissue(0.6, 2.5), "1tcm", {"delay": 0, "blood_volume": 0}, "at bound", "sits at a bound"),
     ],
 )

@@ -79,7 +79,7 @@ def test_the_docks(files, expected, user):
     assert values(dock.quantities.regions) == pytest.approx(expected, rel=1e-3)
     assert user.viewer.layers["zones (SLMM)"].data.max() == len(dock.quantities.zones) >= 5
     dock.findings.zones.selectRow(0)
-    assert "mm from the outline" in dock.findings.plot.figure.axes[0].get_xlabel()
+    assert "mm from the edge" in dock.findings.plot.figure.axes[0].get_xlabel()
     dock.pvc.value = "gtm"
     assert "GTM" in user.press(dock, dock.run)
     assert values(

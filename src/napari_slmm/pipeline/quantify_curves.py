@@ -43,7 +43,7 @@ def quantify_curves(
 
     Parameters
     ----------
-    TACs : path or dict of array (L,)
+    curves : path or dict of array (L,)
         A table with a column for each TAC, or the TACs by name, in any unit of activity.
     reference : str, sequence of str or path, optional
         The reference region: one TAC by its name, the mean of several, or a table of its own.

@@ -118,7 +118,9 @@ def _write_classes(quantities: Quantities, folder: Path) -> None:
     """While the scan is at hand, so that a study's group level need read no image."""
     from napari_slmm.quantification.svca import classes_of
 
-    if classes := classes_of(quantities):
+    result = quantities.result
+    classes = classes_of(quantities) if result and result.scan else None
+    if classes:
         text = tacs_tsv(classes.timing, classes.named_curves)
         (folder / result_folder.CLASSES_FILE).write_text(text, newline="")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_slmm.core.basis import Basis
-from napari_slmm.core.findings import Messages, unique
+from napari_slmm.core.findings import Check, Messages, unique
 from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.kernels.domain import combine
@@ -59,7 +59,9 @@ def review(prepared: Prepared, result: Result) -> Result:
     reviewed = replace(result, figures=figures, residual_rms=_residual_rms(prepared, result))
     share_model(result, reviewed)
     messages = _judged(prepared, reviewed)
-    reviewed = replace(reviewed, findings=unique(messages.findings), checks=messages.checks)
+    # Rounded as they are saved, so that a result that is opened again has the same.
+    checks = [Check(**one.record) for one in messages.checks]
+    reviewed = replace(reviewed, findings=unique(messages.findings), checks=checks)
     share_model(result, reviewed)
     return reviewed
 
