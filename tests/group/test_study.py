@@ -49,7 +49,7 @@ def test_the_patient_stands_out_where_the_disease_is(original):
     assert np.mean([z > 2 for label, z in cortex.items() if label not in TEMPORAL]) <= 0.1
     assert list(read_tsv(original / "out/regions.tsv")[0])[-2:] == ["pvc", "z_score"]
     norms = json.loads((original / "out/norms.json").read_text())
-    assert (norms["format_version"], norms["controls"]) == (1, 4)
+    assert (norms["format_version"], norms["controls"]) == (2, 4)
 
 
 def test_a_groups_name_stays_text(root):
@@ -268,6 +268,9 @@ def test_norms_of_format_version_1_open():
     norms, saved = slmm.load_norms(path), json.loads(path.read_text())
     assert json.loads(norms.to_json()) | {"package_version": ""} == saved | {
         "package_version": "",
+        "format_version": 2,
         "blood_volume": None,
+        "obtained": None,
+        "scan_end": 60.0,
     }
     assert norms.classes.tacs.shape == (14, 4) and norms.covariates[0].name == "age"

@@ -55,6 +55,7 @@ def test_it_does_what_the_inputs_need(analysis, study, unmixed_twin):
     assert np.mean(saved.atlas == found.atlas) > 0.999 and saved.notes == found.notes
 
 
+@pytest.mark.slow
 def test_the_command_and_a_batch_give_the_same_tables(analysis, study, run_cli, tmp_path):
     flags = [word for role, name in IMAGES.items() for word in (f"--{role}", study / name)]
     status, out, err = run_cli(

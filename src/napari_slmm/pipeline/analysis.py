@@ -59,7 +59,7 @@ ANALYSIS_OPTIONS = {
     name: next(group[name] for group in _GROUPS if name in group)
     for group in (INPUT_OPTIONS, QUANTIFY_OPTIONS, SETTING_OPTIONS)
     for name in group
-}
+} | {"realign": replace(SETTING_OPTIONS["realign"], usual=None)}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -116,7 +116,8 @@ def _kind_of(labels: Sequence[int]) -> str:
 
 
 def _size(voxels: np.ndarray, pvc: Pvc) -> str:
-    return f"{voxels.sum() * pvc.brain.grid.voxel_ml:.0f} mL"
+    millilitres = voxels.sum() * pvc.brain.grid.voxel_ml
+    return f"{millilitres:.0f} mL" if millilitres >= 10 else f"{millilitres:.2g} mL"
 
 
 def _check_place(

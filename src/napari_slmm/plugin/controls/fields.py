@@ -6,7 +6,7 @@ from typing import Any
 
 from magicgui.widgets import ComboBox, Container, LineEdit, PushButton, Widget
 from qtpy.QtCore import QStringListModel, Qt
-from qtpy.QtGui import QCursor
+from qtpy.QtGui import QCursor, QIcon
 from qtpy.QtWidgets import (
     QComboBox,
     QCompleter,
@@ -54,7 +54,12 @@ def row(*parts: Widget, label: str = "") -> Container:
 
 def folded(title: str, content: Container) -> QCollapsible:
     """A heading that shows and hides a form, which starts hidden."""
-    section = QCollapsible(title)
+    # Its own arrows are black whatever napari's theme, so ours are text.
+    section = QCollapsible(f"\u25b8 {title}", expandedIcon=QIcon(), collapsedIcon=QIcon())
+    section.toggled.connect(
+        lambda is_open: section.setText(("\u25be " if is_open else "\u25b8 ") + title)
+    )
+    section.toggleButton().setStyleSheet("text-align: left; background: none; padding-left: 0")
     section.setDuration(0)
     section.layout().setContentsMargins(0, 0, 0, 0)
     section.content().layout().setContentsMargins(0, 0, 0, 0)
