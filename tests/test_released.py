@@ -144,3 +144,20 @@ def test_norms_of_the_third_release_still_score_a_scan():
     }
     scores = {row["label"]: row["z_score"] for row in found.regions}
     assert scores == pytest.approx(saved, abs=0.05, nan_ok=True)
+
+
+def test_a_table_that_was_edited_opens_or_is_named(tmp_path):
+    folder = shutil.copytree(SAVED / "version-3/study/gtm", tmp_path / "gtm")
+    path, rows = folder / "regions.tsv", slmm.load_quantities(folder).regions
+    text = path.read_text()
+    path.write_text(text.replace("\n", "\tchecked\r\n") + "\t\t\r\n")
+    again = slmm.load_quantities(folder).regions
+    assert len(again) == len(rows) and again[0]["dvr"] == rows[0]["dvr"]
+    assert again[0]["checked"] == "checked"
+    for edited, cause in (
+        (text.replace(".", ","), "volume_ml"),
+        (text.replace("dvr", "DVR"), "no column"),
+    ):
+        path.write_text(edited)
+        with pytest.raises(slmm.InputError, match=rf"regions.tsv has been changed.*{cause}"):
+            slmm.load_quantities(folder)

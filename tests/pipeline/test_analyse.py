@@ -92,6 +92,7 @@ def test_without_an_atlas_the_reference_is_the_subjects_own(scan, given):
         (("--model", "ma1"), "needs the table of arterial blood"),
         (("--blood", "nowhere.tsv"), "does not exist"),
         (("--reference-labels", "cerebelum"), "no label named 'cerebelum'"),
+        (("--sets", "thalamus+nothing"), "no label named 'nothing'"),
         (("--window", "40,60"), "window goes with suvr"),
         (("--register",), "needs the --mri"),
         (("--set", "smoothnes=1"), "no setting called 'smoothnes'"),

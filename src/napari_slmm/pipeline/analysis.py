@@ -28,7 +28,7 @@ from napari_slmm.core.options import (
     InputOptions,
     QuantifyOptions,
 )
-from napari_slmm.core.parsing import Label
+from napari_slmm.core.parsing import Label, as_labels
 from napari_slmm.core.progress import Listener, reporting_to
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
@@ -412,8 +412,13 @@ def _check_tables_can_be_made(options: QuantifyOptions, scan: Scan, images: Subj
         existing(options.blood)
     norms_of(options)
     atlas = images.atlas or images.anatomy
-    if options.reference_labels and options.blood is None and atlas and not images.reference:
-        naming.label_numbers(atlas, options.reference_labels, names_table(options))
+    if atlas is None:
+        return
+    sets = [str(one) for one in as_labels(options.sets or ()) if one != USUAL]
+    labels: list[Label] = [name for one in sets for name in one.split("+")]
+    if options.reference_labels is not None and options.blood is None and not images.reference:
+        labels += as_labels(options.reference_labels)
+    naming.label_numbers(atlas, labels, names_table(options))
 
 
 def _registers(plan: Plan, mri: Volume, scan: Scan) -> bool:

@@ -1,5 +1,6 @@
 """Opening saved maps and tables as they stand, whichever release wrote them."""
 
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -42,8 +43,15 @@ _TEXT_COLUMNS = {
     "caveat",
     "fit_caveat",
 }
+_NAMING_COLUMNS = {
+    "regions": ("name",),
+    "sets": ("name", "labels"),
+    "lesions": ("lesion", "outlined"),
+    "zones": ("lesion", "zone"),
+}
 _WHOLE_COLUMNS = {"label", "lesion"}
 _TRUTH_COLUMNS = {"outlined", "binds", "rim_active"}
+_NUMBER = re.compile(r"[-+.\d]|n/a$|inf$")
 _MAPS = ("dvr", "dvr_se", "vt", "vt_se", "ki", "ki_se", "r1", "z_score")
 
 
@@ -72,7 +80,6 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
         raise InputError(f"{folder} holds no {MANIFEST}.")
     if result is None and is_result_folder(folder):
         result = load_result(folder)
-    tables: dict[str, Any] = {name: _rows(folder / f"{name}.tsv") for name in TABLES}
     timing, since_injection, tacs = saved_tacs(folder)
     has_lesions = (folder / "lesion_tacs.tsv").is_file()
     about = read_json(folder / "tacs.json") if (folder / "tacs.json").is_file() else {}
@@ -87,6 +94,11 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
         white = saved.get("normal_white")
         request = saved.get("request") or _earlier_request(saved)
         model, blood = _model(saved, request, timing, since_injection, tacs, units)
+        values = (model.quantity.key, f"{model.quantity.key}_se")
+        tables: dict[str, Any] = {
+            name: _rows(folder / f"{name}.tsv", (*_NAMING_COLUMNS[name], *values))
+            for name in TABLES
+        }
         found = Quantities(
             model=model,
             timing=timing,
@@ -114,16 +126,33 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
     return _with_result(found, result) if result else found
 
 
-def _rows(path: Path) -> tuple[Row, ...]:
+def _rows(path: Path, needed: tuple[str, ...]) -> tuple[Row, ...]:
+    """Blank rows, and columns of remarks, may have been added in a spreadsheet."""
     if not path.is_file():
         return ()
-    try:
-        return tuple(
-            {name: _value(name, cell) for name, cell in row.items()}
-            for row in documents.read_rows(path)
-        )
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged: {error}.") from error
+    lines = [
+        {name.strip(): (cell or "").strip() for name, cell in line.items() if name and name.strip()}
+        for line in documents.read_rows(path)
+    ]
+    lines = [line for line in lines if any(line.values())]
+    if not lines:
+        return ()
+    if missing := [name for name in needed if name not in lines[0]]:
+        raise InputError(f"{path} has been changed: it has no column '{missing[0]}'.")
+    columns = {}
+    for name in lines[0]:
+        cells = [line[name] for line in lines]
+        is_remark = name not in {*needed, *_TRUTH_COLUMNS} and not any(map(_NUMBER.match, cells))
+        try:
+            columns[name] = [
+                cell if is_remark and name not in _TEXT_COLUMNS else _value(name, cell)
+                for cell in cells
+            ]
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{path} has been changed in its column '{name}': {error}.") from error
+    return tuple(
+        dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+    )
 
 
 def _value(column: str, cell: str) -> Any:
@@ -133,7 +162,7 @@ def _value(column: str, cell: str) -> Any:
         return text_of(cell)
     if column in _TRUTH_COLUMNS:
         return {"true": True, "false": False}[cell.lower()]
-    return int(cell) if column in _WHOLE_COLUMNS else float(cell)
+    return int(float(cell)) if column in _WHOLE_COLUMNS else float(cell)
 
 
 def _restored(column: str, value: Any) -> Any:
