@@ -23,14 +23,14 @@ def without_bids_labels(name: str) -> str:
     return _BIDS.sub("", name)
 
 
-def telling_words(text: str | None) -> set[str]:
+def distinctive_words(text: str | None) -> set[str]:
     return {word for word in _words(text or "") if not _PLAIN.fullmatch(word)}
 
 
 def names_a_person(name: str) -> bool:
     """Whether none of a folder's words says what kind of files it holds."""
     words = _words(name)
-    return bool(words) and words == telling_words(name)
+    return bool(words) and words == distinctive_words(name)
 
 
 def _words(text: str) -> set[str]:
@@ -43,4 +43,4 @@ def subject_names(name: str, path: str | None) -> list[str]:
     labels = [bids_label(labelled), bids_label(labelled, "ses")]
     folders = [folder.name for folder in Path(path or "").parents][:3]
     names = [" ".join(filter(None, labels)) if labels[0] else "", name, *folders]
-    return [one for one in names if telling_words(one)] or [name]
+    return [one for one in names if distinctive_words(one)] or [name]

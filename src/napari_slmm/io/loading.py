@@ -267,10 +267,13 @@ def _as_count_rate(scan: Scan) -> Scan:
     lengths = scan.timing.frame_duration
     means = np.nan_to_num(scan.data[::2, ::2], posinf=0, neginf=0).mean(axis=(0, 1, 2), dtype=float)
     steps = np.diff(np.log(lengths))
-    telling = (np.abs(steps) > 0.2) & (means[:-1] > 0) & (means[1:] > 0)
-    if not telling.any():
+    informative = (np.abs(steps) > 0.2) & (means[:-1] > 0) & (means[1:] > 0)
+    if not informative.any():
         return scan
-    if np.median(np.log(means[1:][telling] / means[:-1][telling]) / steps[telling]) < 0.6:
+    if (
+        np.median(np.log(means[1:][informative] / means[:-1][informative]) / steps[informative])
+        < 0.6
+    ):
         return scan
     np.divide(scan.data, lengths.astype(np.float32), out=scan.data)
     warning = (

@@ -64,7 +64,7 @@ class Compartments(PlasmaModel):
             slope = np.r_[1 / np.exp(logs) / (1 - blood), -volumes, volumes.sum() / (1 - blood)]
             jacobian = self._jacobian(solution)
             sizes = np.linalg.norm(jacobian, axis=0) + 1e-300
-            # A compartment that adds next to nothing has no rate to speak of.
+            # A compartment that adds next to nothing has no identifiable rate.
             is_real = np.abs(volumes) > 1e-3 * volumes.sum()
             is_free = np.r_[is_real, is_real, self.blood_volume is None]
             inverse = np.linalg.pinv((jacobian / sizes)[:, is_free], 1e-5)
@@ -86,7 +86,7 @@ class Compartments(PlasmaModel):
         is_bound |= (blood > 0.99 * _MOST_BLOOD) & (self.blood_volume is None)
         return super().faults(tacs, noise) | {
             diagnosis.MISFIT: diagnosis.misses(self.timing, tacs, self.predicted(tacs), noise),
-            diagnosis.AT_BOUND: diagnosis.GRAVE * is_bound,
+            diagnosis.AT_BOUND: diagnosis.SERIOUS * is_bound,
         }
 
     def diagram(self, tac: np.ndarray) -> Diagram:

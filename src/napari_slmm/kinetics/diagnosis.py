@@ -1,6 +1,6 @@
 """Tests of a TAC's shape that hold whichever model is fitted. TACs are (L, n).
 
-A fault has a size: from 1 on it is worth a mention, and from `GRAVE` on a warning.
+A fault has a size: from 1 on it is worth a mention, and from `SERIOUS` on a warning.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ MISFIT = "misfit"
 AT_BOUND = "at bound"
 # A fault must be this many standard errors large, and also large enough to matter.
 SURE = 3.0
-GRAVE = 2.0
+SERIOUS = 2.0
 # Rates of washout, times the scan's length. Of the slow ones the scan sees next to nothing.
 _SLOW = np.array([0, 0.15, 0.3])
 _SEEN = np.geomspace(0.7, 60, 14)
@@ -58,8 +58,8 @@ def trapping(
     last, gain = np.abs(tacs[-2:]).mean(axis=0), (leaving - staying) / SURE**2
     is_clear = scatter < 0.01 * _power(weights * tacs)
     return (
-        GRAVE * ((held > _MOSTLY * last) & (gain > scatter)),
-        GRAVE * ((-gain > scatter) | (is_clear & (held < _HARDLY * last))),
+        SERIOUS * ((held > _MOSTLY * last) & (gain > scatter)),
+        SERIOUS * ((-gain > scatter) | (is_clear & (held < _HARDLY * last))),
     )
 
 

@@ -229,7 +229,7 @@ def _with_autosampler(plasma: Samples, blood: Samples) -> tuple[Samples, FittedC
     early = blood.where(blood.time <= end)
     name = f"whole blood times its ratio to {plasma.name}"
     scaled = Samples(early.time, early.values * ratio.curve(early.time), name, plasma.becquerels)
-    # Later on, plasma was measured itself and owes nothing to the ratio.
+    # Later on, plasma was measured itself and does not depend on the ratio.
     errors = tuple(
         lambda time, off=off: np.where(time <= end, off(time), ratio.curve(time))
         for off in ratio.errors

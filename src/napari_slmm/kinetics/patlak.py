@@ -23,7 +23,7 @@ class Patlak(LinePlot, PlasmaModel):
         return self.driving[frames, None] / plasma, self.tissue(tacs)[frames] / plasma
 
     def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
-        leaves = diagnosis.GRAVE * (self.fit(tacs)[0] <= 0)
+        leaves = diagnosis.SERIOUS * (self.fit(tacs)[0] <= 0)
         if self.has_delivery:
             leaves = np.maximum(leaves, self._trapping(tacs, noise)[1])
         bends = super().faults(tacs, noise)[diagnosis.NOT_STRAIGHT]

@@ -68,13 +68,13 @@ def estimate(reference: np.ndarray, timing: Timing, tacs: np.ndarray) -> float:
     with np.errstate(all="ignore"):
         k2prime, unlike = gain / r1 + rate, np.abs(at_best(along)) / np.linalg.norm(data, axis=1)
     is_inner = (rate > RATES[1]) & (rate < RATES[-2])
-    telling = is_inner & (r1 > 0.2) & (k2prime > 0) & (unlike > 1e-4)
-    if not telling.any():
+    informative = is_inner & (r1 > 0.2) & (k2prime > 0) & (unlike > 1e-4)
+    if not informative.any():
         raise InputError(
             "No TAC both differs enough from the reference and washes out, so none gives k2'. "
             "State it. If the tracer is trapped, it has no DVR."
         )
-    return float(np.median(k2prime[telling & (unlike >= np.median(unlike[telling]))]))
+    return float(np.median(k2prime[informative & (unlike >= np.median(unlike[informative]))]))
 
 
 def peak(scores: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
@@ -174,9 +174,9 @@ class SharedK2Prime(DynamicReferenceModel):
         with np.errstate(all="ignore"):
             left = np.array([self._with_k2prime(k).predicted(tacs) - tacs for k in values])
         squares = np.nansum(self.timing.frame_duration[:, None] * left**2, axis=1)
-        is_telling = squares.min(axis=0) > 0
-        is_telling &= np.abs(tacs - self.reference[:, None]).max(axis=0) > 0
-        squares = squares[:, is_telling]
+        is_informative = squares.min(axis=0) > 0
+        is_informative &= np.abs(tacs - self.reference[:, None]).max(axis=0) > 0
+        squares = squares[:, is_informative]
         freedom = np.isfinite(left[0]).any(axis=1).sum() - 3
         fraction = min(_MOST_INDEPENDENT / max(squares.shape[1], 1), 1)
         misfit = fraction * freedom / 2 * np.log(squares).sum(axis=1)

@@ -37,14 +37,14 @@ class Srtm2(SharedK2Prime):
         rate = self._solve(tacs)[0]
         # A washout that is too fast to see leaves the ratio to the reference, which is no fault.
         is_bound = rate <= RATES[1]
-        return super().faults(tacs, noise) | {diagnosis.AT_BOUND: diagnosis.GRAVE * is_bound}
+        return super().faults(tacs, noise) | {diagnosis.AT_BOUND: diagnosis.SERIOUS * is_bound}
 
     def diagram(self, tac: np.ndarray) -> Diagram:
         return Diagram(self.timing.frame_mid / 60, tac, self.predicted(tac[:, None])[:, 0])
 
     def _with_k2prime(self, value: float) -> Self:
         other = super()._with_k2prime(value)
-        # The washouts take longest, and owe nothing to k2'.
+        # The washouts take longest, and do not depend on k2'.
         vars(other)["_washouts"] = self._washouts
         return other
 

@@ -83,8 +83,8 @@ def quantify_curves(
         messages.warn("reference", UNUSED_REFERENCE)
 
     values = np.column_stack(list(named.values()))
-    telling = {n: one for n, one in enumerate(named) if is_brain(one)} or dict(enumerate(named))
-    brain, injection = values[:, list(telling)], about.injection_start
+    informative = {n: one for n, one in enumerate(named) if is_brain(one)} or dict(enumerate(named))
+    brain, injection = values[:, list(informative)], about.injection_start
     since = frames.shifted(-(injection or 0))
     tissue = Tissue(since, brain.mean(axis=1), injection, about.units, about.tracer)
     kinetics, measured = choice.prepared(tissue, driver, messages)
@@ -99,7 +99,7 @@ def quantify_curves(
         for column, (one, fitted) in enumerate(zip(named, kinetics.fit(values).T, strict=True))
     ]
     warnings, notes = checks.messages(
-        {n: one for n, one in telling.items() if named[one] is not driver}
+        {n: one for n, one in informative.items() if named[one] is not driver}
     )
     messages.warn("model", *warnings)
     messages.note("model", *notes)
@@ -116,7 +116,7 @@ def quantify_curves(
         tracer=about.tracer,
         findings=tuple(messages.findings),
         methods=methods.paragraph(*sentences, *methods.model_sentences(kinetics, obtained, name)),
-        checks=(checks.verdict(telling, is_sound=not warnings),),
+        checks=(checks.verdict(informative, is_sound=not warnings),),
         blood=measured,
         units=about.units,
         is_decay_corrected=about.decay_corrected,

@@ -13,9 +13,9 @@ from napari.layers import Image, Labels
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.naming import (
     bids_label,
+    distinctive_words,
     names_a_person,
     subject_names,
-    telling_words,
     without_bids_labels,
 )
 from napari_slmm.core.result import Result
@@ -225,8 +225,10 @@ def may_be_same(one: str | None, other: str | None) -> bool:
         return len(labels) == 1
     common = len(set(Path(one).parents) & set(Path(other).parents))
     first, second = (Path(path).parts[common:] for path in (one, other))
-    own, theirs = (telling_words(" ".join(parts)) for parts in (first, second))
-    people = [telling_words(" ".join(filter(names_a_person, one[:-1]))) for one in (first, second)]
+    own, theirs = (distinctive_words(" ".join(parts)) for parts in (first, second))
+    people = [
+        distinctive_words(" ".join(filter(names_a_person, one[:-1]))) for one in (first, second)
+    ]
     if all(people) and not (people[0] & theirs or people[1] & own):
         return False
     # Such as p01_pet beside p02_roi.
@@ -239,7 +241,9 @@ def _numbered(words: set[str]) -> set[str]:
 
 def kinship(image: str | None, scan: str | None) -> int:
     """How many words and numbers two paths share, such as a subject's folder or initials."""
-    return len(telling_words(image) & telling_words(scan)) if may_be_same(image, scan) else -1
+    return (
+        len(distinctive_words(image) & distinctive_words(scan)) if may_be_same(image, scan) else -1
+    )
 
 
 def home_of_scan(
@@ -252,7 +256,7 @@ def home_of_scan(
 
 
 def home_of_image(subjects: list[Subject], shown: Subject, source: str | None) -> Subject | None:
-    """The subject on show, unless the image's path speaks for another."""
+    """The subject on show, unless the image's path is more like another's."""
     if source is None or (not shown.scans and may_be_same(shown.source, source)):
         return shown
     closest = max([shown, *reversed(subjects)], key=lambda one: kinship(source, one.source))

@@ -18,7 +18,7 @@ _SCATTERED_ZEROS = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Summaries:
-    """(z, y, x) images. `uptake` leans to the early frames, when brain outshines scalp most.
+    """(z, y, x) images. `uptake` favours the early frames, when brain most exceeds scalp.
 
     `inflow` follows perfusion, and `half_inflow` is the part of it from every other frame.
     `finite` and `measured` mark the voxels that hold numbers in every frame, and those of them

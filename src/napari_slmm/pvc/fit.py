@@ -29,8 +29,8 @@ _MOST_ROUNDS = 6
 # In widths of the PSF: its tail, which OSEM leaves positive, and resolution modelling negative.
 _TAIL = 2.0
 _VESSEL_SDS = 4.0
-# What the model misses follows the anatomy, so it does this many times the harm, as a variance,
-# that it does when mirrored. Measured on the twins of development.
+# What the model misses follows the anatomy, so it adds this many times as much variance as it does
+# when mirrored. Measured on the twins of development.
 _ALIGNED = 1.55
 
 
@@ -95,8 +95,8 @@ class _Solver:
         in_brain = (
             self._packed.T @ (view.brain * view.weights) / np.maximum(compartments.sizes, 1e-9)
         )
-        # The compartments that are mostly brain, and in view, speak for the rest.
-        self._telling = np.flatnonzero(in_brain >= min(0.5, in_brain.max()))
+        # The compartments that are mostly brain, and in view, set the directions in time for all.
+        self._informative = np.flatnonzero(in_brain >= min(0.5, in_brain.max()))
         self._blur_by(psf)
         self._directions = self._time_directions()
 
@@ -104,7 +104,8 @@ class _Solver:
         self._design = Design(self._fractions, self._view.domain, psf)
         self._gram = self._design.gram(self._view.weights)
         self._sums = self._design.project(self._view.data, self._view.weights)
-        # Nested effects overlap, and an unseen one has no data: a faint pull settles both.
+        # Nested effects overlap, and an unseen one has no data: a weak ridge penalty makes both
+        # well posed.
         pull = np.where(self._effects.group == FREE, 1e-6, 1e-3)
         self._inverse = inverse(self._gram + np.diag(pull + 1e-7 * np.diag(self._gram)))
 
@@ -122,8 +123,8 @@ class _Solver:
 
     def _time_directions(self) -> np.ndarray:
         """(L, L), orthonormal: the principal components of the TACs of the brain's compartments."""
-        tacs = self._loadings[self._telling] @ (self._inverse @ self._sums)
-        precisions = self._precisions(self._telling)
+        tacs = self._loadings[self._informative] @ (self._inverse @ self._sums)
+        precisions = self._precisions(self._informative)
         # A large region counts no more than a middling one.
         weights = np.minimum(precisions, np.median(precisions))
         return np.linalg.eigh(tacs.T * weights @ tacs)[1][:, ::-1]
@@ -283,7 +284,10 @@ class _Solver:
         """
         roots, squares = np.sqrt(self._view.weights), []
         residual *= roots
-        loadings, precisions = self._loadings[self._telling], self._precisions(self._telling)
+        loadings, precisions = (
+            self._loadings[self._informative],
+            self._precisions(self._informative),
+        )
         for mirror in self._view.mirrors():
             errors = self._inverse @ self._design.project(residual.take(mirror, 1), roots)
             squares.append((loadings @ errors) ** 2 * precisions[:, None])

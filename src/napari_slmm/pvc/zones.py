@@ -57,7 +57,7 @@ def find_midline(domain: Domain, maps: np.ndarray, trusted: np.ndarray) -> Midli
 
 
 def _handicap(normals: np.ndarray) -> np.ndarray:
-    """Of two planes that fit about as well, the one across the scanner's left and right wins."""
+    """Of two planes that fit about as well, take that across the scanner's left and right."""
     return 2 - normals[..., 2] ** 2
 
 

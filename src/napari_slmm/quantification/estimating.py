@@ -35,7 +35,7 @@ from napari_slmm.quantification.zones import (
 _BOTH_SIDES = {"Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"}
 _OF_ZONES = {"asymmetry": np.nan, "asymmetry_se": np.nan, "rim_active": None}
 # In mL: a smaller part's TAC is distorted by the PVC, so a poor fit to it is no warning.
-_TELLING_ML = 1.0
+_INFORMATIVE_ML = 1.0
 
 
 def estimated(
@@ -137,8 +137,10 @@ def _model(
     source = found.pvc.request.source
     voxels, timing = found.pvc.brain.some(), source.since_injection
     assert timing is not None and source.timing is not None
-    telling = [one.tac.values for one in (*found.regions, *found.lesions) if _is_telling(one)]
-    tacs = np.array(telling or [voxels.mean(axis=1)], float).T
+    informative = [
+        one.tac.values for one in (*found.regions, *found.lesions) if _is_informative(one)
+    ]
+    tacs = np.array(informative or [voxels.mean(axis=1)], float).T
     injection = float(source.timing.frame_start[0] - timing.frame_start[0])
     tissue = Tissue(timing, tacs.mean(axis=1), injection, source.units, scan.tracer)
     reference = found.reference.tac.values if found.reference else None
@@ -150,10 +152,12 @@ def _name(entry: Entry) -> str:
     return Quantities.name_of(entry.before)
 
 
-def _is_telling(entry: Entry) -> bool:
+def _is_informative(entry: Entry) -> bool:
     """Whether it is brain, and large enough for its TAC to show what the model makes of that."""
     is_tissue = entry.after.get("tissue") != "other" and is_brain(_name(entry))
-    return entry.tac.values is not None and is_tissue and entry.before["volume_ml"] >= _TELLING_ML
+    return (
+        entry.tac.values is not None and is_tissue and entry.before["volume_ml"] >= _INFORMATIVE_ML
+    )
 
 
 def _all_rows(estimator: Estimator, found: Measured, rule: RimRule) -> dict[Entry, Row]:
@@ -184,14 +188,16 @@ def _checked(
         model, tacs.T, np.reshape(least, tacs.shape).T, counts_bias=found.reference is None
     )
     columns = {entry: column for column, entry in enumerate(entries)}
-    telling = [entry for entry in (*found.regions, *found.lesions) if _is_telling(entry)]
+    informative = [entry for entry in (*found.regions, *found.lesions) if _is_informative(entry)]
     warnings, notes = checks.messages(
-        {columns[entry]: _name(entry) for entry in telling},
-        [columns[entry] for entry in telling if entry in found.lesions],
+        {columns[entry]: _name(entry) for entry in informative},
+        [columns[entry] for entry in informative if entry in found.lesions],
     )
     messages.warn("model", *warnings)
     messages.note("model", *notes)
-    messages.checks.append(checks.verdict([columns[one] for one in telling], is_sound=not warnings))
+    messages.checks.append(
+        checks.verdict([columns[one] for one in informative], is_sound=not warnings)
+    )
     return {entry: checks.applied(row, columns.get(entry)) for entry, row in rows.items()}
 
 

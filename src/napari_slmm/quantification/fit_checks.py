@@ -33,10 +33,10 @@ _SENTENCES = {
     "determine {quantity} there.",
 }
 _CAUSES = (diagnosis.TRAPPED, diagnosis.NOT_TRAPPED, diagnosis.NO_VALUE)
-# Among a hundred regions some are always odd. Slight faults in this fraction of the rows, or grave
-# ones in that, are the model's, and are worth a warning.
+# Among a hundred regions some are always odd. Slight faults in this fraction of the rows, or
+# serious ones in that, are the model's, and are worth a warning.
 _MANY_SLIGHT = 0.5
-_MANY_GRAVE = 0.1
+_MANY_SERIOUS = 0.1
 
 
 def is_brain(name: str) -> bool:
@@ -63,7 +63,7 @@ class FitChecks:
             self._input_error = model.input_error(tacs)
             self._bias = model.bias(tacs, self.noise) if counts_bias else 0 * self._input_error
             found = model.faults(tacs, self.noise)
-        found[diagnosis.NO_VALUE] = diagnosis.GRAVE * np.isnan(model.fit(tacs)[0])
+        found[diagnosis.NO_VALUE] = diagnosis.SERIOUS * np.isnan(model.fit(tacs)[0])
         self._sizes: dict[str, np.ndarray] = {}
         is_explained = np.zeros(tacs.shape[1], bool)
         for fault in (one for one in _SENTENCES if one in found):
@@ -92,10 +92,10 @@ class FitChecks:
             if not worst:
                 continue
             text = _SENTENCES[fault].format(names=some_of(names[n] for n in worst), **about)
-            grave = {n for n in worst if sizes[n] >= diagnosis.GRAVE}
-            fraction = max(len(worst) / _MANY_SLIGHT, len(grave) / _MANY_GRAVE) / len(names)
-            is_grave = fraction >= 1 or bool(grave & set(foremost))
-            (warnings if is_grave else notes).append(text[0].upper() + text[1:])
+            serious = {n for n in worst if sizes[n] >= diagnosis.SERIOUS}
+            fraction = max(len(worst) / _MANY_SLIGHT, len(serious) / _MANY_SERIOUS) / len(names)
+            is_serious = fraction >= 1 or bool(serious & set(foremost))
+            (warnings if is_serious else notes).append(text[0].upper() + text[1:])
         return warnings + _gap_warnings(self._model), notes
 
     def verdict(self, columns: Collection[int], *, is_sound: bool) -> Check:

@@ -104,7 +104,7 @@ def _parts(numbers: np.ndarray) -> list[np.ndarray]:
 
 
 def _binds(passed: np.ndarray | None, voxels: np.ndarray, low: float, within_ml: float) -> bool:
-    """The run's own verdict. A result without one goes by the interval, or by a part that binds."""
+    """By the run's test. Without one: by the confidence interval, or by a part that binds."""
     if passed is not None:
         return bool(passed[voxels].any())
     return bool(low > _NEGLIGIBLE or within_ml >= _PART_ML)

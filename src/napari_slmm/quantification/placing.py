@@ -27,7 +27,7 @@ def with_the_mri(volume: Volume, result: Result) -> Volume:
         and len(volume.label_sizes) < 5000
         and volume.cut_level is None
     )
-    if is_label_map and (fit := brain_of(result)).is_telling(volume):
+    if is_label_map and (fit := brain_of(result)).is_informative(volume):
         moved = volume.moved(move.matrix)
         here, there = 1 - fit.explained(volume), 1 - fit.explained(moved)
         if min(here, there) < _SURELY_BETTER * max(here, there):
@@ -50,7 +50,7 @@ def brain_in(image: np.ndarray, grid: Grid) -> AtlasFit:
 
 def check_atlas(atlas: Volume, fit: AtlasFit, messages: Messages, *, is_whole: bool) -> None:
     """`is_whole` says that it is meant to label all of the brain."""
-    if not fit.is_telling(atlas):
+    if not fit.is_informative(atlas):
         return
     here, (distance, there) = fit.explained(atlas), fit.best_move(atlas)
     is_off = distance > _MOST_OFF and 1 - there < _SURELY_BETTER * (1 - here)

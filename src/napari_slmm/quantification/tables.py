@@ -128,9 +128,9 @@ def _tell_caveats(
         if caveat:
             kind = "far" if caveat == "cut" and not is_brain else caveat
             found.setdefault((kind, is_missed and is_brain), []).append(entry.before["name"])
-    for (kind, is_grave), names in found.items():
+    for (kind, is_serious), names in found.items():
         text = _CAVEATS[kind].format(some_of(names))
-        messages.add("regions", "warning" if is_grave else "note", text)
+        messages.add("regions", "warning" if is_serious else "note", text)
 
 
 def lesion_entries(pvc: Pvc, flow: Flow) -> list[Entry]:

@@ -56,7 +56,7 @@ class Estimator:
         self._reference, self._floor = None if reference is None else reference.weights, _UNEVEN
 
     def on(self, fit: RegionalFit | None) -> "Estimator":
-        """For the TACs of another fit, whose errors owe nothing to the reference's."""
+        """For the TACs of another fit, whose errors are independent of the reference's."""
         other = copy(self)
         if fit is not self._fit:
             other._fit, other._reference = fit, None

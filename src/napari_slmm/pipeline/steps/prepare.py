@@ -41,7 +41,7 @@ class Prepared:
     """What the steps share. Each fills in `settings`, and adds to `messages`.
 
     The observation holds the voxels that are mostly brain. `possible`, `lesion_mask` and `weights`
-    are (z, y, x): where there may be any brain, the lesion mask, and each voxel's say in a fit.
+    are (z, y, x): where there may be any brain, the lesion mask, and each voxel's weight in a fit.
     """
 
     scan: Scan

@@ -14,7 +14,7 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.plugin.display import legend, overlay
 from napari_slmm.plugin.display.geometry import PLANES
-from napari_slmm.plugin.display.layers import RAMP_PREFIX, is_anatomy, telling_frame
+from napari_slmm.plugin.display.layers import RAMP_PREFIX, informative_frame, is_anatomy
 from napari_slmm.plugin.display.legend import bounds_of, shown_layers
 from napari_slmm.plugin.display.origin import Origin, origin_of
 from napari_slmm.plugin.display.overlay import Overlay, canvas_of, true_depth
@@ -213,7 +213,7 @@ class Display:
         dims.rollable = tuple(axis >= dims.ndim - 3 for axis in range(dims.ndim))
         self._order = tuple(dims.order)
         if origin.scan:
-            self._open_on(layer, telling_frame(origin.scan))
+            self._open_on(layer, informative_frame(origin.scan))
         if self.viewer.canvas.grid.enabled:
             self._label_tiles()
         if dims.ndisplay == 3:

@@ -94,7 +94,7 @@ def looks_like_labels(volume: Volume) -> bool:
     return bool(is_binary or share_alike > (0.3 if _MASK_NAME.search(volume.name) else 0.75))
 
 
-def telling_frame(scan: Scan) -> int:
+def informative_frame(scan: Scan) -> int:
     """The frame with the most counts, which shows the brain best."""
     means = np.nan_to_num(scan.data[::4, ::4, ::2], posinf=0, neginf=0).mean(axis=(0, 1, 2))
     return int(np.argmax(means * frame_weights(scan.timing, scan.n_frames)))
@@ -103,7 +103,7 @@ def telling_frame(scan: Scan) -> int:
 def scan_layer(scan: Scan) -> LayerData:
     # The bolus in the vessels would leave the tissue black, so limits follow the later frames.
     elapsed = np.cumsum(frame_weights(scan.timing, scan.n_frames))
-    frames = {*np.searchsorted(elapsed, [0.5, 0.9]), telling_frame(scan)}
+    frames = {*np.searchsorted(elapsed, [0.5, 0.9]), informative_frame(scan)}
     top = max(bright_end(scan.data[..., frame]) for frame in frames)
     shown = geometry.to_display(scan.data, scan.grid)
     spans = np.array([_span(frame) for frame in shown])

@@ -13,7 +13,7 @@ _N_POINTS = 20_000
 _STEPS = (8.0, 4.0, 2.0)
 _ARM = 60.0
 # Labels that fill less of the brain than this would fit in many places.
-_LEAST_TELLING = 0.15
+_LEAST_INFORMATIVE = 0.15
 
 
 class AtlasFit:
@@ -32,9 +32,9 @@ class AtlasFit:
         values = np.array([image[chosen] for image in images], float)
         self._values = values - values.mean(axis=1, keepdims=True)
 
-    def is_telling(self, labels: Volume) -> bool:
+    def is_informative(self, labels: Volume) -> bool:
         filled = np.count_nonzero(labels.data) * labels.grid.voxel_ml
-        return bool(filled > _LEAST_TELLING * self._brain_ml)
+        return bool(filled > _LEAST_INFORMATIVE * self._brain_ml)
 
     def explained(self, labels: Volume, matrix: np.ndarray | None = None) -> float:
         """The fraction of the images' variance that lies between the labels."""

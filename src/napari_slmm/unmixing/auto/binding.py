@@ -21,7 +21,8 @@ from napari_slmm.unmixing.auto.health import MORE_BOUND, Health, mixed
 from napari_slmm.unmixing.auto.priors import BLOOD, GRAY
 from napari_slmm.unmixing.auto.varying import Fit, Problem
 
-# Abundances of tissue: with less a voxel has no excess, and with more it speaks for its tissue.
+# Abundances of tissue: with less a voxel has no excess, and with more it counts as a sample of its
+# tissue.
 _SOME_TISSUE = 0.3
 _MOSTLY = 0.6
 # Healthy uptake drifts over this many mm. Where less than this fraction of the tissue around is
@@ -74,7 +75,8 @@ def judge_binding(
     judge = _BindingTest(observation, head, problem, fit, directions, test)
     health = judge.usual_health()
     binding = judge.against(health)
-    # The regions were fitted with zones around the lesion masks, but blind to any other binding.
+    # The regions were fitted with zones around the lesion masks, but without a term for any other
+    # binding.
     if (binding.binds & ~head.in_zones).any():
         health = health.apart_from(head, problem, fit, binding.binds, judge.clear(binding))
         if health is not binding.health:
@@ -112,7 +114,7 @@ class _BindingTest:
         return health.within_reason(self._head, frames, self._late)
 
     def _flow_models(self, expected: np.ndarray) -> tuple[list[FlowModel], np.ndarray]:
-        """The tracer's rates: for the scan, and for each lesion mask as its own TAC tells them."""
+        """The tracer's rates: for the scan, and for each lesion mask from its own TAC."""
         observation, domain = self._observation, self._head.domain
         usual = flow_model(observation, self._directions, self._fit.deviations.shape[1])
         models, number = [usual], np.zeros(domain.size, np.intp)
@@ -169,10 +171,10 @@ class _BindingTest:
     ) -> Evidence:
         observation, domain, width = self._observation, self._head.domain, self._width
         weights = self._tissue * self.is_tissue
-        # A voxel that little tracer reaches says little about its spot.
-        say = weights * np.minimum(flow, 1)
+        # A voxel with little flow has a noisy excess, and weighs less in its spot.
+        by_flow = weights * np.minimum(flow, 1)
         spots, in_spot = (
-            domain.average(one, say, SPOT_FWHM * width) for one in (excess, uncertainty)
+            domain.average(one, by_flow, SPOT_FWHM * width) for one in (excess, uncertainty)
         )
         usual = self._typical & (spots < MORE_BOUND) if health.is_widespread else self._typical
         spreads = [robust_sd(sample(spots[one])) if one.sum() > 10 else 0.1 for one in usual]
@@ -199,7 +201,7 @@ class _BindingTest:
         return self._head.domain.blur(own, 1.5 * self._width)
 
     def clear(self, binding: Binding) -> np.ndarray:
-        """The voxels that tell what is healthy."""
+        """The voxels from which the healthy level is estimated."""
         is_usual = np.abs(binding.excess) < 4 * np.maximum(binding.spread, 0.05)
         return self._unmarked & self.is_tissue & ~binding.binds & is_usual
 

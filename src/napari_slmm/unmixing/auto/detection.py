@@ -16,7 +16,7 @@ from napari_slmm.preparation.noise import robust_sd, sample
 
 UNEVEN = 0.02
 """A reconstruction converges unevenly, and puts one patch this far off against those around."""
-# Of a relative change in flow, this abundance may show as excess: no tracer follows its model
+# Of a relative change in flow, this fraction may show as excess: no tracer follows its model
 # exactly.
 _FLOW_LEAK = 0.07
 
@@ -103,11 +103,11 @@ class Test:
 
     @property
     def whole_sds(self) -> float:
-        """Z for a lesion mask as a whole, which gets half of the rate."""
+        """The z for a lesion mask as a whole, which gets half of the rate."""
         return float(-ndtri(self.rate / 2))
 
     def spot_sds(self, tries: float) -> float:
-        """Z for each of so many spots, which share the other half."""
+        """The z for each of so many spots, which share the other half."""
         return float(-stdtrit(_FREEDOM, self.rate / 2 / max(tries, 1)))
 
 
@@ -137,7 +137,7 @@ def find_binding(
     )
     noise = patches.noise_in(in_spot) / evidence.level
     sds = np.hypot(np.hypot(np.maximum(evidence.spread, UNEVEN), uncertainty), noise)
-    # Healthy uptake strays by factors.
+    # Healthy uptake varies in proportion to its level.
     heights = searched * np.log1p(np.maximum(evidence.spots, -0.9))
     scores = heights / sds
     seeds = scores > (test.unmarked_sds or test.spot_sds(searched.sum() / per_try))
@@ -145,7 +145,7 @@ def find_binding(
     for voxels in lesion_masks:
         excess, error = patches.excess_in(voxels)
         error = np.hypot(error, uncertainty[voxels].mean())
-        # The fit lets a lesion mask stray as a whole, and its spots go with it.
+        # The fit gives a whole lesion mask one offset, whose error its spots have in common.
         needed = test.spot_sds(len(voxels) / per_try) * np.hypot(sds[voxels], error)
         seeds[voxels] = (excess > test.whole_sds * error) | (heights[voxels] > needed)
         # One that is smaller than the PSF goes with the tissue around it.

@@ -21,7 +21,7 @@ from napari_slmm.preparation.observation import Observation
 
 # Per minute. Brain tracers have a k2 within a factor of two of the middle one, two times in three.
 _K2 = np.geomspace(0.02, 0.5, 19)
-# k3 and k4, from one tissue to a tracer that is mostly bound and slow to let go.
+# k3 and k4, from one tissue to a tracer that is mostly bound and dissociates slowly.
 _EXCHANGES = ((0.0, 0.1), (0.04, 0.06), (0.016, 0.024), (0.07, 0.03), (0.03, 0.012))
 _FLOWS = np.geomspace(1 / 16, 4, 25)
 # The fraction of a TAC by which healthy tissue departs from any model's shape.
@@ -108,7 +108,7 @@ class Washout:
     weights: np.ndarray
 
     def posterior_given(self, found: np.ndarray, healthy: np.ndarray, noise: float) -> "Washout":
-        """After hearing one more patch's mean TAC, with this SD of noise along any direction."""
+        """The posterior, given one more patch's mean TAC with this noise SD in each direction."""
         return Washout(
             self.tracers, self.weights * (self.tracers.likelihood(found, healthy, noise) + 1e-30)
         )

@@ -61,7 +61,7 @@ class Head:
         brain, possible, lesion_mask, weights = map(domain.pack, images)
         lesion_mask = _without_holes(domain, lesion_mask, possible)
         if regions is not None:
-            # The shell's own edge is lit from beyond it. The regions say what lies there.
+            # Activity spills into the shell from beyond it. The regional fit gives that.
             weights *= possible | (domain.blur(np.ones(domain.size), observation.psf) > _ENCLOSED)
         return cls(domain, brain, possible, lesion_mask, weights, abundances, relabelled, regions)
 

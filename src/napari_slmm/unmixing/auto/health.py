@@ -19,9 +19,10 @@ _WINDOW = 0.18
 # The least-binding gray matter sets the healthy level only if it is this fraction of it all. The
 # cerebellum is 15 %.
 _LEAST_REFERENCE = 0.04
-# In setting a region's level, a voxel that binds gives this much of a vote to its tissue's.
+# In setting a region's level, a voxel that binds counts, with this weight, as its tissue's usual
+# level.
 _VOTE = 0.05
-# In SDs among the regions: what a region has beyond this is not taken for its own health.
+# In SDs among the regions: what a region has beyond this is not taken for healthy.
 _BRIGHTEST = 4.4
 
 
@@ -29,7 +30,7 @@ _BRIGHTEST = 4.4
 class Health:
     """The usual `tacs` (R, 2) of gray and white, and what a voxel's region adds (2, D, N).
 
-    `is_widespread` says that most gray matter binds. Regions then have no say.
+    `is_widespread` says that most gray matter binds. The regions' own levels are then not used.
     """
 
     tacs: np.ndarray

@@ -24,11 +24,11 @@ class Mixture:
 
     site: Domain
     view: Domain
-    """The voxels that see the site."""
+    """The voxels into which the site's activity spills."""
     psf: np.ndarray
     misfit: Misfit
     rest: np.ndarray
-    """(R, N): all other activity, as the `view` sees it."""
+    """(R, N): all other activity, blurred into the `view`."""
     tissue: np.ndarray
     """tau (n,)."""
     healthy: np.ndarray
@@ -58,7 +58,7 @@ class Mixture:
         return np.flatnonzero(self.view.pack(self.site.mask))
 
     def seen(self, tacs: np.ndarray) -> np.ndarray:
-        """The site's tissue with these TACs, as the view sees it."""
+        """The site's tissue with these TACs, blurred into the view."""
         image = np.zeros((len(tacs), self.view.size), np.float32)
         image[:, self.inside] = self.tissue * tacs
         return self.view.blur(image, self.psf)

@@ -24,7 +24,7 @@ from napari_slmm.unmixing.basis import learn_from_region
 
 _WEAKEST = 1.35
 # Purity is the abundance of binding within this many widths of the PSF, to this power, so that a
-# lesion's core speaks for its rim.
+# rim takes its plateau from the lesion's core.
 _PURITY_WIDTH = 1.5
 _PURITY_POWER = 8
 # Where the purity around is below this, there is no core.
@@ -104,7 +104,7 @@ def find_plateau(site: Site, width: float, resolution: float, *, by_tissue: bool
     level = np.maximum(combine(site.late, site.unbound), 1e-20)
     lowest = np.maximum(site.excess_of(_WEAKEST), 0.05)
     foot = np.minimum(HEALTHY_SDS * site.spread, lowest / 2)
-    # An excess of twice that is binding through and through.
+    # An excess of twice that counts as pure binding.
     foot = np.where(site.lesion_mask, 0, np.clip(2 * foot - excess, 0, foot))
     kinds = site.kinds**2 if by_tissue else np.ones((1, near.size), np.float32)
     abundance = np.clip(excess / (1.4 * lowest), 0, 1)
