@@ -196,4 +196,4 @@ def test_the_psf_that_is_measured_on_coarse_voxels_does_not_follow_the_stated_on
     study = Path(__file__).parents[1] / "saved/version-3/study"
     roi, labels = (study / f"masks/sub-1_{name}.nii.gz" for name in ("lesion", "dseg"))
     result = slmm.unmix(study / "sub-1/pet/sub-1_pet.nii.gz", roi, anatomy=labels, fwhm=stated)
-    assert result.figures.measured_fwhm == pytest.approx(5.8, abs=0.5)
+    assert result.figures.measured_fwhm == pytest.approx(5.8, abs=0.15)

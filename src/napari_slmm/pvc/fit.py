@@ -25,6 +25,8 @@ _GUESSES = (0.07, 0.02, 0.01, 0.01, 0.002)
 _PSF_UNCERTAINTY = 0.04
 # The image is linear in the PSF's width while that changes by less than this fraction.
 _LINEAR = 0.1
+# Of the relative change in the PSF's variance.
+_STEP_LIMITS = (-0.6, 1.0)
 _MOST_ROUNDS = 6
 # In widths of the PSF: its tail, which OSEM leaves positive, and resolution modelling negative.
 _TAIL = 2.0
@@ -155,20 +157,22 @@ class _Solver:
 
     def solve(self, blur: Blur, motion: np.ndarray, warp: Warp | None) -> tuple[RegionalFit, float]:
         guiding, factor = self._along(self._directions[:, :_GUIDING]), 1.0
-        last_change, damping = 1.0, 1.0
+        last_step, last_change = 0.0, 1.0
         for done in range(_MOST_ROUNDS):
             report("Fitting the regions")
-            change = self._refine(guiding, warp)
-            # A PSF about as narrow as a voxel changes the image faster than its linear model
-            # says. The steps then overshoot to and fro, and each turn halves them.
-            if abs(change - 1) > _LINEAR and (change - 1) * (last_change - 1) < 0:
-                damping /= 2
-            change **= damping
-            if abs(change - 1) > _LINEAR:
-                factor, last_change, change = factor * change, change, 1.0
-                self._blur_by(factor * blur.widths)
-            elif done > 0 or warp is None:
+            step = self._refine(guiding, warp)
+            change = float(np.sqrt(1 + np.clip(step, *_STEP_LIMITS)))
+            if abs(change - 1) <= _LINEAR:
+                if done > 0 or warp is None:
+                    break
+            elif step * last_step < 0:
+                ends = {factor / last_change: last_step, factor: step}
+                factor, change = self._factor_between(ends, blur, guiding, warp), 1.0
                 break
+            else:
+                last_step, last_change = step, change
+                factor, change = factor * change, 1.0
+                self._blur_by(factor * blur.widths)
         del guiding
         if not blur.is_stated:
             return self._posterior(motion, change, _PSF_UNCERTAINTY), factor * change
@@ -176,6 +180,27 @@ class _Solver:
             self._blur_by(blur.widths)
         uncertainty = float(np.hypot(_PSF_UNCERTAINTY, factor * change - 1))
         return self._posterior(motion, 1.0, uncertainty), factor * change
+
+    def _factor_between(
+        self, ends: dict[float, float], blur: Blur, rows: np.ndarray, warp: Warp | None
+    ) -> float:
+        """The factor at which the step vanishes, from two `ends` with steps of opposite sign.
+
+        A PSF about as narrow as a voxel changes the image faster than its linear model says, so
+        Gauss-Newton's steps overshoot to and fro.
+        """
+        from scipy.optimize import brentq
+
+        def step_at(factor: float) -> float:
+            if factor in ends:
+                return ends[factor]
+            report("Fitting the regions")
+            self._blur_by(factor * blur.widths)
+            return self._refine(rows, warp)
+
+        factor = float(brentq(step_at, *ends, rtol=_PSF_UNCERTAINTY / 4))
+        self._blur_by(factor * blur.widths)
+        return factor
 
     def _widening(self, image: np.ndarray) -> np.ndarray:
         """The change in an image for a PSF whose variance is larger by all of itself."""
@@ -186,7 +211,10 @@ class _Solver:
         return self._view.domain.blur(image, _TAIL * self._design.psf) - image
 
     def _refine(self, rows: np.ndarray, warp: Warp | None) -> float:
-        """A Gauss-Newton step in the displacement and the PSF. Returns the factor on its width."""
+        """A Gauss-Newton step in the displacement and the PSF.
+
+        Returns the relative change in the PSF's variance.
+        """
         view, domain = self._view, self._view.domain
         image = self._design.image(self._fitted(rows))
         if self._shift.any():
@@ -210,7 +238,7 @@ class _Solver:
             weights /= np.float32(self._sharing(residual[0]))
             residual += along(domain, self._shift, image)
             self._shift = warp.fit(gradient(domain, image), residual, weights)
-        return float(np.sqrt(1 + np.clip(step, -0.6, 1.0)))
+        return step
 
     def _sharing(self, residual: np.ndarray) -> float:
         """How many voxels share one draw of the residual, at the scale of an edge."""
