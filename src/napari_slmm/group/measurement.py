@@ -237,4 +237,4 @@ def _read_classes(path: Path) -> Classes | None:
 
 
 def _number(cell: Any) -> float:
-    return np.nan if cell in (None, "n/a") else float(cell)
+    return np.nan if cell is None else documents.number_of(cell)

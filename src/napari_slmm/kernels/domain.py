@@ -88,7 +88,7 @@ class Domain:
                 self._layouts[reach] = self._layout(*reach)
             n_planes = len(source) * self.mask.shape[0]
             arguments = (source, out, *self._layouts[reach], *taps)
-            # Each fraction blurs again the planes within reach of its ends.
+            # Each thread's part blurs again the planes within reach of its ends.
             run_split(loops.blur_planes, n_planes, *arguments, least=8 * reach[0] + 1)
         else:
             out[:] = source

@@ -73,7 +73,7 @@ class _CompileNotice(event.Listener):
 
 @lru_cache
 def _shares(n_items: int, n_threads: int, least: int) -> tuple[tuple[int, int], ...]:
-    """Large fractions first, then small ones with which a fast core makes up for a slow one."""
+    """Large parts first, then small ones with which a fast core makes up for a slow one."""
     ends = [n_items]
     for left in (n_items // 16, n_items // 4):
         if n_threads > 1 and left >= least * n_threads:
@@ -86,7 +86,7 @@ def _shares(n_items: int, n_threads: int, least: int) -> tuple[tuple[int, int], 
 
 
 def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any, least: int = 2) -> None:
-    """Call `kernel(first, last, *arguments)` on fractions of `range(n_items)`.
+    """Call `kernel(first, last, *arguments)` on parts of `range(n_items)`.
 
     `least` is the smallest share that is worth a call of its own.
     """

@@ -53,13 +53,9 @@ if TYPE_CHECKING:
 
 USUAL_REFERENCE = "cerebellar cortex"
 
-# A name that two of these fraction belongs to the first. So the GTM takes the result's PSF.
-_GROUPS = (INPUT_OPTIONS, SETTING_OPTIONS, QUANTIFY_OPTIONS)
-ANALYSIS_OPTIONS = {
-    name: next(group[name] for group in _GROUPS if name in group)
-    for group in (INPUT_OPTIONS, QUANTIFY_OPTIONS, SETTING_OPTIONS)
-    for name in group
-} | {"realign": replace(SETTING_OPTIONS["realign"], usual=None)}
+# `fwhm` is the unmixing's, and the GTM takes the result's. `realign` is left to the scan.
+ANALYSIS_OPTIONS = INPUT_OPTIONS | QUANTIFY_OPTIONS | SETTING_OPTIONS
+ANALYSIS_OPTIONS["realign"] = replace(SETTING_OPTIONS["realign"], usual=None)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -453,13 +449,17 @@ def with_usual_tables(
     """With what `analyse` and the viewer take for each choice that was left open."""
     legend = result.regions.legend if result.regions else None
     atlas, table = options.atlas or result.kept_atlas, names_table(options)
-    # The anatomy's regions are the table's, also where it did not guide the run.
-    if atlas is None and legend is None and anatomy and usual_sets(_names_in(anatomy, table)):
-        options, atlas = replace(options, atlas=anatomy), anatomy
     if atlas is not None:
-        names = _names_in(atlas, table)
+        names = list(naming.all_label_names(atlas, table).values())
+    elif legend is not None:
+        names = list(renamed(legend.names, table).values())
     else:
-        names = list(renamed(legend.names, table).values()) if legend else []
+        # The anatomy's regions are the table's, also where it did not guide the run.
+        names = list(naming.all_label_names(anatomy, table).values()) if anatomy else []
+        if usual_sets(names):
+            options = replace(options, atlas=anatomy)
+        else:
+            names = []
     if options.sets is None and usual_sets(names):
         options = replace(options, sets=(USUAL,))
     if options.blood is None and not options.names_a_reference:
@@ -473,8 +473,3 @@ def with_usual_tables(
 def usual_reference(region_names: Sequence[str]) -> str | None:
     """The name of the set that is the reference, if an atlas with these regions has it."""
     return USUAL_REFERENCE if named_set(USUAL_REFERENCE, region_names) else None
-
-
-def _names_in(atlas: Volume, table: Path | None) -> list[str]:
-    labels = [label for label in atlas.label_sizes if label]
-    return list(naming.label_names(atlas, labels, table).values())

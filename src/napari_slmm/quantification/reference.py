@@ -77,13 +77,9 @@ def _of_mask(mask: Volume, pvc: Pvc, messages: Messages) -> Reference:
     if mask.labels:
         kind = _kind_of(mask.labels)
         if pvc.request.reference and pvc.request.reference_labels:
-            names = naming.label_names(pvc.request.reference, _all_labels(pvc.request.reference))
+            names = naming.all_label_names(pvc.request.reference)
             name = _named(mask.labels, names, mask.name)
     return Reference(tac, f"{name} ({_size(voxels, pvc)})", voxels, kind)
-
-
-def _all_labels(image: Volume) -> list[int]:
-    return [label for label in image.label_sizes if label]
 
 
 def _of_labels(pvc: Pvc, messages: Messages) -> Reference:

@@ -22,7 +22,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io.images.nifti import read_nifti, write_nifti
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.basis_file import basis_json, load_basis
-from napari_slmm.io.tables.label_names import label_names
+from napari_slmm.io.tables.label_names import all_label_names
 from napari_slmm.io.tables.table import read_table
 
 _ARRAYS = ("loadings", "effects", "directions", "covariance", "psf_change", "seen", "motion")
@@ -158,7 +158,7 @@ def write_result(result: Result, folder: Path) -> None:
         texts["motion.tsv"] = documents.motion_tsv(result.motion)
     if atlas := result.kept_atlas:
         write_nifti(folder / _ATLAS, atlas.whole_labels(), atlas.grid)
-        names = label_names(atlas, [label for label in atlas.label_sizes if label])
+        names = all_label_names(atlas)
         texts[_ATLAS_NAMES] = documents.to_tsv(["index", "name"], names.items())
     if result.basis:
         texts["basis.json"] = basis_json(result.basis)

@@ -253,6 +253,10 @@ def label_names(atlas: Volume, labels: list[int], table: Path | None = None) -> 
     return {label: names.get(label) or f"label {label}" for label in labels}
 
 
+def all_label_names(atlas: Volume, table: Path | None = None) -> dict[int, str]:
+    return label_names(atlas, [label for label in atlas.label_sizes if label], table)
+
+
 def absent_names(atlas: Volume, table: Path | None = None) -> list[str]:
     """The regions that the atlas's own table names, and that have no voxel in it."""
     found = table or table_beside(atlas.source)
@@ -271,8 +275,7 @@ def label_numbers(
     atlas: Volume, chosen: Sequence[Label], table: Path | None = None
 ) -> tuple[int, ...]:
     has_names = any(isinstance(label, str) for label in as_labels(chosen))
-    present = [label for label in atlas.label_sizes if label] if has_names else []
-    return numbered(chosen, label_names(atlas, present, table) if has_names else {}, atlas.name)
+    return numbered(chosen, all_label_names(atlas, table) if has_names else {}, atlas.name)
 
 
 def numbered(chosen: Sequence[Label], names: dict[int, str], atlas: str) -> tuple[int, ...]:
