@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import Timing
-from napari_slmm.preparation.mri.segmentations import Segmentation
+from napari_slmm.preparation.mri.segmentations import LabelReading
 from napari_slmm.simulation import anatomy
 from napari_slmm.simulation.anatomy import blurred, regions
 from napari_slmm.simulation.kinetics import two_tissue_tac
@@ -27,7 +27,7 @@ _LEVEL_SD = 0.04
 _PALEST_GRAY = 0.3
 
 
-def striatal_phantom(voxel_size: float, segmentation: Segmentation | None = None) -> Phantom:
+def striatal_phantom(voxel_size: float, segmentation: LabelReading | None = None) -> Phantom:
     """On MNI152, or on a person's FreeSurfer `segmentation`.
 
     As in the paper, the binding differs between four quarters of the region.
@@ -61,7 +61,7 @@ def _template_parts() -> tuple[Body, list[np.ndarray]]:
     return Body(inside, grid), parts
 
 
-def _segmented_parts(segmentation: Segmentation) -> tuple[Body, list[np.ndarray]]:
+def _segmented_parts(segmentation: LabelReading) -> tuple[Body, list[np.ndarray]]:
     body, tissues = whole_head(segmentation.volume), segmentation.tissues
     gray = list({*tissues["gray"]} - {*_STRIATUM})
     return body, [np.isin(body.labels, one) for one in (_STRIATUM, gray, tissues["white"], VEIN)]

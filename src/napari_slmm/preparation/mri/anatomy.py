@@ -16,7 +16,7 @@ from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.volume import Volume
 from napari_slmm.preparation.mri.fitting import Anatomy, fit_anatomy
 from napari_slmm.preparation.mri.segmentations import (
-    Segmentation,
+    LabelReading,
     has_freesurfers_tissues,
     readings_of,
 )
@@ -32,7 +32,7 @@ _WHOLE_ML = 800.0
 _BETTER = 0.97
 
 
-def best_reading(readings: list[Segmentation], grid: Grid, summaries: Summaries) -> Segmentation:
+def best_reading(readings: list[LabelReading], grid: Grid, summaries: Summaries) -> LabelReading:
     """The one whose gray and white matter best explain the scan wherever there is a label."""
     if len(readings) == 1:
         return readings[0]
@@ -155,7 +155,7 @@ def guiding_anatomy(
 
 
 def _has_both(
-    maps: dict[str, Volume], segmentation: Segmentation | None, messages: Messages
+    maps: dict[str, Volume], segmentation: LabelReading | None, messages: Messages
 ) -> bool:
     given = {"gray", "white"} & set(maps)
     if segmentation is None and len(given) == 1:
@@ -229,7 +229,7 @@ def _with_atlas_as_anatomy(sources: SubjectImages, settings: Settings) -> Subjec
 
 
 def _tissue_maps(
-    sources: SubjectImages, segmentation: Segmentation | None, settings: Settings
+    sources: SubjectImages, segmentation: LabelReading | None, settings: Settings
 ) -> dict[str, Volume]:
     tissues = tissue_names(settings.n_tissues)
     if unknown := [name for name in sources.tissue_maps if name not in (*tissues, "csf")]:

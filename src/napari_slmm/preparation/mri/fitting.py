@@ -15,7 +15,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.kernels.fractions import place_labels
 from napari_slmm.preparation.displacement import slopes
-from napari_slmm.preparation.mri.segmentations import Segmentation, is_nested
+from napari_slmm.preparation.mri.segmentations import LabelReading, is_nested
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.preparation.summaries import Summaries
 
@@ -97,7 +97,7 @@ class Anatomy:
 
 
 def place_anatomy(
-    maps: Mapping[str, Volume], segmentation: Segmentation | None, grid: Grid, motion: np.ndarray
+    maps: Mapping[str, Volume], segmentation: LabelReading | None, grid: Grid, motion: np.ndarray
 ) -> Anatomy:
     """A tissue's own map counts before the `segmentation`."""
     target = replace(grid.canonical, affine=np.linalg.inv(motion) @ grid.canonical.affine)
@@ -129,7 +129,7 @@ def place_anatomy(
 
 def fit_anatomy(
     maps: Mapping[str, Volume],
-    segmentation: Segmentation | None,
+    segmentation: LabelReading | None,
     grid: Grid,
     summaries: Summaries,
     lesion: np.ndarray,

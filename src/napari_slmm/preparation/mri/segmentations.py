@@ -41,7 +41,7 @@ _SIZEABLE_ML = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class Segmentation:
+class LabelReading:
     """A label map, and the labels of 'gray' and of 'white' in it."""
 
     volume: Volume
@@ -79,7 +79,7 @@ def has_freesurfers_tissues(volume: Volume) -> bool:
     return {2, 41} <= set(in_brain[-4:]) and could_be_freesurfers(sizes)
 
 
-def readings_of(volume: Volume) -> list[Segmentation]:
+def readings_of(volume: Volume) -> list[LabelReading]:
     """The ways in which a label map can be read, the likeliest first. The scan decides."""
     present = set(volume.label_sizes) - {0}
     has_cerebrum = present & {41, 42} or (2 in present and present & set(range(1000, 3000)))
@@ -87,21 +87,21 @@ def readings_of(volume: Volume) -> list[Segmentation]:
         # Whatever else FreeSurfer's tools label is cortex, a nucleus or a part of one.
         gray = present - _FREESURFER_WHITE - _FREESURFER_NOT_BRAIN
         tissues = {"gray": sorted(gray), "white": sorted(present & _FREESURFER_WHITE)}
-        return [Segmentation(volume, tissues, "FreeSurfer's")]
+        return [LabelReading(volume, tissues, "FreeSurfer's")]
     schemes = dict(_SCHEMES) if max(present, default=0) <= 12 else {}
     if len(present) <= _MOST_CLASSES:
         names = label_names(volume, sorted(present))
         white = [label for label, name in names.items() if _IS_WHITE.search(name)]
         named = [n for n, name in names.items() if _IS_GRAY.search(name) and n not in white]
         schemes = {"its table names them": (named, white)} | schemes
-    found: list[Segmentation] = []
+    found: list[LabelReading] = []
     for scheme, both in schemes.items():
         tissues = {
             kind: sorted(present & set(own))
             for kind, own in zip(("gray", "white"), both, strict=True)
         }
         if all(tissues.values()) and tissues not in [one.tissues for one in found]:
-            found.append(Segmentation(volume, tissues, scheme))
+            found.append(LabelReading(volume, tissues, scheme))
     if not found:
         raise InputError(
             f"'{volume.name}' is not a FreeSurfer aseg, a BIDS dseg, or a label map of FSL, SPM or "
