@@ -1,13 +1,17 @@
-"""Twins of two people. Seeds below 200 have served development, and the rest only reporting."""
+"""Twins of four people. Seeds below 200 have served development, and the rest only reporting."""
 
 import csv
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from platformdirs import user_cache_path
 from public_data import needed
+from scipy import ndimage
 from simulated.scanner import Scanner
 from simulated.twin import TwinRecipe, make_twin
+from simulated.twin_disease import STROKES
+from simulated.twin_mri import raw_mri
 
 import napari_slmm as slmm
 from napari_slmm.io.tables.tacs import read_tacs
@@ -51,14 +55,52 @@ def family(subject, seed):
 DEVELOPMENT, REPORT = family("sub-002", 0), family("sub-018", 200)
 
 
+# These two have an aparc+aseg, and no curves of their own.
+WITHOUT_GTMSEG = ("sub-01", "subject1")
+
+
+def with_t1(subject, seed):
+    """The twins that are analysed from their person's T1."""
+    cases = [("own", "healthy", "usual"), ("TSPO", "healthy", "usual")]
+    cases += [("TSPO", "stroke", "usual"), ("own", "stroke", "resolution modelling")]
+    cases += [("TSPO", case, "usual") for case in (*STROKES[1:], "plaques")]
+    return [Spec(subject, *case, seed + number) for number, case in enumerate(cases)]
+
+
+T1_DEVELOPMENT = with_t1("sub-002", 20)[:4] + with_t1("sub-01", 40)
+T1_REPORT = with_t1("subject1", 220) + with_t1("sub-018", 240)[:4]
+
+
+def freesurfers_labels(subject):
+    if subject not in WITHOUT_GTMSEG:
+        return slmm.load_image(needed(f"twins/{subject}_gtmseg.nii.gz"))
+    given = slmm.load_image(needed(f"t1/{subject}_dseg.nii.gz"))
+    # As in a gtmseg, the corpus callosum and dark spots are the white matter of their side.
+    is_white = np.isin(given.data, (77, *range(251, 256)))
+    nearest = ndimage.distance_transform_edt(~np.isin(given.data, (2, 41)), return_indices=True)[1]
+    return replace(given, data=np.where(is_white, given.data[tuple(nearest)], given.data))
+
+
+def stripped_t1(subject):
+    return slmm.load_image(needed(f"t1/{subject}_T1w.nii.gz"))
+
+
+def load_mri(spec):
+    def make():
+        return raw_mri(draw_recipe(spec), stripped_t1(spec.subject), load_twin(spec).outline)
+
+    return cached(f"{spec} T1", make)
+
+
 def draw_recipe(spec):
     with needed("twins/gtmseg_dseg.tsv").open() as file:
         labels = {row["name"]: int(row["index"]) for row in csv.DictReader(file, delimiter="\t")}
-    own = f"twins/{spec.subject}_ses-baseline_pvc-agtm_tacs.tsv"
+    measured_in = "sub-002" if spec.subject in WITHOUT_GTMSEG else spec.subject
+    own = f"twins/{measured_in}_ses-baseline_pvc-agtm_tacs.tsv"
     table = read_tacs(needed(own if spec.curves == "own" else "tacs/ds005619_tacs.tsv"))
     voxel_size, scanner = SCANNERS[spec.scanner]
     return TwinRecipe(
-        segmentation=slmm.load_image(needed(f"twins/{spec.subject}_gtmseg.nii.gz")),
+        segmentation=freesurfers_labels(spec.subject),
         curves={label: table.tacs[name] for name, label in labels.items()},
         timing=table.timing,
         is_corrected=spec.curves == "own",

@@ -76,7 +76,7 @@ def make_twin(
 ) -> Twin:
     """`areas` draws a label map on the body's grid, for more of the truth than regions give."""
     rng = np.random.default_rng(recipe.seed)
-    body = _with_known_labels(parts.whole_head(recipe.segmentation), recipe.curves)
+    body = known_body(recipe)
     grid, disease = body.scanner_grid(recipe.voxel_size), draw_disease(recipe.case, body, rng)
     mixing = body.mixing(grid)
     maps = [disease.outline, areas(body, disease) if areas else np.zeros_like(disease.outline)]
@@ -114,7 +114,9 @@ def make_twin(
     )
 
 
-def _with_known_labels(body: Body, curves: Mapping[int, np.ndarray]) -> Body:
+def known_body(recipe: TwinRecipe) -> Body:
+    """The whole head, with only the labels that have a curve."""
+    body, curves = parts.whole_head(recipe.segmentation), recipe.curves
     labels = body.labels
     if parts.CSF in curves:
         labels = np.where(np.isin(labels, list({*parts.VENTRICLES} - {*curves})), parts.CSF, labels)

@@ -12,7 +12,8 @@ from napari_slmm.simulation.whole_head import CEREBRAL_WHITE, CSF, VENTRICLES, B
 from simulated.head_anatomy import smooth_field
 from simulated.head_lesions import ISCHEMIA, TERRITORY_FLOWS
 
-CASES = ("healthy", "stroke", "plaques", "subtle", "flow", "ischemia", "diffuse")
+STROKES = ("stroke", "large stroke", "midline stroke", "cavitated stroke")
+CASES = ("healthy", *STROKES, "plaques", "subtle", "flow", "ischemia", "diffuse")
 # Desikan and Killiany's parcels of both temporal lobes.
 TEMPORAL = tuple(side + n for side in (1000, 2000) for n in (1, 6, 7, 9, 15, 16, 30, 33, 34))
 PLAQUE_BINDING = (1.0, 1.0, 1.0, 1.2, 1.4)
@@ -23,6 +24,7 @@ _DIFFUSE_RISE = 0.4
 _N_PLAQUES = 30
 # In mm beyond the infarct's edge: where its band of binding starts, is full, and ends.
 _BAND = (-3.0, -1.0, 5.0, 8.0)
+_CAVITY_WALL = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,14 @@ def draw_disease(case: str, body: Body, rng: np.random.Generator) -> Disease:
     shape, tissue = body.grid.shape, body.brain & ~np.isin(body.labels, (*VENTRICLES, CSF))
     outline, (flow, binding) = np.zeros(shape, np.uint8), np.ones((2, *shape), np.float32)
     side = rng.choice([-1, 1])
-    if case == "stroke":
-        infarct = _territory(body, side, rng.uniform(19, 27), rng)
+    if case in STROKES:
+        radius = rng.uniform(19, 27) + 14 * (case == "large stroke")
+        infarct = _territory(body, 0 if case == "midline stroke" else side, radius, rng)
         beyond = ndimage.distance_transform_edt(~infarct) - ndimage.distance_transform_edt(infarct)
         outline[infarct & tissue], flow[infarct] = 1, 0.4
         binding[:] = np.interp(beyond, _BAND, (1, 1.9, 1.9, 1))
+        if case == "cavitated stroke":
+            flow[beyond < -_CAVITY_WALL] = 1e-3
     elif case == "flow":
         for number, factor in enumerate(TERRITORY_FLOWS, 1):
             territory = _territory(body, side if number == 1 else -side, 20, rng)
@@ -67,9 +72,12 @@ def draw_disease(case: str, body: Body, rng: np.random.Generator) -> Disease:
 
 
 def _territory(body: Body, side: int, radius: float, rng: np.random.Generator) -> np.ndarray:
-    """A ragged ball on one side of the cerebrum."""
+    """A ragged ball on one side of the cerebrum, or in its middle if `side` is 0."""
     places = np.argwhere(np.isin(body.labels, CEREBRAL_WHITE)) + body.grid.affine[:3, 3]
     offset = np.array([1.35 * side, rng.uniform(-0.5, 0.5), rng.uniform(0, 0.6)])
+    if not side:
+        # Above the ventricles, where both anterior cerebral arteries run.
+        offset[2] += 0.8
     centre = places.mean(axis=0) + places.std(axis=0) * offset
     return _distance(body.grid, centre) + 3 * smooth_field(body.grid, 20, rng) < radius
 
