@@ -18,7 +18,7 @@ from twin_family import REPORT, load_twin
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
-from napari_slmm.simulation import anatomy
+from napari_slmm.preparation.mni import template
 
 
 def motion(seeds):
@@ -59,7 +59,7 @@ def register(seeds):
         values = values * np.linspace(0.85, 1.15, len(values))[:, None, None]
         made = slmm.Volume(np.abs(values + rng.normal(0, 0.03, values.shape)), head.scan.affine)
         # The real template is skull-stripped, and fits only the heads that were built on it.
-        for name, t1 in {"whole head": made, "MNI152 T1": anatomy.template("t1")}.items():
+        for name, t1 in {"whole head": made, "MNI152 T1": template("t1")}.items():
             if name == "MNI152 T1" and not seed % 100 // 6 % 2:
                 continue
             pose = from_matvec(Rotation.random(rng=rng).as_matrix(), rng.normal(0, 60, 3))
@@ -74,7 +74,7 @@ def register(seeds):
             )
             strangers = {"mirrored": replace(t1, affine=np.diag([-1, 1, 1, 1]) @ t1.affine)}
             if name == "whole head" and not seed % 100 // 6 % 2:
-                strangers["MNI152 as another person"] = anatomy.template("t1")
+                strangers["MNI152 as another person"] = template("t1")
                 for kind, mri in strangers.items():
                     found = slmm.register(mri, head.scan)
                     show(f"{seed}, {kind}", f"{found.check.value:.0%} | {found.warnings}")

@@ -7,10 +7,11 @@ from scipy import ndimage
 
 import napari_slmm as slmm
 from napari_slmm.io.images.nifti import write_nifti
+from napari_slmm.preparation.mni import template
 from napari_slmm.simulation import anatomy
 
 grid = anatomy.centred_grid((4, 4, 4), (50, 60, 52))
-gray, white = (anatomy.template(kind) for kind in ("gray", "white"))
+gray, white = (template(kind) for kind in ("gray", "white"))
 closed = ndimage.gaussian_filter(gray.data + white.data, 2.5) > 0.4
 brain = ndimage.binary_fill_holes(closed)
 depth = ndimage.distance_transform_edt(brain) - ndimage.distance_transform_edt(~brain)

@@ -8,6 +8,7 @@ from scipy import ndimage
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid
 from napari_slmm.core.volume import Volume
+from napari_slmm.preparation.mni import template
 from napari_slmm.simulation import anatomy
 from napari_slmm.simulation.anatomy import ellipsoid
 
@@ -32,7 +33,7 @@ _VESSEL_RADIUS_MM = 3.5
 @cache
 def mni_head() -> Volume:
     """MNI152's brain, with a skull, a scalp and vessels drawn around it."""
-    gray, white = (anatomy.template(kind).values_on(_ONE_MM) for kind in ("gray", "white"))
+    gray, white = (template(kind).values_on(_ONE_MM) for kind in ("gray", "white"))
     # The template is an average, and a high threshold opens its sulci again.
     brain = gray + white > 0.72
     cranium = ndimage.binary_fill_holes(ndimage.gaussian_filter(gray + white, 3) > 0.35) | brain

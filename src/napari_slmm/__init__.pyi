@@ -34,6 +34,8 @@ from .pipeline.quantify_curves import quantify_curves as quantify_curves
 from .pipeline.realign import check_frames as check_frames
 from .pipeline.realign import realign as realign
 from .pipeline.register import register as register
+from .pipeline.segment import Segmentation as Segmentation
+from .pipeline.segment import segment as segment
 from .pipeline.unmix import initialize as initialize
 from .pipeline.unmix import unmix as unmix
 from .pipeline.write_report import write_report as write_report

@@ -7,10 +7,10 @@ from nibabel.affines import apply_affine
 
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
+from napari_slmm.preparation.mni import template
 from napari_slmm.preparation.mri.anatomy import best_reading
 from napari_slmm.preparation.mri.segmentations import readings_of
 from napari_slmm.preparation.summaries import summarize
-from napari_slmm.simulation import anatomy
 
 SCHEMES = {"FreeSurfer": (42, 41, 43), "BIDS": (1, 2, 3), "FSL": (2, 3, 1), "SimNIBS": (2, 1, 3)}
 
@@ -72,7 +72,7 @@ def test_maps_of_another_shape_are_doubted(head):
 
 def test_an_mri_is_registered_from_far_away(head):
     pose = rigid_matrix(np.array([60, -70, 40, *np.radians([16, -8, 9])]), np.zeros(3))
-    t1 = anatomy.template("t1")
+    t1 = template("t1")
     lesion = replace(head.roi, affine=pose @ head.scan.affine)
     found = slmm.register(replace(t1, affine=pose @ t1.affine), head.scan, also=[lesion])
     voxels = np.argwhere(head.brain)

@@ -28,6 +28,7 @@ for command in (
     unmixing.info,
     preparing.realign,
     preparing.register,
+    preparing.segment,
     unmixing.basis,
     unmixing.unmix,
     quantifying.quantify,

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from napari_slmm.core.progress import COMPILING, Progress, reporting_to
+from napari_slmm.core.progress import COMPILING, DOWNLOADING, Progress, reporting_to
 from napari_slmm.core.wording import printable
 
 
@@ -21,16 +21,16 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 @contextmanager
 def progress_bar() -> Iterator[None]:
-    """A bar on a terminal. In a log, only the one message that explains a slow first run."""
+    """A bar on a terminal. In a log, only the messages that explain a slow first run."""
     if not sys.stderr.isatty():
         said: list[str] = []
 
-        def mention_compiling(progress: Progress) -> None:
-            if progress.stage == COMPILING and not said:
-                said.append(COMPILING)
-                say(f"{COMPILING}.")
+        def mention(progress: Progress) -> None:
+            if progress.stage in (COMPILING, DOWNLOADING) and progress.stage not in said:
+                said.append(progress.stage)
+                say(f"{progress.stage}.")
 
-        with reporting_to(mention_compiling):
+        with reporting_to(mention):
             yield
         return
 

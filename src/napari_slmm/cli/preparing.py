@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import napari_slmm as slmm
 from napari_slmm.cli import options as o
-from napari_slmm.cli.console import progress_bar
+from napari_slmm.cli.console import print_table, progress_bar, say
 
 
 @o.taking(o.READING | o.some(o.SETTINGS, "drop_frames"))
@@ -50,3 +50,30 @@ def register(
         registration = slmm.register(images[0], read_pet(to, **given), also=images[1:])
         registration.save(out, overwrite=overwrite)
     print(f"{registration.note} Saved in {out}")
+
+
+def segment(
+    t1: Annotated[
+        Path, Argument(metavar="T1", help="A T1-weighted MRI: an image, or a DICOM folder.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write.")],
+    roi: Annotated[
+        Path | None, Option(metavar="MASK", help="A lesion mask. It is labelled as in health.")
+    ] = None,
+    series: Annotated[str | None, Option(metavar="N", help="The DICOM series to read.")] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Segment a T1 into tissues and FreeSurfer's regions, and map it to MNI space.
+
+    The network is brainchop's. It is downloaded on first use, unless SLMM_MODELS names its folder.
+    """
+    from napari_slmm.pipeline.segment import PICTURE, check_destination
+
+    check_destination(out, overwrite=overwrite)
+    with progress_bar():
+        found = slmm.segment(slmm.load_image(t1, series=series), roi)
+        found.save(out, overwrite=overwrite)
+    for note in found.notes:
+        say(f"Note: {note}")
+    print_table([(check.step, check.finding) for check in found.checks])
+    print(f"Saved in {out}. Look at {PICTURE}.")

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from napari_slmm.pipeline.batch.study import Study
 
 
-@o.taking(o.without(o.ANALYSING, "series", "flip", "covariates"), negatable=("realign", "register"))
+@o.taking(
+    o.without(o.ANALYSING, "series", "flip", "covariates"),
+    negatable=("realign", "register", "segment"),
+)
 def batch(
     context: Context,
     bids_dir: Annotated[Path, Argument(metavar="BIDS_DIR", help="The data set.")],
@@ -66,7 +69,8 @@ def batch(
     """Unmix every dynamic PET scan of a BIDS data set, or set them against its controls.
 
     The analysis level, participant or group, may follow OUT_DIR. File names may hold any of the
-    scan's entities, such as {sub}, {ses}, {trc}, {run} and {space}.
+    scan's entities, such as {sub}, {ses}, {trc}, {run} and {space}. Without --mri, --segment finds
+    each subject's T1.
     """
     if not find_spec("distributed"):
         raise InputError("slmm batch needs dask: install napari-slmm with its 'batch' extra.")

@@ -63,7 +63,7 @@ def _plain(value: Any) -> str:
     return "unknown" if value is None else str(value)
 
 
-@o.taking(o.ANALYSING, negatable=("realign", "register"))
+@o.taking(o.ANALYSING, negatable=("realign", "register", "segment"))
 def analyse(
     pet: o.Pet,
     out: Annotated[Path, Option(metavar="DIR", help="The result folder to write.")],
@@ -76,8 +76,8 @@ def analyse(
 ) -> None:
     """Go from a subject's files to maps, tables and a report.
 
-    It realigns and registers as the inputs need, unmixes and quantifies. The reference region is
-    the cerebellar cortex if the atlas has one.
+    It realigns, registers and segments as the inputs need, unmixes and quantifies. The reference
+    region is the cerebellar cortex if the atlas has one.
     """
     from napari_slmm.pipeline.analysis import run
 
@@ -94,7 +94,7 @@ def analyse(
     print(f"Saved in {out}")
 
 
-@o.taking(o.UNMIXING)
+@o.taking(o.UNMIXING, negatable=("register",))
 def unmix(
     pet: o.Pet,
     out: Annotated[Path, Option(metavar="DIR", help="The result folder to write.")],

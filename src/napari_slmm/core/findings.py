@@ -13,6 +13,7 @@ Code = Literal[
     "motion",
     "decay",
     "registration",
+    "segmentation",
     "anatomy",
     "atlas",
     "mask",
@@ -37,6 +38,9 @@ Code = Literal[
 _CODES_OF_STEPS: dict[str, Code] = {
     "Frames": "frames",
     "Motion": "motion",
+    "T1": "segmentation",
+    "Segmentation": "segmentation",
+    "MNI space": "segmentation",
     "Anatomy": "anatomy",
     "Coverage": "anatomy",
     "Atlas": "atlas",

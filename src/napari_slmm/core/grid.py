@@ -131,6 +131,18 @@ def coarsened(array: np.ndarray, grid: Grid, size: float) -> tuple[np.ndarray, G
     return array, Grid(array.shape, grid.affine @ scaling, grid.space)
 
 
+def enlarged(values: np.ndarray, coarse: Grid, grid: Grid) -> np.ndarray:
+    """Undo `coarsened`, by linear interpolation along each axis."""
+    for axis, step in enumerate(np.rint(coarse.voxel_size / grid.voxel_size)):
+        place = np.clip((np.arange(grid.shape[axis]) + 0.5) / step - 0.5, 0, coarse.shape[axis] - 1)
+        low = place.astype(int)
+        above = np.expand_dims(np.float32(place - low), [a for a in range(3) if a != axis])
+        values = (
+            values.take(low, axis) * (1 - above) + values.take(low + 1, axis, mode="clip") * above
+        )
+    return values
+
+
 def resample_mean(array: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """As `resample`, but each voxel of `target` gets about the mean of what it covers."""
     size = float(np.prod(target.voxel_size) ** (1 / 3))

@@ -63,7 +63,8 @@ class InputOptions:
     )
     mri: Image = option(
         label="MRI",
-        help="A T1 or other anatomical image, which lies under the figures' slices.",
+        help="A T1, to be segmented and to lie under the figures' slices. Any other anatomical "
+        "image does the latter.",
         takes="path or Volume",
         metavar="IMAGE",
         file="image",
@@ -72,6 +73,12 @@ class InputOptions:
         None,
         label="Register the MRI",
         help="Register the MRI first. All that does not lie on the scan's grid moves with it.",
+    )
+    segment: bool | None = switch(
+        None,
+        label="Segment the T1",
+        help="Take the anatomy from the MRI, which must be a T1. That is registered if it needs "
+        "to be.",
     )
     roi: Image = option(
         label="Lesion",

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+DOWNLOADING = "Downloading brainchop's network from its makers, once (0.8 MB, MIT licence)"
 COMPILING = "Compiling for this processor. Only the first run needs these few seconds"
 
 

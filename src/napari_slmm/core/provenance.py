@@ -129,12 +129,6 @@ class Provenance:
     is_guided_by_anatomy: bool
 
 
-def psf_obtained(*, is_given: bool, is_guided_by_anatomy: bool) -> Obtained:
-    if is_given:
-        return Obtained.GIVEN
-    return Obtained.ESTIMATED if is_guided_by_anatomy else Obtained.ASSUMED
-
-
 @dataclass(frozen=True, kw_only=True)
 class FitFigures:
     """What a run measured of itself. None where the method, or the release, did not measure it."""

@@ -14,7 +14,6 @@ from napari_slmm.core.provenance import (
     Obtained,
     Provenance,
     ScanRecord,
-    psf_obtained,
 )
 from napari_slmm.core.spaces import MriMove
 from napari_slmm.core.timing import Timing
@@ -107,9 +106,11 @@ def _inferred(inputs: dict[str, Any], warnings: Sequence[str], is_guided: bool) 
         decay = Known(False, Obtained.READ)
     elif (inputs.get("pet_options") or {}).get("correct_decay"):
         decay = Known(True, Obtained.GIVEN)
-    is_given = "fwhm" in (inputs.get("requested_settings") or {})
+    psf = Obtained.ESTIMATED if is_guided else Obtained.ASSUMED
+    if "fwhm" in (inputs.get("requested_settings") or {}):
+        psf = Obtained.GIVEN
     obtained = {
-        "fwhm": psf_obtained(is_given=is_given, is_guided_by_anatomy=is_guided),
+        "fwhm": psf,
         "injection_start": Obtained.READ if inputs.get("injection_start") else Obtained.ASSUMED,
         "decay_corrected": decay.obtained,
     }

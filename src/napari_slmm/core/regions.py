@@ -9,7 +9,8 @@ import numpy as np
 if TYPE_CHECKING:
     from scipy import sparse
 
-GRAY, WHITE, OTHER = range(3)
+GRAY, WHITE, OTHER, CAVITY = range(4)
+"""A cavity is a part of a lesion that has no uptake. It is brain, but no tissue."""
 TISSUE_NAMES = ("gray", "white", "other")
 COMPARTMENT_FIELDS = ("tissue", "region", "label", "lesion", "zone")
 

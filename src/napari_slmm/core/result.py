@@ -54,6 +54,8 @@ class Result:
         In the scan's units.
     mask, roi : ndarray (x, y, z) of bool
         The brain, and the lesion mask if one guided the run.
+    segmentation : Volume or None
+        The labels that `segment` made of the T1, where they lie on the scan, if the run had those.
     settings : Settings
         Every value as the run used it.
     findings : tuple of Finding
@@ -99,6 +101,7 @@ class Result:
     figures: FitFigures = field(default_factory=FitFigures)
     kept_atlas: Volume | None = None
     """An atlas that could not enter the fit, and is kept for the tables."""
+    segmentation: Volume | None = None
     basis: Basis | None = None
     scan: Scan | None = field(default=None, repr=False)
     """The scan that was unmixed, when it is at hand. Residuals and measured TACs need it."""

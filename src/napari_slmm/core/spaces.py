@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from napari_slmm.core.findings import Finding
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.volume import Volume
 
@@ -86,6 +87,8 @@ class SubjectImages:
     reference: Volume | None = None
     renamed: dict[str, str] = field(default_factory=dict)
     """The name under which each tissue of the maps is now known."""
+    findings: tuple[Finding, ...] = ()
+    """Of the steps that made them ready."""
 
     @property
     def volumes(self) -> list[Volume]:
@@ -96,6 +99,11 @@ class SubjectImages:
     @property
     def has_anatomy(self) -> bool:
         return self.anatomy is not None or {"gray", "white"} <= set(self.tissue_maps)
+
+    @property
+    def segmented(self) -> Volume | None:
+        """The labels that `segment` made, if they are among them."""
+        return next((one for one in (self.anatomy, self.atlas) if one and one.segmented), None)
 
     def is_resliced_to(self, scan: Grid) -> bool:
         return _is_on(self.volumes[0].grid, scan)

@@ -1,19 +1,29 @@
 """The 3D images that go with a scan: masks, label maps and anatomy."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import blake2b
+from typing import NamedTuple
 
 import numpy as np
 from nibabel.affines import from_matvec
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.findings import Check
+from napari_slmm.core.findings import Check, Finding
 from napari_slmm.core.grid import Grid, resample, resample_mask, resample_mean
 
 _NEARLY_WHOLE = 0.25
 _HIGHEST_PROBABILITY = 1.5
 _MOST_VOXELS = 40_000_000
+
+
+class Segmented(NamedTuple):
+    """By which `network` a T1 was segmented, and what that found."""
+
+    network: str
+    findings: tuple[Finding, ...]
+    checks: tuple[Check, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +59,8 @@ class Volume:
     """How well that registration fitted."""
     warnings: tuple[str, ...] = ()
     """What that registration warned of."""
+    segmented: Segmented | None = None
+    """Set if `segment` made these labels."""
 
     def __post_init__(self) -> None:
         if np.ndim(self.data) != 3:
@@ -241,3 +253,19 @@ def _fades(values: np.ndarray) -> bool:
     rim = before[edge] + after[edge]
     changes = np.count_nonzero(before != after) / np.count_nonzero(whole)
     return bool(rim.size and changes > 0.35 and np.median(rim) < 0.4 * whole.max())
+
+
+_MASK_NAME = re.compile(r"mask|seg|label|parc|lesion|atlas|(?<![a-z])[rv]oi", re.IGNORECASE)
+
+
+def looks_like_labels(volume: Volume) -> bool:
+    """Whole numbers that come in patches. An MRI's whole numbers change from voxel to voxel."""
+    if not volume.has_whole_labels or not np.nanmax(volume.data, initial=0) < 2**31:
+        return False
+    data = volume.whole_labels()
+    if data.min() < 0 or volume.cut_level is not None:
+        return False
+    marked = data[1:] != 0
+    share_alike = np.count_nonzero((data[1:] == data[:-1]) & marked) / max(marked.sum(), 1)
+    is_binary = not np.any((data != 0) & (data != data.max()))
+    return bool(is_binary or share_alike > (0.3 if _MASK_NAME.search(volume.name) else 0.75))

@@ -1,7 +1,8 @@
 """File names, compressed streams, and the checks that come before any voxel is read."""
 
 import re
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from gzip import BadGzipFile
 from math import prod
@@ -141,3 +142,12 @@ def read_to_end(stream: BinaryIO) -> None:
 
 
 PathArgument = str | PathLike[str]
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """As an .npz file."""
+    # numpy's own compression takes as long as writing all of a result's images.
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)

@@ -21,6 +21,7 @@ from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images import frames
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.io.metadata import Metadata, StoredImage, checked_injection
+from napari_slmm.io.saved.segmentation_record import segmented_beside
 from napari_slmm.io.sidecar import filled_in, find_sidecars, raw_sidecars, read_sidecars
 from napari_slmm.io.tables.frame_times import find_sifs, read_sif, timing_from_table
 from napari_slmm.io.tables.label_names import select_labels
@@ -289,7 +290,11 @@ def volume_from(image: StoredImage, paths: list[Path]) -> Volume:
         raise InputError(f"{paths[0]} holds {count} volumes, where one 3D image is needed.")
     with blaming(paths[0]):
         Grid(image.data.shape[:3], image.affine)
-    return Volume(image.data[..., 0], image.affine, *_public_name(image, paths), space=image.space)
+    name, source = _public_name(image, paths)
+    segmented = segmented_beside(paths[0])
+    return Volume(
+        image.data[..., 0], image.affine, name, source, space=image.space, segmented=segmented
+    )
 
 
 def existing(path: PathArgument | Sequence[PathArgument]) -> list[Path]:

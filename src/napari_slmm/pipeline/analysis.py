@@ -33,7 +33,7 @@ from napari_slmm.core.progress import Listener, reporting_to
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import SETTING_OPTIONS, Settings
-from napari_slmm.core.spaces import SubjectImages, needs_registration
+from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.start import Start
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
@@ -44,6 +44,7 @@ from napari_slmm.kinetics.models import ModelChoice
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.quantify import check_options, norms_of, quantified
 from napari_slmm.pipeline.save import check_destination, save_result
+from napari_slmm.pipeline.steps.mri import with_mri_ready
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.request import names_table, renamed
 from napari_slmm.quantification.tables import USUAL
@@ -70,15 +71,21 @@ class Plan:
     raw_dir: Path | None = None
     """The raw data set, if the scan is a derivative that does not say where that is."""
     realigns_if_needed: bool = False
-    registers_if_needed: bool = False
-    has_usual_tables: bool = False
-    """Whether what `quantify` leaves open is filled in by `with_usual_tables`."""
+    is_automatic: bool = False
+    """Whether the MRI is registered and segmented if need be, and the tables are the usual ones."""
     derived: bool = False
     report: bool = False
 
     def __post_init__(self) -> None:
         if self.quantify is not None:
             check_options(self.quantify)
+
+    @property
+    def may_segment(self) -> bool:
+        given = self.inputs
+        if given.segment is None:
+            return self.is_automatic and given.mri is not None and given.anatomy is None
+        return given.segment
 
     @classmethod
     def of(
@@ -103,8 +110,7 @@ class Plan:
             settings=inputs.as_settings(settings, given),
             quantify=QuantifyOptions(**of_tables) if is_quantified else None,
             realigns_if_needed=is_automatic and "realign" not in given,
-            registers_if_needed=is_automatic and "register" not in of_inputs,
-            has_usual_tables=is_automatic,
+            is_automatic=is_automatic,
             **others,
         )
 
@@ -201,8 +207,9 @@ def analyse(
     """Go from a subject's files to parametric maps, tables and a report.
 
     The scan is realigned if the head has moved, and the MRI is registered unless it already lies
-    on the scan's grid. ``realign=False`` and ``register=False`` prevent that. The scan is then
-    unmixed and quantified. The reference region is the cerebellar cortex if the atlas has one, and
+    on the scan's grid. It is segmented if no anatomy is given. ``realign=False``,
+    ``register=False`` and ``segment=False`` prevent these. The scan is then unmixed and
+    quantified. The reference region is the cerebellar cortex if the atlas has one, and
     else the subject's own gray matter that shows no binding. The tables have the usual sets of
     regions, and each value without PVC as well.
 
@@ -235,13 +242,11 @@ def analyse(
 
     See Also
     --------
-    register, unmix, quantify : The single steps.
+    register, segment, unmix, quantify : The single steps.
 
     Examples
     --------
-    >>> analysis = slmm.analyse(
-    ...     "pet.nii.gz", "sub-01", mri="t1.nii.gz", anatomy="aseg.mgz", roi="lesion.nii.gz"
-    ... )
+    >>> analysis = slmm.analyse("pet.nii.gz", "sub-01", mri="t1.nii.gz", roi="lesion.nii.gz")
     >>> analysis.quantities.lesions[0]["dvr"] - 1  # The lesion's binding potential.
     """
     plan = Plan.of(
@@ -311,23 +316,30 @@ def _analysed(plan: Plan) -> Analysis:
     images = inputs.as_images(scan, **given)
     if plan.quantify is not None:
         _check_tables_can_be_made(plan.quantify, scan, images)
-    registration = None
-    if images.mri and _registers(plan, images.mri, scan):
-        registration, scan, images = _registered(scan, images.mri, images)
+    ready = with_mri_ready(
+        scan,
+        images,
+        plan.settings,
+        register=plan.inputs.register,
+        # A start brings its own tissues.
+        segment=False if plan.start and not plan.inputs.segment else plan.inputs.segment,
+        is_automatic=plan.is_automatic,
+    )
+    images = ready.images
     settings = plan.settings
     if plan.realigns_if_needed and plan.start is None and can_be_realigned(scan):
         settings = settings.updated(realign=True)
     result = unmixed(scan, images, settings, inputs.as_basis(plan.inputs.basis), plan.start)
     move = result.provenance.mri_move
     mri = move.follow(images.mri, scan.grid) if move and images.mri else images.mri
-    analysis = Analysis(result, None, registration, mri)
+    analysis = Analysis(result, None, ready.registration, mri)
     if plan.quantify is None:
         return analysis
     options = replace(plan.quantify, atlas=images.atlas)
     if images.reference:
         options = replace(options, reference=images.reference)
     try:
-        if plan.has_usual_tables:
+        if plan.is_automatic:
             options = with_usual_tables(options, result, images.anatomy)
         return replace(analysis, quantities=quantified(result, options))
     except InputError as error:
@@ -388,7 +400,7 @@ def _solver_loading(given: InputOptions) -> Iterator[None]:
 
         import_module("napari_slmm.pipeline.unmix")
         combine(np.ones(1), np.ones((1, 1)))
-        if given.anatomy is None and not given.tissue_maps:
+        if given.anatomy is None and given.mri is None and not given.tissue_maps:
             import_module("napari_slmm.preparation.brain.cranium")
 
     with ThreadPoolExecutor(1) as pool:
@@ -417,30 +429,9 @@ def _check_tables_can_be_made(options: QuantifyOptions, scan: Scan, images: Subj
     naming.label_numbers(atlas, labels, names_table(options))
 
 
-def _registers(plan: Plan, mri: Volume, scan: Scan) -> bool:
-    if plan.registers_if_needed:
-        return needs_registration(mri, scan.grid)
-    return bool(plan.inputs.register)
-
-
 def can_be_realigned(scan: Scan) -> bool:
     """Not if it has been, or if it is a single slice or frame."""
     return scan.past.motion is None and min(scan.grid.shape) > 1 and scan.n_frames > 1
-
-
-def _registered(
-    scan: Scan, mri: Volume, images: SubjectImages
-) -> tuple["Registration", Scan, SubjectImages]:
-    """The scan carries the notes on to the result."""
-    from napari_slmm.pipeline.register import register
-
-    along = [one for one in images.in_space_of(mri, scan.grid) if one is not mri]
-    found = register(mri, scan, also=along)
-    moved = dict(zip([mri, *along], found.images, strict=True))
-    stayed = [one for one in images.volumes if one not in moved]
-    notes = [found.note, *(f"'{one.name}' lies on the scan's grid, and stayed." for one in stayed)]
-    scan = replace(scan, notes=(*scan.notes, *notes))
-    return found, scan, images.changed(lambda one: moved.get(one, one))
 
 
 def with_usual_tables(

@@ -158,7 +158,7 @@ def register(
     --------
     >>> t1, lesion = slmm.register("t1.nii.gz", "pet.nii.gz", also=["lesion.nii.gz"]).images
     """
-    from napari_slmm.preparation.mri.registration import find_pose, judge
+    from napari_slmm.preparation.mri.registration import find_pose, head_in, judge
 
     with reporting_to(progress), quiet_blas:
         if isinstance(mri, np.ndarray):
@@ -166,11 +166,8 @@ def register(
         moving = inputs.as_volume(mri, None, "MRI")
         images = [moving, *(inputs.as_volume(one, moving, "image") for one in also)]
         target, half = (to, None) if isinstance(to, Volume) else _early_image(inputs.as_scan(to))
-        values = np.nan_to_num(target.data, posinf=0, neginf=0)
-        head = values > 0.2 * np.quantile(values[::2, ::2, ::2], 0.99)
-        if not head.any():
-            raise InputError(f"'{target.name}' holds no activity.")
-        matrix, information = find_pose(moving, target, head)
+        capped, head = head_in(target)
+        matrix, information = find_pose(moving, capped, head)
         report("Judging the match")
         match = judge(moving.moved(matrix), target, half, head)
     warning = _warning(moving.name, target.name, information, match)

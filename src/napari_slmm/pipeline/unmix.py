@@ -21,6 +21,7 @@ from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.inputs import ScanArgument, VolumeArgument
 from napari_slmm.pipeline.steps.basis import choose_basis
+from napari_slmm.pipeline.steps.mri import with_mri_ready
 from napari_slmm.pipeline.steps.prepare import prepare, with_regions
 from napari_slmm.pipeline.steps.review import review
 from napari_slmm.pipeline.steps.solve import solve
@@ -39,6 +40,8 @@ def unmix(
     anatomy: VolumeArgument | None = None,
     atlas: VolumeArgument | None = None,
     mri: VolumeArgument | None = None,
+    segment: bool = False,
+    register: bool | None = None,
     settings: Settings | PathArgument | None = None,
     progress: Listener | None = None,
     **options: Any,
@@ -61,7 +64,12 @@ def unmix(
     {anatomy}
     {atlas}
     mri : path or Volume, optional
-        The MRI, as `register` gave it. It does not enter the fit, but later images follow it.
+        The MRI. Unless it is segmented, it does not enter the fit, but later images follow it.
+    segment : bool, optional
+        Take the anatomy from the MRI, which must be a T1.
+    register : bool, optional
+        Register the MRI first, with all that does not lie on the scan's grid. By default, only a
+        T1 that is to be segmented, and has been neither registered nor resliced to the scan.
     {settings}
     {progress}
     {options}
@@ -93,6 +101,7 @@ def unmix(
             scan, tissue_maps, roi=roi, mask=mask, anatomy=anatomy, atlas=atlas, mri=mri
         )
         settings = inputs.as_settings(settings, options)
+        images = with_mri_ready(scan, images, settings, register=register, segment=segment).images
         result = unmixed(scan, images, settings, inputs.as_basis(basis), start)
     warn_all(result.warnings)
     return result
@@ -107,7 +116,7 @@ def unmixed(
             images, basis, settings = _resume(start, scan, images, basis, settings)
         images = with_basis_region(images, basis, scan)
         prepared = prepare(scan, images, settings, checks_motion=True)
-        prepared = with_regions(prepared, is_psf_stated=settings.fwhm is not None)
+        prepared = with_regions(prepared)
         basis = choose_basis(prepared, basis) if needs_basis(prepared) else None
         start = start or make_start(prepared, basis)
         result = solve(prepared, start, basis, settings)
@@ -140,6 +149,7 @@ def _resume(
             atlas=given.atlas or start.sources.atlas,
             mri=given.mri,
             reference=given.reference,
+            findings=given.findings,
         ),
         basis or (start.basis if same_lesion else None),
         settings.updated(

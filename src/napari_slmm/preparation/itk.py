@@ -18,6 +18,11 @@ def to_itk(array: np.ndarray, grid: Grid) -> Any:
     return image
 
 
+def from_itk(image: Any) -> np.ndarray:
+    """(x, y, z), or (3, x, y, z) of vectors."""
+    return sitk.GetArrayFromImage(image).T
+
+
 def matrix_of(transform: Any) -> np.ndarray:
     """The 4 x 4 matrix of a linear transform."""
     origin, *ends = (np.array(transform.TransformPoint(p)) for p in np.eye(4, 3, -1).tolist())
@@ -80,6 +85,17 @@ def rigid(matrix: np.ndarray, centre: np.ndarray) -> Any:
     return transform
 
 
+def affine(matrix: np.ndarray, centre: np.ndarray | None = None) -> Any:
+    centre = np.zeros(3) if centre is None else centre
+    shift = apply_affine(matrix, centre) - centre
+    return sitk.AffineTransform(matrix[:3, :3].ravel().tolist(), shift.tolist(), centre.tolist())
+
+
+def displacement(field: np.ndarray, grid: Grid) -> Any:
+    """The transform that adds a (3, x, y, z) field in mm."""
+    return sitk.DisplacementFieldTransform(to_itk(field.astype(float), grid))
+
+
 def use_mutual_information(method: Any, mask: Any, most_samples: int) -> None:
     """Compare the images within the fixed one's `mask`."""
     method.SetMetricAsMattesMutualInformation(32)
@@ -95,3 +111,11 @@ def use_mutual_information(method: Any, mask: Any, most_samples: int) -> None:
 def resampled(image: Any, transform: Any, interpolator: int) -> np.ndarray:
     """(x, y, z) on the image's own grid."""
     return sitk.GetArrayFromImage(sitk.Resample(image, transform, interpolator)).T
+
+
+def on_grid(array: np.ndarray, source: Grid, target: Grid, *, is_cubic: bool = False) -> np.ndarray:
+    """As `core.grid.resample`, in float32 and several times as fast."""
+    image = to_itk(np.asarray(array, np.float32), source)
+    like = to_itk(np.zeros(target.shape, np.uint8), target)
+    how = sitk.sitkBSpline if is_cubic else sitk.sitkLinear
+    return from_itk(sitk.Resample(image, like, sitk.Transform(), how))

@@ -11,7 +11,9 @@ from napari_slmm.core.grid import Grid
 from napari_slmm.core.regions import OTHER, Compartments, Legend
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.preparation.mri.anatomy import lesion_fraction_of
 from napari_slmm.preparation.mri.fitting import Anatomy
+from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.pvc.areas import (
     Areas,
     Overlap,
@@ -92,12 +94,14 @@ _SLIVER = 0.05
 _LEAST_IN_SHELL = 0.1
 
 
-def by_tissue(gray: np.ndarray, white: np.ndarray, domain: Domain) -> Compartments:
+def by_tissue(
+    gray: np.ndarray, white: np.ndarray, domain: Domain, cavity: np.ndarray | None = None
+) -> Compartments:
     """From (z, y, x) fractions, within the `domain`."""
-    fractions = np.column_stack([domain.pack(gray), domain.pack(white), np.ones(domain.size, "f4")])
-    fractions[:, OTHER] -= fractions[:, :OTHER].sum(axis=1)
-    voxels = np.repeat(np.flatnonzero(domain.mask), 3)
-    tissues = np.tile(np.arange(3, dtype=np.int8), domain.size)
+    known = [domain.pack(one) for one in (gray, white, cavity) if one is not None]
+    fractions = np.column_stack([*known[:OTHER], 1 - np.sum(known, axis=0), *known[OTHER:]])
+    voxels = np.repeat(np.flatnonzero(domain.mask), fractions.shape[1])
+    tissues = np.tile(np.arange(fractions.shape[1], dtype=np.int8), domain.size)
     tissue, placed = gathered(voxels, tissues, fractions.ravel(), domain.mask.size)
     return Compartments(placed, tissue, np.arange(len(tissue)), *np.zeros((3, len(tissue)), int))
 
@@ -223,7 +227,10 @@ def cut_head(
     `labels` are those of the `atlas`, or else of the anatomy.
     """
     compartments = by_tissue(
-        anatomy.fractions["gray"], anatomy.fractions["white"], modelled_around(brain)
+        anatomy.fractions["gray"],
+        anatomy.fractions["white"],
+        modelled_around(brain),
+        anatomy.mending.cavity if anatomy.mending else None,
     )
     unlabelled = np.ones(len(compartments), bool)
     if anatomy.labels is not None:
@@ -259,14 +266,16 @@ def head_compartments(
     if sources.atlas is not None and sources.atlas is not sources.anatomy:
         areas = Areas.of(sources.atlas, grid, anatomy.motion)
         require_overlap(areas, brain.mask)
-        compartments, legend = cut_head(anatomy, brain, areas.fractions, areas.labels), areas.legend
+        is_fluid = np.isin(areas.labels, list(outside_the_brain(areas.labels.tolist())))
+        atlas = anatomy.with_lesions_labelled(areas.fractions, is_fluid, grid)
+        compartments, legend = cut_head(anatomy, brain, atlas, areas.labels), areas.legend
     else:
         compartments, legend = cut_head(anatomy, brain, None, np.zeros(0, int)), None
         if sources.anatomy is not None and anatomy.labels is not None:
             legend = legend_of(sources.anatomy, anatomy.labels[1], grid)
             legend = replace(legend, is_anatomy=sources.atlas is None)
     if sources.roi is not None and lesion_mask.any():
-        inside = Areas.of_mask(sources.roi, grid).fractions.toarray().reshape(lesion_mask.shape)
+        inside = lesion_fraction_of(sources, grid)
         compartments = by_zone(compartments, inside, lesion_mask, brain.spacing)
     return compartments, legend
 

@@ -51,13 +51,13 @@ class Effects:
     def nested(cls, compartments: Compartments, voxel_ml: float) -> "Effects":
         """Tissue, plus region, plus what lesions have in common, plus each one's own."""
         tissue, zone, lesion = compartments.tissue, compartments.zone, compartments.lesion
-        is_brain = tissue != OTHER
+        is_brain = tissue < OTHER
         is_inside = zone < 0
         millilitres = compartments.sizes * voxel_ml
         is_large = np.bincount(lesion, millilitres * is_inside)[lesion] > _UNEVEN_LESION
         groups = [
             (
-                np.where(is_brain, -1 - tissue, compartments.region),
+                np.where(tissue != OTHER, -1 - tissue, compartments.region),
                 np.ones(len(compartments), bool),
             ),
             *((compartments.region, tissue == kind) for kind in (GRAY, WHITE)),
@@ -86,7 +86,7 @@ class Effects:
 
 def roughness(compartments: Compartments, loadings: np.ndarray, voxel_ml: float) -> np.ndarray:
     """(P, P), in the units of D'D: the cost of the steps between the zones of large lesions."""
-    sizes = compartments.sizes * (compartments.tissue != OTHER)
+    sizes = compartments.sizes * (compartments.tissue < OTHER)
     steps = [np.zeros(loadings.shape[1])]
     is_added = ~loadings[compartments.zone == 0].any(axis=0)
     within = np.bincount(compartments.lesion, sizes * (compartments.zone < 0)) * voxel_ml

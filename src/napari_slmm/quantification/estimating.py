@@ -47,7 +47,7 @@ def estimated(
     scan = scan_record(source)
     model, blood = _model(found, scan, choice, messages)
     binding = BindingMap.of(pvc.brain, model)
-    estimator = Estimator(binding, pvc.regional_fit, chosen.tac if chosen else None)
+    estimator = Estimator(binding, pvc.regional_fit, chosen.tac if chosen else None, pvc.result)
     report("Measuring the lesions and regions")
     rows = _checked(estimator, _all_rows(estimator, found, rule), found, messages)
     regions = [rows[entry] for entry in found.regions]

@@ -62,6 +62,13 @@ def unmixing_sentences(result: Result) -> list[str]:
             "The MRI was registered rigidly to the PET scan by mutual information, with SimpleITK "
             f"{cite('Lowekamp 2013')}, and its maps were moved with it."
         )
+    if result.segmentation and result.segmentation.segmented:
+        sentences.append(
+            f"The T1 was corrected for shading by N4 {cite('Tustison 2010')}, and segmented into "
+            "gray and white matter and FreeSurfer's regions by a neural network, "
+            f"{result.segmentation.segmented.network} {cite('Masoud 2023')}, with this software's "
+            "own calibration of the regions' volumes."
+        )
     names = {"specific": "specific binding", "blood": "blood"}
     tissues = listed(names.get(name, f"{name} matter") for name in result.tissues[:4])
     version = (
@@ -69,7 +76,8 @@ def unmixing_sentences(result: Result) -> list[str]:
     )
     sentences.append(f"The dynamic scan was unmixed{version} into {tissues} by {_method(result)}.")
     if settings.models_psf and np.any(settings.fwhm):
-        psf = psf_words(Known(settings.fwhm, provenance.psf), "the anatomy")
+        against = "against the anatomy" if provenance.is_guided_by_anatomy else "by its spectrum"
+        psf = psf_words(Known(settings.fwhm, provenance.psf), against)
         sentences.append(f"The model included {psf}.")
     guides = ["the MRI's tissue maps"] if provenance.is_guided_by_anatomy else []
     if result.roi is not None:
@@ -98,10 +106,10 @@ def _method(result: Result) -> str:
     )
 
 
-def psf_words(psf: Known, measured_against: str) -> str:
+def psf_words(psf: Known, measured: str) -> str:
     size = " by ".join(f"{one:.3g}" for one in np.atleast_1d(psf.value or 0)) + " mm FWHM"
     how = {
-        Obtained.ESTIMATED: f"measured from the scan against {measured_against}",
+        Obtained.ESTIMATED: f"measured from the scan {measured}",
         Obtained.ASSUMED: "which was assumed",
     }.get(psf.obtained, "as stated for the scanner")
     return f"a Gaussian point spread function of {size}, {how}"

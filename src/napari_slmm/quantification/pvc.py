@@ -390,7 +390,7 @@ class Gtm(_FittedPvc):
 
     @property
     def sentence(self) -> str:
-        psf = psf_words(self.psf, "the atlas" if self.is_psf_fitted else "the anatomy")
+        psf = psf_words(self.psf, f"against the {'atlas' if self.is_psf_fitted else 'anatomy'}")
         return (
             "Regional TACs were corrected for partial volume by the symmetric geometric transfer "
             f"matrix {cite('Rousset 1998', 'Sattarivand 2012')}, with {psf}."
@@ -443,11 +443,13 @@ def chosen_pvc(options: QuantifyOptions) -> type[Pvc]:
 
 
 def _known_psf(request: Request) -> Known | None:
-    """In mm. One that the unmixing only assumed is not known."""
+    """In mm. An atlas tells it better than the unmixing can without an anatomy."""
     if request.options.fwhm is not None:
         return Known(request.options.fwhm, Obtained.GIVEN)
     result = request.result
-    if result is None or result.provenance.psf is Obtained.ASSUMED:
+    if result is None:
+        return None
+    if result.provenance.psf is not Obtained.GIVEN and not result.provenance.is_guided_by_anatomy:
         return None
     return Known(result.settings.fwhm, result.provenance.psf)
 

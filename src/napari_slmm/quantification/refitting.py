@@ -79,7 +79,7 @@ class KnownAnatomy:
             fractions = dict(zip(("gray", "white"), matter, strict=True))
             anatomy = Anatomy(fractions, np.eye(4))
         if anatomy is not None:
-            brain = Domain(anatomy.tissue >= 0.5, grid.stack_spacing)
+            brain = Domain(anatomy.brain, grid.stack_spacing)
             roi = None if result.roi is None else result.volume(result.roi, "lesion")
             self._compartments = head_compartments(
                 anatomy, SubjectImages(roi=roi), grid, brain, lesion_mask

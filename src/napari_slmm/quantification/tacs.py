@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.regions import RegionalFit
+from napari_slmm.core.result import Result
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.reference import ReferenceModel
 from napari_slmm.quantification.binding_map import BindingMap
@@ -20,6 +21,9 @@ ALL = "all partial volume"
 # A reconstruction converges unevenly, and puts one region this far off against another in a way
 # that the fit absorbs, so that no residual shows it.
 _UNEVEN = 0.02
+# The relative SD that the built-in segmentation's borders add to a region of 1 mL. It falls with
+# the cube root of the volume. Measured on the twins of development.
+_BY_BORDERS = 0.055
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,8 @@ class Tac:
     uncorrected: str
     voxels: np.ndarray | None = None
     weights: np.ndarray | None = None
+    size: float = np.inf
+    """Of the compartments, in voxels."""
 
     @classmethod
     def of_compartments(cls, fit: RegionalFit, amounts: np.ndarray) -> "Tac":
@@ -43,13 +49,22 @@ class Tac:
             return cls(None, NOTHING)
         used = np.flatnonzero(amounts)
         weights = amounts[used] @ fit.loadings[used] / amounts.sum()
-        return cls(weights @ fit.effects, NOTHING, weights=weights)
+        return cls(weights @ fit.effects, NOTHING, weights=weights, size=float(amounts.sum()))
 
 
 class Estimator:
     """Fits the map's model to TACs. The `reference` is the one that the model has, if any."""
 
-    def __init__(self, binding: BindingMap, fit: RegionalFit | None, reference: Tac | None) -> None:
+    def __init__(
+        self,
+        binding: BindingMap,
+        fit: RegionalFit | None,
+        reference: Tac | None,
+        result: Result | None,
+    ) -> None:
+        self._by_borders = 0.0
+        if result is not None and result.segmentation is not None:
+            self._by_borders = _BY_BORDERS / np.cbrt(result.grid.voxel_ml)
         self._fit, self._reference, self._floor, self.binding = fit, None, 0.0, binding
         if reference is not None:
             self.binding = replace(binding, reference_error=self.rows([reference])[0]["dvr_se"])
@@ -103,6 +118,7 @@ class Estimator:
         if self._reference is None:
             variance += (self.binding.reference_error * found[0]) ** 2
         for row, tac in enumerate(tacs):
+            variance[row] += (self._by_borders / np.cbrt(tac.size) * found[0, row]) ** 2
             if tac.voxels is not None:
                 variance[row] += self.binding.noise_in(tac.voxels, values[:, row]) ** 2
         errors = np.sqrt(np.maximum(variance, 0) + with_psf**2 + (self._floor * found[0]) ** 2)

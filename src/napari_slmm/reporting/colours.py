@@ -37,3 +37,7 @@ def tissue_colour(tissue: str) -> str:
 def group_colour(number: int) -> str:
     colours = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
     return colours[number % len(colours)]
+
+
+BORDERS = {"brain": "#e69f00", "white": "#56b4e9", "nuclei": "#009e73"}
+"""Of a segmentation, over its T1."""

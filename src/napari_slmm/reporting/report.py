@@ -14,6 +14,7 @@ from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.svca import CLASSES
 from napari_slmm.reporting import facts, fit_plots, plots, slices, tables
+from napari_slmm.reporting.borders import borders_figure
 from napari_slmm.reporting.colours import (
     COLOUR_MAPS,
     LEAST_EXCESS_SHOWN,
@@ -45,6 +46,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         sets=found and tables.set_table(found),
         fits=found and _fits(found),
         maps=embedded(maps_figure(result, anatomy)),
+        borders=_borders_image(result, anatomy),
         curves=embedded(_tacs_figure(result)),
         motion=_motion_image(result),
         backdrop=f"'{anatomy.name}'" if anatomy else "the fitted mean image",
@@ -200,3 +202,9 @@ def _motion_image(result: Result) -> str | None:
     figure = plots.new_figure(8, 3.4)
     plots.plot_motion(figure, result.motion, result.timing)
     return embedded(figure)
+
+
+def _borders_image(result: Result, mri: Volume | None) -> str | None:
+    if result.segmentation is None or mri is None:
+        return None
+    return embedded(borders_figure(mri, result.segmentation))

@@ -1,6 +1,5 @@
 """Tissue maps for phantoms: MNI152 anatomy with vessels and lesions drawn in."""
 
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import ndimage
 
 from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid
 from napari_slmm.core.volume import Volume
+from napari_slmm.preparation.mni import template
 from napari_slmm.simulation import anatomy
 
 Point = tuple[float, float, float]
@@ -21,20 +21,6 @@ _VESSELS = (
     (0.6, [(-16, 0, -32), (-16, 4, -16), (-40, 8, -10)]),
     (0.6, [(16, 0, -32), (16, 4, -16), (40, 8, -10)]),
 )
-
-
-@cache
-def template(kind: str) -> Volume:
-    """The 1 mm MNI152 't1', 'gray' or 'white' image that nilearn's wheel holds."""
-    from nilearn import datasets
-
-    load = {
-        "t1": datasets.load_mni152_template,
-        "gray": datasets.load_mni152_gm_template,
-        "white": datasets.load_mni152_wm_template,
-    }[kind]
-    image = load(resolution=1)
-    return Volume(image.get_fdata(dtype=np.float32), image.affine, f"MNI152 {kind}")
 
 
 def centred_grid(voxel_size: Point, shape: tuple[int, ...] | None) -> Grid:

@@ -17,6 +17,7 @@ from napari_slmm.core.timing import Timing
 from napari_slmm.core.version import __version__
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
+from napari_slmm.preparation.mni import template
 from napari_slmm.simulation import anatomy
 from napari_slmm.simulation.anatomy import offsets
 from napari_slmm.simulation.phantom import Recipe, make_phantom
@@ -91,7 +92,7 @@ def make_sample() -> Sample:
 
 
 def _arrays() -> dict[str, np.ndarray]:
-    phantom, t1 = make_phantom(_RECIPE), anatomy.template("t1")
+    phantom, t1 = make_phantom(_RECIPE), template("t1")
     grid = phantom.clean.grid
     gray, white = (anatomy.tissue_map(kind, grid) for kind in ("gray", "white"))
     fractions = np.maximum([gray, white], 1e-4) ** _RECIPE.tissue_contrast

@@ -78,6 +78,16 @@ def write_nifti(path: Path, data: np.ndarray, grid: Grid, *, compress: bool = Tr
             stream.write(np.ascontiguousarray(volume.T, dtype).data.cast("B"))
 
 
+def write_displacements(path: Path, field: np.ndarray, grid: Grid) -> None:
+    """A (3, x, y, z) field in RAS mm, as ITK and ANTs read one: a fifth axis, and in LPS."""
+    vectors = np.moveaxis(field, 0, -1)[:, :, :, None] * np.array([-1, -1, 1], np.float32)
+    image = nibabel.Nifti1Image(vectors.astype(np.float32), None)
+    image.header.set_intent("vector")
+    _place(image.header, grid)
+    with _writing(path, True) as stream:
+        stream.write(image.to_bytes())
+
+
 def copy_with_grid(source: Path, path: Path, grid: Grid) -> None:
     """Copy a .nii file, with its voxels as they are stored, and another affine."""
     with files.open_image(source) as original:

@@ -28,6 +28,7 @@ FORMAT_VERSIONS = {
     "receipt": 1,
     "quantification": 3,
     "norms": 2,
+    "segmentation": 1,
 }
 
 

@@ -13,14 +13,15 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
-from napari_slmm.core.provenance import ImageRecord
+from napari_slmm.core.provenance import ImageRecord, Provenance
 from napari_slmm.core.provenance_json import checks_in, figures_in, findings_in, provenance_in
 from napari_slmm.core.regions import COMPARTMENT_FIELDS, Compartments, Legend, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.volume import Volume
+from napari_slmm.io.files import write_arrays
 from napari_slmm.io.images.nifti import read_nifti, write_nifti
-from napari_slmm.io.saved import documents
+from napari_slmm.io.saved import documents, segmentation_record
 from napari_slmm.io.saved.basis_file import basis_json, load_basis
 from napari_slmm.io.tables.label_names import all_label_names
 from napari_slmm.io.tables.table import read_table
@@ -38,11 +39,7 @@ def write_regions(fit: RegionalFit, path: Path) -> None:
         **{name: getattr(fit.compartments, name) for name in COMPARTMENT_FIELDS},
         **{name: getattr(fit, name) for name in _ARRAYS},
     }
-    # numpy's own compression takes as long as writing all the images.
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
+    write_arrays(path, arrays)
 
 
 def read_regions(path: Path, n_voxels: int, n_frames: int) -> RegionalFit:
@@ -93,6 +90,7 @@ FILES = (
     _REGIONS,
     _ATLAS,
     _ATLAS_NAMES,
+    *segmentation_record.FILES,
     *_TABLES,
     *(f"{name}.nii.gz" for name in IMAGES),
 )
@@ -139,6 +137,7 @@ def write_result(result: Result, folder: Path) -> None:
         "inputs": result.inputs,
         "diagnostics": result.diagnostics,
         "has_kept_atlas": result.kept_atlas is not None,
+        "has_segmentation": result.segmentation is not None,
         "images": list(images),
         "has_regions": result.regions is not None,
         "motion": result.motion and asdict(result.motion),
@@ -160,6 +159,8 @@ def write_result(result: Result, folder: Path) -> None:
         write_nifti(folder / _ATLAS, atlas.whole_labels(), atlas.grid)
         names = all_label_names(atlas)
         texts[_ATLAS_NAMES] = documents.to_tsv(["index", "name"], names.items())
+    if result.segmentation:
+        segmentation_record.write_labels(result.segmentation, folder)
     if result.basis:
         texts["basis.json"] = basis_json(result.basis)
     for name, text in texts.items():
@@ -197,6 +198,8 @@ def load_result(path: str | PathLike[str]) -> Result:
         fields["findings"] = findings_in(document, document["notes"])
         if document.get("has_kept_atlas"):
             fields["kept_atlas"] = _kept_atlas(folder, fields["provenance"].images["atlas"])
+        if document.get("has_segmentation"):
+            fields["segmentation"] = _segmentation(folder, fields["provenance"])
         if motion := document.get("motion"):
             parameters, centre = (np.array(motion[k], float) for k in ("parameters", "centre"))
             fields["motion"] = Motion(
@@ -256,3 +259,19 @@ def _kept_atlas(folder: Path, record: ImageRecord) -> Volume:
     image, path = read_nifti(folder / _ATLAS), str((folder / _ATLAS).absolute())
     labels = np.rint(image.data[..., 0]).astype(np.int32)
     return Volume(labels, image.affine, record.name, path, registered=record.matrix)
+
+
+def _segmentation(folder: Path, provenance: Provenance) -> Volume:
+    path, move = (folder / segmentation_record.LABELS).absolute(), provenance.mri_move
+    image, segmented = read_nifti(path), segmentation_record.segmented_beside(path)
+    if segmented is None:
+        raise InputError(f"{segmentation_record.RECORD} is missing beside it.")
+    name = (provenance.images.get("anatomy") or provenance.images["atlas"]).name
+    return Volume(
+        image.data[..., 0],
+        image.affine,
+        name,
+        str(path),
+        registered=move.matrix if move else None,
+        segmented=segmented,
+    )

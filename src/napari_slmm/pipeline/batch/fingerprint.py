@@ -10,12 +10,14 @@ from typing import Any
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.option import given_in
 from napari_slmm.io import files
+from napari_slmm.io.saved.segmentation_record import record_beside
 from napari_slmm.io.sidecar import find_sidecars, raw_sidecars
 from napari_slmm.io.tables.blood import blood_files
 from napari_slmm.io.tables.frame_times import find_sifs
 from napari_slmm.io.tables.label_names import installed_colour_table, table_beside
 from napari_slmm.pipeline.analysis import Plan
 from napari_slmm.pipeline.batch.study import image_files, named_files
+from napari_slmm.preparation.segmentation.weights import has_weights
 
 Fingerprint = Callable[[str], str]
 """Gives the key that a version of the package would write."""
@@ -29,18 +31,27 @@ def fingerprint(plan: Plan, pet: Path) -> Fingerprint:
         "inputs": _without_files(plan.inputs, named),
         "settings": {name: one for name, one in plan.settings.to_dict().items() if one is not None},
         "quantify": plan.quantify and _without_files(plan.quantify, named),
-        "automatic": (plan.realigns_if_needed, plan.registers_if_needed, plan.has_usual_tables),
+        "automatic": (
+            plan.realigns_if_needed,
+            plan.is_automatic,
+            plan.inputs.register,
+            plan.inputs.segment,
+        ),
         "output": (plan.derived, plan.report),
     }
     contents = {key: list(map(digest, paths)) for key, paths in files_read(plan, pet).items()}
 
     def key(version: str) -> str:
-        if version.startswith(("0.1.", "0.2.", "0.3.")) and not plan.has_usual_tables:
+        if version.startswith(("0.1.", "0.2.", "0.3.")) and not (
+            plan.is_automatic or plan.inputs.segment
+        ):
             paths = _files_up_to_0_3(plan, pet)
             earlier = {name: digest(path) for name, path in paths.items()}
             text = repr((version, _options_up_to_0_3(plan), earlier))
         else:
-            text = json.dumps([version, options, contents], sort_keys=True)
+            # A run that had to do without the weights is made again once they are there.
+            has_network = plan.may_segment and has_weights()
+            text = json.dumps([version, options, contents, has_network], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
     return key
@@ -52,7 +63,7 @@ def files_read(plan: Plan, pet: Path) -> dict[str, list[Path]]:
     found = {key: [path] for key, path in named.items() if not key.startswith("blood ")}
     found["pet"] = [pet, *find_sidecars(pet), *find_sifs(pet), *raw_sidecars(pet, plan.raw_dir)]
     for key, path in images.items():
-        found[key] += filter(None, [table_beside(path)])
+        found[key] += filter(None, [table_beside(path), record_beside(path)])
     if images:
         found["names of FreeSurfer"] = list(filter(None, [installed_colour_table()]))
     if "timing" in named:

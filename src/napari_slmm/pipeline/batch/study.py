@@ -150,6 +150,32 @@ def find_tissues(scan: Path) -> dict[str, Any]:
     return {}
 
 
+def find_t1(folders: Iterable[Path], scan: Entities) -> str:
+    """The subject's T1 from the first data set that has one: the session's own, or else the first.
+
+    If none has, this is the name that BIDS would give it, so that the scan fails with that name.
+    """
+    subject = f"sub-{scan['sub']}"
+    session = f"ses-{scan['ses']}" if "ses" in scan else ""
+    places = [folder / subject for folder in folders]
+    for place in places:
+        for pattern in (Path(session, "anat"), Path("anat"), Path("ses-*", "anat")):
+            found = sorted(place.glob(str(pattern / "sub-*_T1w.nii*")), key=files.natural_key)
+            own = [
+                path
+                for path in found
+                if files.split_name(path)[1] in files.NIFTI
+                and space_of(entities_of(path)) in (None, "T1w")
+                and entities_of(path).get("part", "mag") == "mag"
+                and "ce" not in entities_of(path)
+            ]
+            if own:
+                return str(own[0])
+    return str(
+        places[0] / session / "anat" / "_".join(filter(None, [subject, session, "T1w.nii.gz"]))
+    )
+
+
 @dataclass(frozen=True)
 class StudyScan:
     """One scan. `folder` is where its result goes, from the top of the derivative."""
@@ -273,11 +299,15 @@ def _entry(
     if plan.quantify and plan.quantify.blood:
         blood = _blood(plan.quantify.blood, own, root, raw)
         plan = replace(plan, quantify=replace(plan.quantify, blood=blood))
+    if plan.inputs.segment and plan.inputs.mri is None:
+        t1 = find_t1([root, *raw_places(root, raw)], own)
+        plan = replace(plan, inputs=replace(plan.inputs, mri=t1))
     copies = [one for one in scans.values() if acquisition(one) == acquisition(own)]
     left_out = _across_spaces(plan, own, copies)
     if "pvc" in own and "pvc" not in filters:
         left_out = "It is already corrected for partial volume, which unmixing would do again."
-    if (raw or is_derivative(root)) and not (plan.inputs.anatomy or plan.inputs.tissue_maps):
+    given = plan.inputs
+    if (raw or is_derivative(root)) and not (given.anatomy or given.tissue_maps or given.segment):
         plan = replace(plan, inputs=replace(plan.inputs, **find_tissues(path)))
     return StudyScan(name, own["sub"], own.get("ses"), folder, path, out / folder, plan, left_out)
 
@@ -326,7 +356,9 @@ def image_files(plan: Plan) -> dict[str, Path]:
 def _across_spaces(plan: Plan, own: Entities, copies: list[Entities]) -> str | None:
     """An image that names no space is the subject's own, and so fits no scan in a template's."""
     space, spaces = space_of(own), {space_of(copy) for copy in copies}
-    registers = plan.inputs.register or (plan.registers_if_needed and plan.inputs.mri)
+    registers = plan.inputs.register
+    if registers is None:
+        registers = plan.inputs.mri is not None and (plan.is_automatic or plan.inputs.segment)
     for path in image_files(plan).values():
         named = entities_of(path)
         if "space" in named:

@@ -9,6 +9,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.memory import require_memory
 from napari_slmm.core.progress import report
+from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.regions import RegionalFit
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import PAPER_FWHM, RETIRED, Settings
@@ -26,7 +27,7 @@ from napari_slmm.preparation.cleaning import clean
 from napari_slmm.preparation.mri.anatomy import guiding_anatomy, lesion_mask_of
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.noise import estimate_frame_noise, sample, slice_weights
-from napari_slmm.preparation.observation import Observation, resolution
+from napari_slmm.preparation.observation import Observation, width_from_spectrum
 from napari_slmm.preparation.summaries import Summaries, summarize
 from napari_slmm.pvc.compartments import head_compartments
 from napari_slmm.pvc.design import View
@@ -40,8 +41,8 @@ _FEWEST_VOXELS = 20
 class Prepared:
     """What the steps share. Each fills in `settings`, and adds to `messages`.
 
-    The observation holds the voxels that are mostly brain. `possible`, `lesion_mask` and `weights`
-    are (z, y, x): where there may be any brain, the lesion mask, and each voxel's weight in a fit.
+    The observation holds the voxels that are mostly brain. `lesion_mask` and `weights`, each
+    voxel's in a fit, are (z, y, x). `psf` says how the settings' width was obtained.
     """
 
     scan: Scan
@@ -49,13 +50,27 @@ class Prepared:
     settings: Settings
     observation: Observation
     summaries: Summaries
-    possible: np.ndarray
     lesion_mask: np.ndarray
     weights: np.ndarray
     maps: dict[str, Volume]
     anatomy: Anatomy | None
     messages: Messages
+    psf: Obtained
     regions: RegionalFit | None = None
+
+    @cached_property
+    def given_mask(self) -> np.ndarray | None:
+        mask, grid = self.sources.mask, self.scan.grid
+        return None if mask is None else grid.to_stack(mask.mask_on(grid))
+
+    @cached_property
+    def possible(self) -> np.ndarray:
+        """(z, y, x): where there may be any brain."""
+        brain = self.observation.domain
+        if self.settings.is_auto:
+            brain = brain.widened(self.observation.resolution / 2)
+        given = True if self.given_mask is None else self.given_mask
+        return brain.mask & self.summaries.measured & given
 
     @cached_property
     def landmarks(self) -> Landmarks:
@@ -89,7 +104,7 @@ class Prepared:
 
     def use_psf(self, fwhm: float) -> None:
         """What was found under the former width, such as the landmarks, is near enough."""
-        self.settings = self.settings.updated(fwhm=fwhm)
+        self.settings, self.psf = self.settings.updated(fwhm=fwhm), Obtained.ESTIMATED
         self.observation = self.observation.with_psf(self.scan.grid.stack_widths(fwhm))
 
     def pack(self, array: np.ndarray) -> np.ndarray:
@@ -134,11 +149,10 @@ def prepare(
             f"The atlas '{sources.atlas.name}' is kept for the tables. It enters the unmixing "
             "only under the default method, with the anatomy or maps of gray and white matter.",
         )
-    settings = _with_psf(scan, settings, anatomy, messages).with_defaults(
-        trim_mask=settings.is_auto
-    )
+    obtained = Obtained.ASSUMED if settings.fwhm is None else Obtained.GIVEN
+    settings = _with_psf(scan, settings, anatomy).with_defaults(trim_mask=settings.is_auto)
     psf = scan.grid.stack_widths(settings.fwhm)
-    domain, possible = _brain(scan, sources.mask, settings, summaries, anatomy, messages)
+    domain = _brain(scan, sources.mask, settings, summaries, anatomy, messages)
     if sources.roi is not None and not (lesion_mask & domain.mask).any():
         raise InputError(f"The mask '{sources.roi.name}' does not overlap the brain mask.")
     if anatomy and sources.renamed.get("gray") == "white":
@@ -157,19 +171,23 @@ def prepare(
         scale = np.full(scan.n_frames, np.sqrt(np.mean(np.square(sample(data), dtype=float))))
     data /= scale[:, None].astype(np.float32)
     observation = Observation(domain, data, scale, psf, scan.since_injection)
-    return Prepared(
+    prepared = Prepared(
         scan,
         sources,
         settings,
         observation,
         summaries,
-        possible,
         lesion_mask,
         weights,
         maps,
         anatomy,
         messages,
+        obtained,
     )
+    if obtained is Obtained.ASSUMED and anatomy is None:
+        _measure_psf(prepared)
+    _tell_of_trimming(prepared)
+    return prepared
 
 
 def working_bytes(scan: Scan, n_masked: int, settings: Settings) -> int:
@@ -190,15 +208,8 @@ def _with_kept_noise(scan: Scan, settings: Settings) -> Settings:
     return settings.updated(frame_noise=[noise[number - 1] for number in past.kept])
 
 
-def _with_psf(
-    scan: Scan, settings: Settings, anatomy: Anatomy | None, messages: Messages
-) -> Settings:
-    if settings.fwhm is None and anatomy is None and settings.models_psf:
-        messages.warn(
-            "psf",
-            f"No PSF width was given, so the paper's {PAPER_FWHM} mm is assumed. Give your "
-            "scanner's FWHM, 0 for none, or the anatomy to measure it from.",
-        )
+def _with_psf(scan: Scan, settings: Settings, anatomy: Anatomy | None) -> Settings:
+    """The PSF that was given, or else a first estimate."""
     settings = settings.with_defaults(fwhm=anatomy.fwhm if anatomy else PAPER_FWHM)
     psf, grid = scan.grid.stack_widths(settings.fwhm), scan.grid
     if (psf / grid.stack_spacing).max() > min(50, max(max(grid.shape) / 6, 10)):
@@ -210,6 +221,26 @@ def _with_psf(
     return settings
 
 
+def _measure_psf(prepared: Prepared) -> None:
+    """Without an anatomy, from the scan's own detail."""
+    settings, scan = prepared.settings, prepared.scan
+    frames = scan.grid.to_stack(scan.data)
+    width = width_from_spectrum(prepared.observation, frames) if settings.is_auto else None
+    if width:
+        prepared.use_psf(round(width, 1))
+        prepared.messages.note(
+            "psf",
+            f"The PSF was measured from the scan's detail: {width:.1f} mm, to about 15 %. Give "
+            f"your scanner's FWHM if you know it.",
+        )
+    elif settings.models_psf:
+        prepared.messages.warn(
+            "psf",
+            f"No PSF width was given, so the paper's {PAPER_FWHM} mm is assumed. Give your "
+            "scanner's FWHM, 0 for none, or the anatomy to measure it from.",
+        )
+
+
 def _brain(
     scan: Scan,
     mask: Volume | None,
@@ -217,15 +248,15 @@ def _brain(
     summaries: Summaries,
     anatomy: Anatomy | None,
     messages: Messages,
-) -> tuple[Domain, np.ndarray]:
-    """The voxels that are mostly brain, and those that may hold any."""
+) -> Domain:
+    """The voxels that are mostly brain."""
     grid, measured = scan.grid, summaries.measured
     spacing, psf = grid.stack_spacing, grid.stack_widths(settings.fwhm)
     given = None if mask is None else grid.to_stack(mask.mask_on(grid))
     if given is not None and not (settings.trim_mask and (given & measured).any()):
         brain = given
     elif anatomy is not None:
-        brain = (anatomy.tissue >= 0.5) & (True if given is None else given)
+        brain = anatomy.brain & (True if given is None else given)
     elif given is None:
         brain = find_brain(summaries.uptake, grid, psf, summaries.inflow)
     else:
@@ -237,20 +268,21 @@ def _brain(
     domain = Domain(brain, spacing)
     volume = size * grid.voxel_ml
     messages.check("Brain mask", f"It measures {volume:.4g} mL", volume, size_warning(domain, grid))
-    possible = (
-        domain.widened(resolution(psf, domain) / 2).mask & measured if settings.is_auto else brain
-    )
-    if given is not None:
-        possible = possible & given
-        removed = np.count_nonzero(given & summaries.finite & ~summaries.lacking & ~possible)
-        if removed:
-            messages.add(
-                "mask",
-                "warning" if removed > 0.1 * np.count_nonzero(given) else "note",
-                f"{removed} of the brain mask's {np.count_nonzero(given)} voxels look like CSF, "
-                "scalp or air, or are zero throughout, and were left out.",
-            )
-    return domain, possible
+    return domain
+
+
+def _tell_of_trimming(prepared: Prepared) -> None:
+    given, summaries = prepared.given_mask, prepared.summaries
+    if given is None:
+        return
+    removed = np.count_nonzero(given & summaries.finite & ~summaries.lacking & ~prepared.possible)
+    if removed:
+        prepared.messages.add(
+            "mask",
+            "warning" if removed > 0.1 * np.count_nonzero(given) else "note",
+            f"{removed} of the brain mask's {np.count_nonzero(given)} voxels look like CSF, "
+            "scalp or air, or are zero throughout, and were left out.",
+        )
 
 
 def _check_sizes(scan: Scan, settings: Settings) -> None:
@@ -270,12 +302,13 @@ def _check_sizes(scan: Scan, settings: Settings) -> None:
         raise InputError(f"'{scan.name}' has too few voxels to unmix: {scan.grid.shape}.")
 
 
-def with_regions(prepared: Prepared, *, is_psf_stated: bool) -> Prepared:
+def with_regions(prepared: Prepared) -> Prepared:
     """With its `regions`, if an anatomy guides the run, and with the PSF that they give."""
     anatomy, scan, observation = prepared.anatomy, prepared.scan, prepared.observation
     if anatomy is None:
         return prepared
     report("Fitting the regions")
+    is_psf_stated = prepared.psf is Obtained.GIVEN
     brain, frames = observation.domain, scan.grid.to_stack(scan.data)
     compartments, legend = head_compartments(
         anatomy, prepared.sources, scan.grid, brain, prepared.lesion_mask

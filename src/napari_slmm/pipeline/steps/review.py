@@ -9,6 +9,7 @@ import numpy as np
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.findings import Check, Messages, unique
 from napari_slmm.core.progress import report
+from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.result import Result
 from napari_slmm.kernels.domain import combine
 from napari_slmm.pipeline.steps.basis import NO_BINDING
@@ -162,8 +163,9 @@ def _flow_warnings(result: Result) -> Iterator[str]:
 def _binding_notes(result: Result) -> Iterator[str]:
     if result.flow is not None and not result.provenance.is_guided_by_anatomy:
         yield (
-            "Without an MRI, a change in flow is partly taken for one between gray and white "
-            "matter. So relative flow lies too near 1, and some of it may pass for binding."
+            "No segmentation guided the run, so a change in flow is partly taken for one between "
+            "gray and white matter. So relative flow lies too near 1, and some of it may pass for "
+            "binding."
         )
     if result.figures.binding_is_widespread:
         yield "Most gray matter binds, so the part of it that binds least was taken for healthy."
@@ -186,7 +188,11 @@ def _blood_warnings(prepared: Prepared, result: Result) -> Iterator[str]:
 def _measured_fwhm(prepared: Prepared) -> float | None:
     if prepared.anatomy is not None:
         return prepared.anatomy.fwhm
-    if not (prepared.settings.is_auto and prepared.observation.psf.any()):
+    if prepared.psf is Obtained.ESTIMATED:
+        return float(prepared.observation.psf.max())
+    if prepared.psf is Obtained.ASSUMED or not (
+        prepared.settings.is_auto and prepared.observation.psf.any()
+    ):
         return None
     scan = prepared.scan
     return width_from_spectrum(prepared.observation, scan.grid.to_stack(scan.data))

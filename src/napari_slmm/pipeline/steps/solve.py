@@ -11,7 +11,6 @@ from napari_slmm.core.provenance import (
     ImageRecord,
     Provenance,
     ScanRecord,
-    psf_obtained,
 )
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import Settings
@@ -128,6 +127,7 @@ def _as_result(
         findings=unique([*of_basis.findings, *start.findings, *prepared.messages.findings]),
         figures=figures,
         kept_atlas=prepared.sources.atlas if prepared.regions is None else None,
+        segmentation=prepared.sources.segmented,
         basis=basis,
         scan=scan,
     )
@@ -144,6 +144,6 @@ def _provenance(prepared: Prepared, basis: Basis | None, requested: Settings) ->
         basis_origin=basis.origin if basis else None,
         basis_source=basis.source if basis else None,
         requested_settings={k: v for k, v in requested.to_dict().items() if v is not None},
-        psf=psf_obtained(is_given=requested.fwhm is not None, is_guided_by_anatomy=is_guided),
+        psf=prepared.psf,
         is_guided_by_anatomy=is_guided,
     )

@@ -1,6 +1,5 @@
 """Scans and volumes as napari's layer data. Neither napari nor Qt is imported."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ from napari_slmm.core.grid import resample
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import frame_weights
-from napari_slmm.core.volume import Volume
+from napari_slmm.core.volume import Volume, looks_like_labels
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.origin import (
     KEY,
@@ -27,7 +26,6 @@ LayerData = tuple[Any, dict[str, Any], str]
 RAMP_PREFIX = "slmm "
 # Label colours are lists from 0 on. For a dict, napari would stop the window to compile.
 MASK_COLOURS = ["transparent", OUTLINE, "#f0e442", "#cc79a7", "#ffffff"]
-_MASK_NAME = re.compile(r"mask|seg|label|parc|lesion|atlas|(?<![a-z])[rv]oi", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -79,19 +77,6 @@ def bright_end(values: np.ndarray, quantile: float = 0.999) -> float:
     some = values[(slice(None, None, 2 if values.size > 10**6 else 1),) * values.ndim]
     positive = some[np.isfinite(some) & (some > 0)]
     return float(np.quantile(positive.astype(np.float32), quantile)) if positive.size else 1.0
-
-
-def looks_like_labels(volume: Volume) -> bool:
-    """Whole numbers that come in patches. An MRI's whole numbers change from voxel to voxel."""
-    if not volume.has_whole_labels or not np.nanmax(volume.data, initial=0) < 2**31:
-        return False
-    data = volume.whole_labels()
-    if data.min() < 0 or volume.cut_level is not None:
-        return False
-    marked = data[1:] != 0
-    share_alike = np.count_nonzero((data[1:] == data[:-1]) & marked) / max(marked.sum(), 1)
-    is_binary = not np.any((data != 0) & (data != data.max()))
-    return bool(is_binary or share_alike > (0.3 if _MASK_NAME.search(volume.name) else 0.75))
 
 
 def informative_frame(scan: Scan) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 import SimpleITK as sitk
 from scipy import fft, ndimage
 
-from napari_slmm.core.grid import Grid, coarsened, resample
+from napari_slmm.core.grid import Grid, coarsened, enlarged, resample
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.preparation import itk
@@ -77,7 +77,7 @@ def find_cranium(image: np.ndarray, grid: Grid) -> Cranium | None:
         itk.to_itk(-values, coarse), itk.to_itk(seeds, coarse), markWatershedLine=False
     )
     cavity = ndimage.gaussian_filter((sitk.GetArrayFromImage(basins).T == 1) * np.float32(1), 1)
-    return Cranium(_enlarged(cavity, coarse, grid) > 0.4, gap is not None)
+    return Cranium(enlarged(cavity, coarse, grid) > 0.4, gap is not None)
 
 
 def _gap_under_a_bright_rind(values: np.ndarray, depth: np.ndarray, grid: Grid) -> float | None:
@@ -92,18 +92,6 @@ def _gap_under_a_bright_rind(values: np.ndarray, depth: np.ndarray, grid: Grid) 
     # Bright cortex over dim white matter dips too, but around less than a brain.
     is_brain = gap < _SEARCHED or np.count_nonzero(depth > gap) * grid.voxel_ml > _LEAST_WITHIN_ML
     return gap if dips.max() > 1.04 and is_brain else None
-
-
-def _enlarged(values: np.ndarray, coarse: Grid, grid: Grid) -> np.ndarray:
-    """Undo `coarsened`, by linear interpolation along each axis."""
-    for axis, step in enumerate(np.rint(coarse.voxel_size / grid.voxel_size)):
-        place = np.clip((np.arange(grid.shape[axis]) + 0.5) / step - 0.5, 0, coarse.shape[axis] - 1)
-        low = place.astype(int)
-        above = np.expand_dims(np.float32(place - low), [a for a in range(3) if a != axis])
-        values = (
-            values.take(low, axis) * (1 - above) + values.take(low + 1, axis, mode="clip") * above
-        )
-    return values
 
 
 def _depth(transform: sitk.Transform, grid: Grid) -> np.ndarray:

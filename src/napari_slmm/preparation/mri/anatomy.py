@@ -1,5 +1,6 @@
 """The MRI's tissues: read, moved onto the scan with what lies in their space, and checked."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,9 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings, tissue_names
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.volume import Volume
+from napari_slmm.kernels.fractions import place_labels
 from napari_slmm.preparation.mri.fitting import Anatomy, fit_anatomy
+from napari_slmm.preparation.mri.lesions import Mending
 from napari_slmm.preparation.mri.segmentations import (
     LabelReading,
     has_freesurfers_tissues,
@@ -105,6 +108,15 @@ def lesion_mask_of(sources: SubjectImages, scan: Scan) -> np.ndarray:
     return np.ascontiguousarray(scan.grid.to_stack(sources.roi.mask_on(scan.grid)))
 
 
+def lesion_fraction_of(sources: SubjectImages, grid: Grid) -> np.ndarray:
+    """(z, y, x): how much of each voxel the lesion mask fills."""
+    shape = grid.canonical.shape[::-1]
+    if sources.roi is None:
+        return np.zeros(shape, np.float32)
+    fractions = place_labels(replace(sources.roi, data=sources.roi.filled), grid)[1]
+    return fractions.toarray().reshape(shape)
+
+
 def guiding_anatomy(
     scan: Scan, sources: SubjectImages, settings: Settings, summaries: Summaries, messages: Messages
 ) -> tuple[SubjectImages, dict[str, Volume], Anatomy | None]:
@@ -114,6 +126,10 @@ def guiding_anatomy(
     if registered and registered.check:
         messages.checks.append(registered.check)
         messages.warn("registration", *registered.warnings)
+    messages.findings += sources.findings
+    if (labels := sources.segmented) and labels.segmented:
+        messages.findings += labels.segmented.findings
+        messages.checks += labels.segmented.checks
     for volume in sources.tissue_maps.values():
         notes, warnings = volume.fraction_messages
         messages.note("anatomy", *notes)
@@ -126,7 +142,9 @@ def guiding_anatomy(
     if not settings.is_auto or not _has_both(maps, segmentation, messages):
         return sources, maps, None
     report("Fitting the anatomy")
-    anatomy = fit_anatomy(maps, segmentation, scan.grid, summaries, lesion_mask_of(sources, scan))
+    anatomy = fit_anatomy(
+        maps, segmentation, scan.grid, summaries, lesion_fraction_of(sources, scan.grid)
+    )
     distance, is_far = anatomy.displacement, anatomy.displacement > _MOST_DISPLACEMENT
     # Maps that were resliced to the scan do not tell which other images lie in their space.
     takes_masks = distance > _NOTICEABLE and not sources.is_resliced_to(scan.grid)
@@ -136,7 +154,7 @@ def guiding_anatomy(
         if segmentation and sources.anatomy:
             segmentation = replace(segmentation, volume=sources.anatomy)
         anatomy = fit_anatomy(
-            maps, segmentation, scan.grid, summaries, lesion_mask_of(sources, scan)
+            maps, segmentation, scan.grid, summaries, lesion_fraction_of(sources, scan.grid)
         )
         moved = "moved onto it, with the masks and the atlas that lie in their space"
         if is_far:
@@ -197,13 +215,24 @@ def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
             "registration",
             f"The tissue maps were moved by {anatomy.displacement:.1f} mm to fit the scan.",
         )
-    if anatomy.relabelled is not None:
-        messages.note(
-            "anatomy",
-            f"In {anatomy.relabelled.sum() * scan.grid.voxel_ml:.1f} mL of lesion the tissue maps "
-            "disagree with the scan's perfusion, and were filled in from the tissue around.",
-        )
+    if anatomy.mending:
+        messages.note("anatomy", *_mending_notes(anatomy.mending, scan.grid))
     return True
+
+
+def _mending_notes(mending: Mending, grid: Grid) -> Iterator[str]:
+    guessed = np.sum(mending.guessed & (mending.cavity < 0.5)) * grid.voxel_ml
+    if guessed >= 0.05:
+        yield (
+            f"In {guessed:.1f} mL of lesion the tissue maps disagree with the scan, and were "
+            "filled in from the tissue around."
+        )
+    if mending.cavity.any():
+        yield (
+            f"A cavity with no uptake fills {mending.cavity.sum() * grid.voxel_ml:.1f} mL of the "
+            "lesion mask. It has no abundance of any tissue, and counts in its lesion's volume "
+            "and value."
+        )
 
 
 def _check_coverage(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages: Messages) -> None:

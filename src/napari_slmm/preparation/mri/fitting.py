@@ -15,6 +15,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.kernels.fractions import place_labels
 from napari_slmm.preparation.displacement import slopes
+from napari_slmm.preparation.mri.lesions import LesionScan, Mending, mended, with_lesions_labelled
 from napari_slmm.preparation.mri.segmentations import LabelReading, is_nested
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.preparation.summaries import Summaries
@@ -65,10 +66,6 @@ _WIDTHS = np.array([1.5, 3.0, 4.2, 5.4, 6.6, 8.0, 10.0, 13.0])
 _NEGLIGIBLE = 0.15
 _LINEAR_RANGE = 1.5
 _MOST_MOVES = 6
-# Another tissue must fit a lesion's inflow this many times better to overrule the segmenter.
-_OVERRULE = 1.5
-# The labels stand if, at any flow, they leave less than this fraction of the other tissue's misfit.
-_BY_FLOW = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +73,9 @@ class Anatomy:
     """Fractions of gray and white matter as (z, y, x) maps on the scan, by name.
 
     `explained` is the fraction of the scan's detail, apart from its noise, that they account for at
-    a blur of `fwhm` mm, once moved by `motion`, which is `displacement` mm. `relabelled` marks the
-    lesions in which the scan has overruled them. `labels` are those of the label map, if there is
-    one, as `place_labels` gives them.
+    a blur of `fwhm` mm, once moved by `motion`, which is `displacement` mm. `mending` says where
+    the scan has overruled them within the lesion masks. `labels` are those of the label map, if
+    there is one, as `place_labels` gives them.
     """
 
     fractions: dict[str, np.ndarray]
@@ -87,13 +84,28 @@ class Anatomy:
     explained: float = 0.0
     fwhm: float = 0.0
     displacement: float = 0.0
-    relabelled: np.ndarray | None = None
+    mending: Mending | None = None
     overfull: float = 0.0
     """The fraction of the brain in which the given maps add up to far more than a voxel."""
 
     @cached_property
     def tissue(self) -> np.ndarray:
         return np.add(*self.fractions.values())
+
+    @property
+    def brain(self) -> np.ndarray:
+        """The voxels that are mostly tissue, or a lesion's cavity."""
+        return self.tissue + (self.mending.cavity if self.mending else 0) >= 0.5
+
+    def with_lesions_labelled(
+        self, labels: sparse.csr_array, is_fluid: np.ndarray, grid: Grid
+    ) -> sparse.csr_array:
+        """The fractions (voxels, labels) of a label map, of which some are no tissue."""
+        if self.mending is None:
+            return labels
+        return with_lesions_labelled(
+            labels, is_fluid, self.fractions, self.mending.gained, grid.stack_spacing
+        )
 
 
 def place_anatomy(
@@ -134,12 +146,15 @@ def fit_anatomy(
     summaries: Summaries,
     lesion: np.ndarray,
 ) -> Anatomy:
-    """Place the maps by the inflow, or by the first frames of a scan that starts late."""
+    """Place the maps by the inflow, or by the first frames of a scan that starts late.
+
+    `lesion` (z, y, x) is the fraction of each voxel that lies in a lesion mask.
+    """
     inflow, measured = summaries.inflow, summaries.measured
     anatomy = place_anatomy(maps, segmentation, grid, np.eye(4))
-    domain = Domain(anatomy.tissue > 0.05, grid.stack_spacing).widened(8.0)
+    domain = Domain((anatomy.tissue > 0.05) | (lesion > 0), grid.stack_spacing).widened(8.0)
     tissue = domain.pack(anatomy.tissue)
-    healthy = domain.pack(measured) & ~domain.grow(domain.pack(lesion), 6.0)
+    healthy = domain.pack(measured) & ~domain.grow(domain.pack(lesion >= 0.5), 6.0)
     usable = healthy & (domain.blur(tissue, 6.0) > 0.4)
     if usable.sum() < 200:
         return anatomy
@@ -181,45 +196,41 @@ def fit_anatomy(
         fwhm=round(fwhm, 1),
         displacement=mean_displacement(motion, points),
     )
-    return _relabel(anatomy, domain, inflow, domain.pack(lesion & measured), detail.voxels)
+    if not (lesion * measured).any():
+        return anatomy
+    images = np.array([domain.pack(inflow), domain.pack(summaries.uptake)])
+    inside = domain.pack(lesion * measured).astype(np.float32)
+    scan = LesionScan(domain, images, inside, detail.voxels, anatomy.fwhm)
+    return _with_lesions_mended(anatomy, scan, segmentation, grid)
+
+
+def _with_lesions_mended(
+    anatomy: Anatomy, scan: LesionScan, reading: LabelReading | None, grid: Grid
+) -> Anatomy:
+    domain, ventricles = scan.domain, np.zeros(scan.domain.size, np.float32)
+    if reading and anatomy.labels:
+        present, placed = anatomy.labels
+        ventricles = (placed @ np.isin(present, reading.ventricles).astype(np.float32))[
+            domain.mask.ravel()
+        ]
+    given = np.array([domain.pack(fraction) for fraction in anatomy.fractions.values()])
+    fractions, mending = mended(scan, given, ventricles)
+    if mending is None:
+        return anatomy
+    both = np.where(domain.mask, domain.unpack(fractions), list(anatomy.fractions.values()))
+    anatomy = replace(
+        anatomy, fractions=dict(zip(anatomy.fractions, both, strict=True)), mending=mending
+    )
+    if not (reading and anatomy.labels):
+        return anatomy
+    is_fluid = ~np.isin(present, [*reading.tissues["gray"], *reading.tissues["white"]])
+    return replace(anatomy, labels=(present, anatomy.with_lesions_labelled(placed, is_fluid, grid)))
 
 
 def _lowest_point(x: np.ndarray, y: np.ndarray) -> float:
     best = int(np.clip(y.argmin(), 1, len(x) - 2))
     bend, slope, _ = np.polyfit(x[best - 1 : best + 2], y[best - 1 : best + 2], 2)
     return float(np.clip(-slope / (2 * bend), x[0], x[-1]) if bend > 0 else x[y.argmin()])
-
-
-def _relabel(
-    anatomy: Anatomy, domain: Domain, inflow: np.ndarray, lesion: np.ndarray, healthy: np.ndarray
-) -> Anatomy:
-    """Segmenters call a dark lesion gray matter or CSF. Fill those in from the tissue around."""
-    if not lesion.any():
-        return anatomy
-    given = np.array([domain.pack(fraction) for fraction in anatomy.fractions.values()])
-    outside = given * ~lesion
-    around = domain.blur(outside, 6.0) + np.float32(0.01) * domain.blur(outside, 25.0)
-    filled = np.where(lesion, around / np.maximum(around.sum(axis=0), 1e-20), given)
-    image = domain.pack(inflow)
-    seen = [domain.blur(maps, anatomy.fwhm) for maps in (given, filled)]
-    levels = np.linalg.lstsq(seen[0][:, healthy].T, image[healthy])[0]
-    number = domain.clusters(lesion)
-    as_given, as_filled = (np.bincount(number, (levels @ maps - image) ** 2) for maps in seen)
-    # A lesion may only have another flow. Then the given labels fit better, at their own level.
-    at_any_flow = []
-    for maps, blurred in zip((given, filled), seen, strict=True):
-        own, gap = domain.blur(levels @ maps * lesion, anatomy.fwhm), image - levels @ blurred
-        gain = np.bincount(number, own * gap) ** 2 / np.maximum(np.bincount(number, own**2), 1e-30)
-        at_any_flow.append(np.bincount(number, gap**2) - gain)
-    is_flow = at_any_flow[0] < _BY_FLOW * at_any_flow[1]
-    is_seen = np.bincount(number) * domain.mean_spacing**3 > anatomy.fwhm**3 / 2
-    wrong = lesion & ((as_given > _OVERRULE * as_filled) & is_seen & ~is_flow)[number]
-    if not wrong.any():
-        return anatomy
-    fractions = dict(
-        zip(anatomy.fractions, domain.unpack(np.where(wrong, filled, given)), strict=True)
-    )
-    return replace(anatomy, fractions=fractions, relabelled=domain.unpack(wrong))
 
 
 def bright_parts(mri: Volume, grid: Grid) -> np.ndarray:

@@ -22,6 +22,7 @@ from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation import itk
 from napari_slmm.preparation.displacement import slopes
 from napari_slmm.preparation.mri.fitting import Detail
+from napari_slmm.preparation.noise import sample
 
 # No rotation is more than about 18 degrees from one of this many.
 _N_TURNS = 1500
@@ -139,6 +140,8 @@ _NODS = np.radians([0, -22, 22])
 _HEIGHTS = (0.0, -25.0, 25.0)
 _MOST_SAMPLES = 120_000
 _N_SEARCHED = 8
+# The dark around the head counts too, or a pose could put any part of the MRI there unpunished.
+_AROUND_MM = 16
 
 
 def head_size(pet: Volume, head: np.ndarray) -> float:
@@ -146,11 +149,49 @@ def head_size(pet: Volume, head: np.ndarray) -> float:
     return min(float(np.cbrt(head.sum() * pet.grid.voxel_ml / 1200)), 1.0)
 
 
+# Of the upper quartile of the head's uptake: where the head ends, and what counts as a hot focus.
+_EDGE = 0.25
+_CEILING = 1.8
+
+
+def head_in(pet: Volume) -> tuple[Volume, np.ndarray]:
+    """The image with its hot foci cut off, and the voxels of the head.
+
+    Foci can be many times as hot as the brain. Measured against them, the brain is background.
+    """
+    values = np.nan_to_num(pet.data, posinf=0, neginf=0).astype(np.float32)
+    smooth = ndimage.gaussian_filter(values, 0.7)
+    some = sample(smooth.ravel("K"))
+    level = some.mean(dtype=float)
+    if not (some > max(level, 0)).any():
+        raise InputError(f"'{pet.name}' holds no activity.")
+    usual = np.quantile(some[some > max(level, 0)], 0.5)
+    for _ in range(4):
+        usual = np.quantile(some[some > _EDGE * usual], 0.75)
+    return replace(
+        pet, data=np.minimum(values, np.float32(_CEILING * usual))
+    ), smooth > _EDGE * usual
+
+
 def find_pose(mri: Volume, pet: Volume, head: np.ndarray) -> tuple[np.ndarray, float]:
     """The rigid matrix that takes the MRI's millimetres to the PET's, and their mutual information.
 
-    `head` marks the PET's voxels that are compared. The search sets out from the headers, from
-    upright poses that bring the middles of the heads together, and from the best of all turns.
+    `head` marks the PET's voxels that are compared.
+    """
+    size, centre = head_size(pet, head), _centre(pet, head)
+    rough = np.linalg.inv(rough_pose(mri, pet, head))
+    matrix, information = _refined(mri, pet, head, [rough], _LEVELS[-1:])
+    # A descent that has come far has often run out of step on the way.
+    if mean_displacement(matrix @ rough, centre + 60 * size * np.eye(3)) > 0.7 * size:
+        return _refined(mri, pet, head, [np.linalg.inv(matrix)], _LEVELS[-1:])
+    return matrix, information
+
+
+def rough_pose(mri: Volume, pet: Volume, head: np.ndarray) -> np.ndarray:
+    """That matrix to within a millimetre or two.
+
+    The search sets out from the headers, from upright poses that bring the middles of the heads
+    together, and from the best of all turns.
     """
     for image in (mri, pet):
         if min(image.grid.shape) < 6:
@@ -164,12 +205,7 @@ def find_pose(mri: Volume, pet: Volume, head: np.ndarray) -> tuple[np.ndarray, f
     ]
     coarse = _simplified(pet, 6 * size, 10 * size), _simplified(mri, 4 * size, 4 * size)
     poses += likely_poses(*coarse, size, _N_SEARCHED)
-    rough = np.linalg.inv(_refined(mri, pet, head, poses, _LEVELS[:-1])[0])
-    matrix, information = _refined(mri, pet, head, [rough], _LEVELS[-1:])
-    # A descent that has come far has often run out of step on the way.
-    if mean_displacement(matrix @ rough, centre + 60 * size * np.eye(3)) > 0.7 * size:
-        return _refined(mri, pet, head, [np.linalg.inv(matrix)], _LEVELS[-1:])
-    return matrix, information
+    return _refined(mri, pet, head, poses, _LEVELS[:-1])[0]
 
 
 def mirrored_pose(mri: Volume, pet: Volume, head: np.ndarray) -> np.ndarray:
@@ -192,7 +228,7 @@ def _refined(
         fixed = itk.to_itk(values, grid)
         (moving, own) = _simplified(mri, block * size, max(block, 4) * size)
         mask = coarsened(head, pet.grid, block * size)[0] > 0.5
-        mask = ndimage.binary_dilation(mask, iterations=max(round(8 / block), 1))
+        mask = ndimage.binary_dilation(mask, iterations=round(_AROUND_MM / block))
         tried = []
         for done, pose in enumerate(poses):
             report("Registering the MRI", (level + done / len(poses)) / len(levels))

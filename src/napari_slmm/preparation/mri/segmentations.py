@@ -33,6 +33,7 @@ _SCHEMES = {
     ),
     "SimNIBS's (1 white, 2 gray, 3 CSF)": ([2], [1]),
 }
+_FREESURFERS = "FreeSurfer's"
 _MOST_CLASSES = 20
 _IS_GRAY = re.compile(r"gr[ae]y|(?<![a-z])[cs]?gm(?![a-z])|cort(ex|ical)|cerebell", re.IGNORECASE)
 _IS_WHITE = re.compile(r"white|(?<![a-z])wm(?![a-z])|stem|lesion", re.IGNORECASE)
@@ -57,6 +58,10 @@ class LabelReading:
         ]
         left = f" Taken for no tissue of the brain: label {some_of(rest, 12)}." if rest else ""
         return f"The labels of '{self.volume.name}' were read as {self.scheme}.{left}"
+
+    @property
+    def ventricles(self) -> tuple[int, ...]:
+        return (4, 5, 14, 15, 31, 43, 44, 63) if self.scheme == _FREESURFERS else ()
 
     def mask(self, tissue: str) -> Volume:
         inside = np.isin(self.volume.whole_labels(), self.tissues[tissue], kind="table")
@@ -87,7 +92,7 @@ def readings_of(volume: Volume) -> list[LabelReading]:
         # Whatever else FreeSurfer's tools label is cortex, a nucleus or a part of one.
         gray = present - _FREESURFER_WHITE - _FREESURFER_NOT_BRAIN
         tissues = {"gray": sorted(gray), "white": sorted(present & _FREESURFER_WHITE)}
-        return [LabelReading(volume, tissues, "FreeSurfer's")]
+        return [LabelReading(volume, tissues, _FREESURFERS)]
     schemes = dict(_SCHEMES) if max(present, default=0) <= 12 else {}
     if len(present) <= _MOST_CLASSES:
         names = label_names(volume, sorted(present))

@@ -56,8 +56,8 @@ class Head:
             abundances = np.array(
                 [domain.pack(anatomy.fractions[name]) for name in ("gray", "white")]
             )
-            if anatomy.relabelled is not None:
-                relabelled = domain.pack(anatomy.relabelled)
+            if anatomy.mending:
+                relabelled = domain.pack(anatomy.mending.guessed)
         brain, possible, lesion_mask, weights = map(domain.pack, images)
         lesion_mask = _without_holes(domain, lesion_mask, possible)
         if regions is not None:

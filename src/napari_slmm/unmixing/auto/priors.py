@@ -215,7 +215,7 @@ def _offsets(
     in_brain = (
         [[regions.GRAY], [regions.WHITE]] if len(varying) == 3 else [[regions.GRAY, regions.WHITE]]
     )
-    for field, kinds in enumerate([*in_brain, [regions.OTHER]]):
+    for field, kinds in enumerate([*in_brain, [regions.OTHER, regions.CAVITY]]):
         own = head.regional_tacs(kinds, both)
         if own is not None:
             found[:, field] = own.reshape(2, depth, -1)

@@ -1,0 +1,248 @@
+"""What lies inside a lesion mask, where no segmenter's labels can be believed.
+
+Segmenters call an infarct CSF or nothing, and its edge or a plaque gray matter. The mask says that
+it is brain, and the scan decides the rest: whether what is labelled as fluid is empty, where there
+is a cavity, and whether the labels of gray and white matter can stand.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
+
+from napari_slmm.kernels.domain import Domain
+
+
+@dataclass(frozen=True, eq=False)
+class Mending:
+    """(z, y, x) maps of what was changed within the lesion masks.
+
+    `guessed` marks the voxels whose gray and white matter were taken from the tissue around.
+    `gained` is the fraction of a voxel that was labelled as no tissue and is lesion, and `cavity`
+    the fraction that is lesion without uptake.
+    """
+
+    guessed: np.ndarray
+    gained: np.ndarray
+    cavity: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LesionScan:
+    """Packed: the `images` (2, N) of inflow and uptake, and the fraction `inside` the masks.
+
+    `healthy` lists voxels far from those. `fwhm` is the scan's blur in mm.
+    """
+
+    domain: Domain
+    images: np.ndarray
+    inside: np.ndarray
+    healthy: np.ndarray
+    fwhm: float
+
+    def seen(self, rows: np.ndarray) -> np.ndarray:
+        return self.domain.blur(rows.astype(np.float32), self.fwhm)
+
+    def levels(self, fractions: np.ndarray) -> np.ndarray:
+        """(images, tissues): the activity of healthy gray and white matter."""
+        design = self.seen(fractions)[:, self.healthy].T
+        return np.linalg.lstsq(design, self.images[:, self.healthy].T)[0].T.astype(np.float32)
+
+
+def mended(
+    scan: LesionScan, given: np.ndarray, ventricles: np.ndarray
+) -> tuple[np.ndarray, Mending | None]:
+    """Gray and white matter (2, N), from the `given` fractions, and what was changed."""
+    domain, levels = scan.domain, scan.levels(given)
+    outside = given * (scan.inside < 0.1)
+    around = domain.blur(outside, 6.0) + np.float32(0.01) * domain.blur(outside, 25.0)
+    around += np.float32(1e-12)
+    around /= around.sum(axis=0)
+
+    gained = _mislabelled_fluid(scan, given, levels, ventricles)
+    fractions = given + gained * around
+    tissue = fractions.sum(axis=0)
+    cavity = np.minimum(_cavity(scan, tissue), tissue)
+    fractions *= 1 - cavity / np.maximum(tissue, 1e-6)
+
+    filled = np.where(scan.inside >= 0.5, around * (tissue - cavity), fractions)
+    is_overruled = _overruled(scan, fractions, filled, levels[0])
+    if not (is_overruled.any() or gained.any() or cavity.any()):
+        return given, None
+    changes = (is_overruled | (gained + cavity > 0.25), gained, cavity)
+    return np.where(is_overruled, filled, fractions), Mending(*map(domain.unpack, changes))
+
+
+# In mm: fluid that fills this fraction of such a blur is thicker than any sulcus.
+_THICK_FWHM, _THICK = 6.0, 0.7
+# Sulci and ventricles are empty if they have less than this fraction of their lesion's activity.
+# The labels' own errors put up to half of it there.
+_EMPTY = 0.7
+
+
+def _mislabelled_fluid(
+    scan: LesionScan, given: np.ndarray, levels: np.ndarray, ventricles: np.ndarray
+) -> np.ndarray:
+    """The fraction of each voxel that lies in a mask, is labelled as no tissue, and is lesion.
+
+    A brush also covers sulci and the edge of a ventricle. Those stay fluid if the scan agrees.
+    """
+    domain, inside, fluid = scan.domain, scan.inside, 1 - given.sum(axis=0)
+    # At a mask's edge, the part of a voxel within it is like the voxels further in.
+    usual = domain.average(fluid, inside**4, 2 * domain.mean_spacing)
+    doubted = np.clip(usual * inside, inside + fluid - 1, np.minimum(inside, fluid)).clip(0)
+    doubted *= _within_the_brain(domain, fluid < 0.5, doubted > 0.5)
+    is_thick = domain.blur(np.maximum(doubted - ventricles, 0), _THICK_FWHM) > _THICK
+    thick = np.maximum(doubted - ventricles, 0) * domain.grow(is_thick, _THICK_FWHM / 2 + 1)
+    thin, tissue = doubted - thick, inside - doubted + thick
+
+    is_near = domain.within_blur_of(inside > 0, scan.fwhm / 2)
+    number = domain.clusters(is_near)
+    beyond = given * np.maximum(1 - (inside - doubted) / np.maximum(1 - fluid, 1e-6), 0)
+    is_empty = np.bincount(number, thin) < np.bincount(number, tissue)
+    for image, level in zip(scan.images, levels, strict=True):
+        own = np.where(thick > 0, level.mean(), level @ given / np.maximum(1 - fluid, 1e-6))
+        columns = scan.seen(np.array([thin, tissue * own, level @ beyond]))
+        of_thin, of_tissue, _ = _fitted_by_lesion(number, columns, image)
+        mean = np.bincount(number, tissue * own) / np.maximum(np.bincount(number, tissue), 1e-6)
+        is_empty &= of_thin < _EMPTY * np.maximum(of_tissue, 0.3) * mean
+    gained = thick + thin * ~is_empty[number]
+    return np.where(gained > 0.01, gained, 0).astype(np.float32)
+
+
+def _fitted_by_lesion(number: np.ndarray, columns: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """(columns, lesions): least squares within the voxels of each `number`."""
+    gram = np.array([[np.bincount(number, one * other) for one in columns] for other in columns]).T
+    sums = np.array([np.bincount(number, one * image) for one in columns]).T
+    scale = np.sqrt(np.einsum("nii->ni", gram)) + 1e-30
+    inverse = np.linalg.pinv(gram / scale[:, None] / scale[..., None], 1e-6, hermitian=True)
+    return (np.einsum("nij,nj->ni", inverse, sums / scale) / scale).T
+
+
+_N_DIRECTIONS = 500
+# In mm: how far a lesion may bulge from the surface that the brain around it suggests.
+_BULGE = 3.0
+
+
+def _within_the_brain(domain: Domain, is_tissue: np.ndarray, doubted: np.ndarray) -> np.ndarray:
+    """All but the `doubted` voxels that lie beyond the brain's surface, in skull or scalp.
+
+    Where a lesion hides that surface, its distance from the brain's middle is interpolated.
+    """
+    within = np.ones(domain.size, bool)
+    if not doubted.any():
+        return within
+    is_surface = is_tissue & ~is_tissue[domain.neighbours].all(axis=0)
+    surface, lesion = (
+        domain.indices(np.flatnonzero(one)) * domain.spacing for one in (is_surface, doubted)
+    )
+    middle = (surface.min(axis=0) + surface.max(axis=0)) / 2
+    directions = np.random.default_rng(0).standard_normal((_N_DIRECTIONS, 3)) * domain.long_axes
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    reaches, tree = np.zeros((2, _N_DIRECTIONS)), KDTree(directions)
+    for reach, points in zip(reaches, (surface, lesion), strict=True):
+        radii = np.linalg.norm(points - middle, axis=1) + 1e-6
+        sectors = tree.query((points - middle) / radii[:, None])[1]
+        np.maximum.at(reach, sectors, radii)
+    # At a lesion's edge, a sector may hold only the tissue beneath it.
+    is_hidden = reaches[1] > np.maximum(reaches[0] - _BULGE, 0)
+    is_known = (reaches[0] > 0) & ~is_hidden
+    if is_known.sum() < 10:
+        return within
+    smooth = RBFInterpolator(
+        directions[is_known], reaches[0, is_known], kernel="multiquadric", epsilon=2, smoothing=0.02
+    )
+    within[doubted] = radii < np.maximum(smooth(directions), reaches[0])[sectors] + _BULGE
+    return within
+
+
+# Of the brain's usual activity. Scatter and a reconstruction's slow convergence leave up to this
+# much in a cavity.
+_NO_UPTAKE = 0.2
+
+
+def _cavity(scan: LesionScan, tissue: np.ndarray) -> np.ndarray:
+    """The fraction of each voxel of the masks that has no uptake, early or late.
+
+    Its edge lies where the blurred activity is half of that around it.
+    """
+    domain, filled = scan.domain, scan.seen(tissue)
+    usual = np.median(scan.images[:, scan.healthy] / filled[scan.healthy], axis=1, keepdims=True)
+    activity = domain.blur((scan.images / np.abs(usual)).astype(np.float32), 3.0).max(axis=0)
+    activity /= np.maximum(filled, 0.5)
+    is_sure = (activity < _NO_UPTAKE) & (scan.inside > 0.9) & (filled > 0.8)
+    # Noise makes specks.
+    is_sure &= domain.blur(is_sure.astype(np.float32), max(scan.fwhm, 4.0)) > 0.3
+    if not is_sure.any():
+        return np.zeros(domain.size, np.float32)
+    is_near = domain.grow(is_sure, scan.fwhm + domain.mean_spacing)
+    around = domain.average(activity, tissue * ~is_near, 2 * scan.fwhm)
+    depth = (0.5 - activity / np.maximum(around, _NO_UPTAKE)) * max(
+        scan.fwhm / domain.mean_spacing, 1
+    )
+    return (np.maximum(np.clip(0.5 + depth, 0, 1), is_sure) * is_near * scan.inside).astype(
+        np.float32
+    )
+
+
+# Another tissue must fit a lesion's inflow this many times better to overrule the segmenter.
+_OVERRULE = 1.5
+# The labels stand if, at any flow, they leave less than this fraction of the other tissue's misfit.
+_BY_FLOW = 0.9
+
+
+def _overruled(
+    scan: LesionScan, given: np.ndarray, filled: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
+    """The lesions whose inflow is that of the tissue around, and not that of their own labels."""
+    domain, lesion, inflow = scan.domain, scan.inside >= 0.5, scan.images[0]
+    number, misfits, at_any_flow = domain.clusters(lesion), [], []
+    for fractions in (given, filled):
+        gap = inflow - scan.seen(levels @ fractions)
+        misfits.append(np.bincount(number, gap**2))
+        # A lesion may only have another flow. Then its labels fit better, at their own level.
+        own = scan.seen(levels @ fractions * lesion)
+        gain = np.bincount(number, own * gap) ** 2 / np.maximum(np.bincount(number, own**2), 1e-30)
+        at_any_flow.append(misfits[-1] - gain)
+    is_flow = at_any_flow[0] < _BY_FLOW * at_any_flow[1]
+    is_seen = np.bincount(number) * domain.mean_spacing**3 > scan.fwhm**3 / 2
+    return lesion & ((misfits[0] > _OVERRULE * misfits[1]) & is_seen & ~is_flow)[number]
+
+
+def with_lesions_labelled(
+    labels: sparse.csr_array,
+    is_fluid: np.ndarray,
+    fractions: dict[str, np.ndarray],
+    gained: np.ndarray,
+    spacing: np.ndarray,
+) -> sparse.csr_array:
+    """(voxels, labels), with the tissue that lesions `gained` in the nearest region of its kind.
+
+    `is_fluid` marks the labels that are no tissue. `fractions` are (z, y, x) gray and white.
+    """
+    if not gained.any():
+        return labels
+    tissue = np.add(*fractions.values()).ravel()
+    fluid = labels @ is_fluid.astype(np.float32)
+    lacking = np.clip(tissue - labels @ (~is_fluid).astype(np.float32), 0, gained.ravel())
+    rows = np.repeat(np.arange(labels.shape[0]), np.diff(labels.indptr))
+    kept = np.clip((1 - tissue) / np.maximum(fluid, 1e-6), 0, 1)
+    is_changed = is_fluid[labels.indices] & (gained.ravel()[rows] > 0)
+    found = labels.copy()
+    found.data[is_changed] *= kept[rows[is_changed]]
+
+    is_main = (labels.data > 0.5) & ~is_fluid[labels.indices]
+    main = np.full(labels.shape[0], -1)
+    main[rows[is_main]] = labels.indices[is_main]
+    voxels = np.flatnonzero(lacking > 0.01)
+    for fraction in fractions.values():
+        is_source = (fraction > 0.6) & (gained == 0) & (main.reshape(gained.shape) >= 0)
+        if is_source.any():
+            nearest = ndimage.distance_transform_edt(~is_source, spacing, return_indices=True)[1]
+            source = np.ravel_multi_index(tuple(nearest.reshape(3, -1)[:, voxels]), gained.shape)
+            amounts = lacking[voxels] * fraction.ravel()[voxels] / tissue[voxels]
+            found += sparse.csr_array((amounts, (voxels, main[source])), shape=labels.shape)
+    found.eliminate_zeros()
+    return found
