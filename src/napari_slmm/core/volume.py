@@ -119,7 +119,9 @@ class Volume:
         plateau = float(some[np.searchsorted(capped, 0.97 * capped[-1])])
         if plateau <= _HIGHEST_PROBABILITY:
             return 1.0
-        return next((one for one in (100.0, 255.0) if 0.8 < plateau / one < 1.1), plateau)
+        # A spline overshoots by as much in per cent as it does in fractions.
+        scales = (one for one in (100.0, 255.0) if 0.8 < plateau / one <= _HIGHEST_PROBABILITY)
+        return next(scales, plateau)
 
     @property
     def fraction_messages(self) -> tuple[list[str], list[str]]:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 RECORD = "registration.json"
 # In nats. Images of one head share far more information than this once they are aligned.
-_LEAST_INFORMATION = 0.12
+_LEAST_INFORMATION = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +158,7 @@ def register(
     --------
     >>> t1, lesion = slmm.register("t1.nii.gz", "pet.nii.gz", also=["lesion.nii.gz"]).images
     """
-    from napari_slmm.preparation.mri.registration import find_pose, head_in, judge
+    from napari_slmm.preparation.mri.registration import Target, find_pose, judge
 
     with reporting_to(progress), quiet_blas:
         if isinstance(mri, np.ndarray):
@@ -166,10 +166,10 @@ def register(
         moving = inputs.as_volume(mri, None, "MRI")
         images = [moving, *(inputs.as_volume(one, moving, "image") for one in also)]
         target, half = (to, None) if isinstance(to, Volume) else _early_image(inputs.as_scan(to))
-        capped, head = head_in(target)
-        matrix, information = find_pose(moving, capped, head)
+        compared = Target.of(target)
+        matrix, information = find_pose(moving, compared)
         report("Judging the match")
-        match = judge(moving.moved(matrix), target, half, head)
+        match = judge(moving.moved(matrix), compared, half)
     warning = _warning(moving.name, target.name, information, match)
     warnings = (warning,) if warning else ()
     warn_all(warnings)
@@ -177,7 +177,7 @@ def register(
     if match:
         said = f"The MRI explains {match.explained:.0%} of the scan's detail"
         check = check._replace(finding=said, value=match.explained)
-    points = apply_affine(target.affine, np.argwhere(head)[::20])
+    points = apply_affine(target.affine, np.argwhere(compared.head)[::20])
     moved = tuple(_moved(one, matrix, target, check, warnings) for one in images)
     distance = mean_displacement(np.linalg.inv(matrix), points)
     return Registration(matrix, moved, target, distance, information, warnings, check)
@@ -199,8 +199,8 @@ def _warning(mri: str, pet: str, information: float, match: "Match | None") -> s
     if match and match.is_poor:
         return (
             f"'{mri}' does not fit '{pet}' well: it explains {match.explained:.0%} of the scan's "
-            "detail, hardly more than its mirror image. It may be another person's. Check that "
-            "they show the same head, and look at the outlines."
+            "detail, hardly more than its mirror image. Either the registration has failed, or it "
+            "is another person's. Look at the outlines."
         )
     if information < _LEAST_INFORMATION:
         return (

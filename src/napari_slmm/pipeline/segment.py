@@ -271,7 +271,8 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
         digest_of(key, np.packbits(lesion)),
         lambda: mni.find_transform(gray, white, found.from_mni, lesion),
     )
-    if lesion.any() and (filled := fill_lesions(tissues, lesion, transform)):
+    image = np.nan_to_num(t1.data[tuple(map(slice, found.corner, found.corner + grid.shape))])
+    if lesion.any() and (filled := fill_lesions(tissues, lesion, image, transform)):
         messages.note(
             "segmentation",
             f"In {filled:.1f} mL of the lesion mask, the labels are those of the other hemisphere, "

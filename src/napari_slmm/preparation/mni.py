@@ -15,7 +15,7 @@ from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.preparation import itk
-from napari_slmm.preparation.mri.registration import rough_pose
+from napari_slmm.preparation.mri.registration import Target, rough_pose
 
 SPACE = "MNI152NLin2009aSym"
 """As BIDS names it."""
@@ -44,7 +44,7 @@ def upright_pose(t1: Volume) -> np.ndarray:
     """The rigid matrix that lays a head, in any pose, over the template at its usual size."""
     values, grid = coarsened(template("t1").data, template("t1").grid, 4.0)
     target = Volume(values, np.diag([USUAL_SCALE] * 3 + [1]) @ grid.affine, "the MNI template")
-    return rough_pose(t1, target, values > BRAIN_LEVEL)
+    return rough_pose(t1, Target(target, values > BRAIN_LEVEL, np.zeros(values.shape, bool)))
 
 
 def fit_template(image: np.ndarray, grid: Grid) -> np.ndarray:

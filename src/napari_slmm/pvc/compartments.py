@@ -39,7 +39,6 @@ class LesionMasks:
 
     nearest: np.ndarray
     distance: np.ndarray
-    inside: np.ndarray
     voxel_mm: float
 
     @classmethod
@@ -72,12 +71,16 @@ class LesionMasks:
         nearest = np.zeros(marked.shape, np.int32)
         found = np.full(marked.shape, np.inf, np.float32)
         nearest[box], found[box] = numbers[*source] * (distance < reach + size / 2), distance
-        return cls(nearest, found, inside, size)
+        return cls(nearest, found, size)
 
-    def abundances_at(self, voxels: np.ndarray, shells: Sequence[float]) -> np.ndarray:
-        """(n, zones): of some voxels of the stack, in the core, the rim, the shells and beyond."""
-        distance = self.distance.ravel()[voxels, None]
-        inside = self.inside.ravel()[voxels, None]
+    def fractions_at(
+        self, voxels: np.ndarray, inside: np.ndarray, shells: Sequence[float]
+    ) -> np.ndarray:
+        """(n, zones): of something in some voxels of the stack, of which a fraction is `inside`.
+
+        The zones are the core, the rim, the shells, and what lies beyond.
+        """
+        distance, inside = self.distance.ravel()[voxels, None], inside[:, None]
         below = (np.array([-RIM_MM, *shells], np.float32) - distance) / self.voxel_mm + 0.5
         ends = [below[:, :1].clip(0, inside), inside, below[:, 1:].clip(inside, 1)]
         return np.diff(np.hstack(ends), prepend=0, append=1).astype(np.float32)
@@ -162,7 +165,15 @@ def by_zone(
     whole = compartments.fractions.data
     near = np.flatnonzero(lesion_masks.nearest.ravel()[voxels])
     lesion = lesion_masks.nearest.ravel()[voxels[near], None]
-    fractions = whole[near, None] * lesion_masks.abundances_at(voxels[near], shells)
+    # At a sulcus, the part of a voxel that a mask covers is its tissue before it is its CSF.
+    covered, own = inside.ravel()[voxels[near]], tissue.ravel()[voxels[near]]
+    is_brain = compartments.tissue[compartment[near]] != OTHER
+    within = np.where(
+        is_brain, covered / np.maximum(own, 1e-3), (covered - own) / np.maximum(1 - own, 1e-3)
+    )
+    fractions = whole[near, None] * lesion_masks.fractions_at(
+        voxels[near], within.clip(0, 1), shells
+    )
     zones = np.array([-2, -1, *range(1, len(shells) + 1), 0])
     is_zoned = (zones < 0) | ((zones > 0) & (compartments.tissue[compartment[near], None] != OTHER))
     shape = (len(compartments), int(lesion_masks.nearest.max()) + 1, len(zones))
@@ -234,8 +245,9 @@ def cut_head(
     )
     unlabelled = np.ones(len(compartments), bool)
     if anatomy.labels is not None:
+        own = anatomy.with_lesions_labelled(anatomy.labels[1], None, brain.spacing)
         compartments = by_label(
-            compartments, overlap(compartments.fractions, anatomy.labels[1]), anatomy.labels[0]
+            compartments, overlap(compartments.fractions, own), anatomy.labels[0]
         )
         unlabelled = compartments.label == 0
     compartments = by_layer(compartments, unlabelled, brain)
@@ -267,7 +279,7 @@ def head_compartments(
         areas = Areas.of(sources.atlas, grid, anatomy.motion)
         require_overlap(areas, brain.mask)
         is_fluid = np.isin(areas.labels, list(outside_the_brain(areas.labels.tolist())))
-        atlas = anatomy.with_lesions_labelled(areas.fractions, is_fluid, grid)
+        atlas = anatomy.with_lesions_labelled(areas.fractions, is_fluid, brain.spacing)
         compartments, legend = cut_head(anatomy, brain, atlas, areas.labels), areas.legend
     else:
         compartments, legend = cut_head(anatomy, brain, None, np.zeros(0, int)), None

@@ -225,8 +225,9 @@ class _FittedPvc(Pvc):
         return self._largest_labels()
 
     def of_labels(self, labels: Sequence[int]) -> Tac:
-        amounts = self._atlas_tissue[1][np.isin(self.atlas.labels, labels)]
-        return Tac.of_compartments(self.fit, amounts.sum(axis=0))
+        amounts = self._atlas_tissue[1][np.isin(self.atlas.labels, labels)].sum(axis=0)
+        in_lesion = amounts @ (self.fit.compartments.zone < 0) / max(amounts.sum(), 1e-9)
+        return replace(Tac.of_compartments(self.fit, amounts), in_lesion=float(in_lesion))
 
     def of_reference_mask(self, voxels: np.ndarray) -> Tac:
         assert self.areas.reference is not None

@@ -24,6 +24,10 @@ _UNEVEN = 0.02
 # The relative SD that the built-in segmentation's borders add to a region of 1 mL. It falls with
 # the cube root of the volume. Measured on the twins of development.
 _BY_BORDERS = 0.055
+# That of any region, since one T1's cortex is drawn thicker than another's.
+_BY_THICKNESS = 0.03
+# That of a region that lies wholly in a lesion, where its borders are a guess.
+_IN_LESION = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,8 @@ class Tac:
     weights: np.ndarray | None = None
     size: float = np.inf
     """Of the compartments, in voxels."""
+    in_lesion: float = 0.0
+    """Of a region: the fraction that lies in a lesion mask."""
 
     @classmethod
     def of_compartments(cls, fit: RegionalFit, amounts: np.ndarray) -> "Tac":
@@ -62,9 +68,7 @@ class Estimator:
         reference: Tac | None,
         result: Result | None,
     ) -> None:
-        self._by_borders = 0.0
-        if result is not None and result.segmentation is not None:
-            self._by_borders = _BY_BORDERS / np.cbrt(result.grid.voxel_ml)
+        self._result = result
         self._fit, self._reference, self._floor, self.binding = fit, None, 0.0, binding
         if reference is not None:
             self.binding = replace(binding, reference_error=self.rows([reference])[0]["dvr_se"])
@@ -97,6 +101,14 @@ class Estimator:
         variances = (fit.covariance @ tac.weights @ tac.weights)[layers]
         return np.sqrt(fit.directions**2 @ np.maximum(variances, 0))
 
+    def _by_borders(self, tac: Tac) -> float:
+        """The relative SD that the built-in segmentation adds."""
+        if self._result is None or self._result.segmentation is None:
+            return 0.0
+        millilitres = tac.size * self._result.grid.voxel_ml
+        terms = (_BY_BORDERS / np.cbrt(millilitres), _BY_THICKNESS, _IN_LESION * tac.in_lesion)
+        return float(np.linalg.norm(terms))
+
     def _regional_rows(self, tacs: list[Tac]) -> list[dict[str, Any]]:
         """The fit's errors are carried through the model, in a TAC and the reference at once."""
         if not tacs:
@@ -118,7 +130,7 @@ class Estimator:
         if self._reference is None:
             variance += (self.binding.reference_error * found[0]) ** 2
         for row, tac in enumerate(tacs):
-            variance[row] += (self._by_borders / np.cbrt(tac.size) * found[0, row]) ** 2
+            variance[row] += (self._by_borders(tac) * found[0, row]) ** 2
             if tac.voxels is not None:
                 variance[row] += self.binding.noise_in(tac.voxels, values[:, row]) ** 2
         errors = np.sqrt(np.maximum(variance, 0) + with_psf**2 + (self._floor * found[0]) ** 2)

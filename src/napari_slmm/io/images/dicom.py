@@ -191,7 +191,7 @@ def _read_voxels(source: Path, stacks: list[list[Plane]]) -> np.ndarray:
         report("Reading", done / len(places))
         try:
             for (plane, z, t), pixels in zip(in_file, _pixels(path), strict=True):
-                data[:, :, z, t] = pixels.T * plane.slope + plane.intercept
+                data[:, :, z, t] = plane.real_values(pixels.T)
                 done += 1
         except Exception as error:
             reason = str(error).split("\n")[0]

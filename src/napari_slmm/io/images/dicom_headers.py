@@ -126,6 +126,22 @@ class Plane:
     """FrameReferenceTime, in seconds: some time within the frame, from the series' own time."""
     rank: float | None
     """TemporalPositionIndex or ImageIndex."""
+    pieces: tuple[tuple[float, float, float, float], ...] = ()
+    """The first and last stored value, slope and intercept of each, if several map the values."""
+
+    def real_values(self, stored: np.ndarray) -> np.ndarray:
+        if not self.pieces:
+            return stored * self.slope + self.intercept
+        real = np.full(stored.shape, np.nan)
+        for first, last, slope, intercept in reversed(self.pieces):
+            is_mapped = (first <= stored) & (stored <= last)
+            real[is_mapped] = stored[is_mapped] * slope + intercept
+        if np.isnan(real).any():
+            raise ValueError(
+                f"none of its real-world mappings covers the stored value "
+                f"{stored[np.isnan(real)][0]}"
+            )
+        return real
 
 
 def planes_of(header: Dataset, path: Path) -> list[Plane]:
@@ -176,6 +192,7 @@ def _plane(header: Dataset, groups: list[Dataset], path: Path, index: int) -> Pl
     )
     mappings = [*macro("RealWorldValueMapping"), *items(header, "RealWorldValueMappingSequence")]
     slope, intercept, units = _real_scale(header, rescale, mappings)
+    pieces = _pieces(mappings, rescale, units)
     return Plane(
         path=path,
         index=index,
@@ -186,6 +203,7 @@ def _plane(header: Dataset, groups: list[Dataset], path: Path, index: int) -> Pl
         slope=slope,
         intercept=intercept,
         units=units,
+        pieces=pieces,
         start=moment_of(text(content, "FrameAcquisitionDateTime"), zone) or _acquired(header),
         duration=max(duration or 0, 0) / 1000,
         reference=None if reference is None else reference / 1000,
@@ -209,6 +227,23 @@ def _real_scale(header: Dataset, rescale: Scale, mappings: list[Dataset]) -> Sca
             return slope * factor, intercept * factor, real
     is_suv = units == "g/mL" and text(header, "SUVType") in ("", "BW")
     return slope, intercept, "SUV" if is_suv else units
+
+
+def _pieces(
+    mappings: list[Dataset], rescale: Scale, units: str | None
+) -> tuple[tuple[float, float, float, float], ...]:
+    """Mappings to one unit may each serve a range of the stored values. None if one serves all."""
+
+    def end(mapping: Dataset, which: str, default: float) -> float:
+        names = (f"{kind}RealWorldValue{which}ValueMapped" for kind in ("", "DoubleFloat"))
+        return next((one for name in names if (one := number(mapping, name)) is not None), default)
+
+    pieces = [
+        (end(mapping, "First", -np.inf), end(mapping, "Last", np.inf), *scale[:2])
+        for mapping in mappings
+        if (scale := _mapped(mapping, rescale))[2] == units
+    ]
+    return tuple(pieces) if len({piece[2:] for piece in pieces}) > 1 else ()
 
 
 def _mapped(mapping: Dataset, rescale: Scale) -> Scale:

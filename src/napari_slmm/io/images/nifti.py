@@ -51,8 +51,19 @@ def read_nifti(path: Path) -> StoredImage:
     if is_scaled:
         data *= np.float32(slope)
         data += np.float32(intercept or 0)
+        _refuse_junk_scale(data, slope, header_path)
     parts = frozenset([header_path, data_path])
     return StoredImage(data, affine, space, Metadata(warnings=warnings), parts=parts)
+
+
+def _refuse_junk_scale(data: np.ndarray, slope: float, path: Path) -> None:
+    """Analyze has no field for a scale. SPM keeps one where other programs leave anything."""
+    if slope < 0 and not np.nanmax(data, initial=0) > 0 and np.nanmin(data, initial=0) < 0:
+        raise InputError(
+            f"{path} has a negative scale factor, {slope:.3g}, which makes every value negative. "
+            "The field (scl_slope, or funused1 in Analyze) may hold junk: set it to 1, or to the "
+            "right scale."
+        )
 
 
 def read_shape(path: Path) -> tuple[int, ...]:

@@ -51,7 +51,8 @@ def usual_sets(names: Sequence[str]) -> list[str]:
 
 def _sided(name: str) -> tuple[str | None, str]:
     """'ctx-lh-cuneus' is ('left', 'ctx cuneus')."""
-    words = re.findall(r"[^\W_]+", name.casefold())
+    # FreeSurfer 6 and earlier call the thalamus 'Thalamus-Proper'.
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=thalamus)[\W_]proper\b", "", name.casefold()))
     sides = [_SIDES[word] for word in words if word in _SIDES]
     if len(sides) != 1 or len(words) < 2:
         return None, " ".join(words)

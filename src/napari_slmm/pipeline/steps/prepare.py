@@ -1,7 +1,7 @@
 """From a scan and its masks to the packed, scaled form that the three steps work on."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -142,23 +142,41 @@ def prepare(
         )
 
     sources, maps, anatomy = guiding_anatomy(scan, sources, settings, summaries, messages)
-    lesion_mask = lesion_mask_of(sources, scan)
     if sources.atlas is not None and anatomy is None:
         messages.note(
             "atlas",
             f"The atlas '{sources.atlas.name}' is kept for the tables. It enters the unmixing "
             "only under the default method, with the anatomy or maps of gray and white matter.",
         )
-    obtained = Obtained.ASSUMED if settings.fwhm is None else Obtained.GIVEN
-    settings = _with_psf(scan, settings, anatomy).with_defaults(trim_mask=settings.is_auto)
-    psf = scan.grid.stack_widths(settings.fwhm)
-    domain = _brain(scan, sources.mask, settings, summaries, anatomy, messages)
-    if sources.roi is not None and not (lesion_mask & domain.mask).any():
-        raise InputError(f"The mask '{sources.roi.name}' does not overlap the brain mask.")
     if anatomy and sources.renamed.get("gray") == "white":
         fractions = {sources.renamed.get(name, name): m for name, m in anatomy.fractions.items()}
         anatomy = replace(anatomy, fractions=fractions)
+    observed = partial(_observed, scan, sources, summaries, maps, anatomy, messages)
+    prepared = observed(settings, Obtained.ASSUMED if settings.fwhm is None else Obtained.GIVEN)
+    if settings.fwhm is None and anatomy is None and (width := _measured_psf(prepared)):
+        # The edge of the brain mask follows the PSF.
+        del prepared
+        prepared = observed(settings.updated(fwhm=width), Obtained.ESTIMATED)
+    _check_brain(prepared)
+    return prepared
 
+
+def _observed(
+    scan: Scan,
+    sources: SubjectImages,
+    summaries: Summaries,
+    maps: dict[str, Volume],
+    anatomy: Anatomy | None,
+    messages: Messages,
+    settings: Settings,
+    obtained: Obtained,
+) -> Prepared:
+    lesion_mask = lesion_mask_of(sources, scan)
+    settings = _with_psf(scan, settings, anatomy).with_defaults(trim_mask=settings.is_auto)
+    psf = scan.grid.stack_widths(settings.fwhm)
+    domain = _brain(scan, sources.mask, settings, summaries, anatomy)
+    if sources.roi is not None and not (lesion_mask & domain.mask).any():
+        raise InputError(f"The mask '{sources.roi.name}' does not overlap the brain mask.")
     require_memory(working_bytes(scan, domain.size, settings), f"Unmixing '{scan.name}'")
     frames = scan.grid.to_stack(scan.data)
     data, weights = domain.pack(frames), summaries.measured.astype(np.float32)
@@ -171,7 +189,7 @@ def prepare(
         scale = np.full(scan.n_frames, np.sqrt(np.mean(np.square(sample(data), dtype=float))))
     data /= scale[:, None].astype(np.float32)
     observation = Observation(domain, data, scale, psf, scan.since_injection)
-    prepared = Prepared(
+    return Prepared(
         scan,
         sources,
         settings,
@@ -184,10 +202,6 @@ def prepare(
         messages,
         obtained,
     )
-    if obtained is Obtained.ASSUMED and anatomy is None:
-        _measure_psf(prepared)
-    _tell_of_trimming(prepared)
-    return prepared
 
 
 def working_bytes(scan: Scan, n_masked: int, settings: Settings) -> int:
@@ -221,13 +235,12 @@ def _with_psf(scan: Scan, settings: Settings, anatomy: Anatomy | None) -> Settin
     return settings
 
 
-def _measure_psf(prepared: Prepared) -> None:
-    """Without an anatomy, from the scan's own detail."""
+def _measured_psf(prepared: Prepared) -> float | None:
+    """In mm, from the scan's own detail, for want of an anatomy."""
     settings, scan = prepared.settings, prepared.scan
     frames = scan.grid.to_stack(scan.data)
     width = width_from_spectrum(prepared.observation, frames) if settings.is_auto else None
     if width:
-        prepared.use_psf(round(width, 1))
         prepared.messages.note(
             "psf",
             f"The PSF was measured from the scan's detail: {width:.1f} mm, to about 15 %. Give "
@@ -239,6 +252,7 @@ def _measure_psf(prepared: Prepared) -> None:
             f"No PSF width was given, so the paper's {PAPER_FWHM} mm is assumed. Give your "
             "scanner's FWHM, 0 for none, or the anatomy to measure it from.",
         )
+    return round(width, 1) if width else None
 
 
 def _brain(
@@ -247,7 +261,6 @@ def _brain(
     settings: Settings,
     summaries: Summaries,
     anatomy: Anatomy | None,
-    messages: Messages,
 ) -> Domain:
     """The voxels that are mostly brain."""
     grid, measured = scan.grid, summaries.measured
@@ -265,13 +278,15 @@ def _brain(
     size = int(np.count_nonzero(brain))
     if size < max(_FEWEST_VOXELS, settings.n_tissues):
         raise InputError(f"The brain mask covers only {size} voxel(s) that hold activity.")
-    domain = Domain(brain, spacing)
-    volume = size * grid.voxel_ml
-    messages.check("Brain mask", f"It measures {volume:.4g} mL", volume, size_warning(domain, grid))
-    return domain
+    return Domain(brain, spacing)
 
 
-def _tell_of_trimming(prepared: Prepared) -> None:
+def _check_brain(prepared: Prepared) -> None:
+    domain, grid = prepared.observation.domain, prepared.scan.grid
+    volume = domain.size * grid.voxel_ml
+    prepared.messages.check(
+        "Brain mask", f"It measures {volume:.4g} mL", volume, size_warning(domain, grid)
+    )
     given, summaries = prepared.given_mask, prepared.summaries
     if given is None:
         return

@@ -57,6 +57,7 @@ def _solve_auto(
         prepared.weights,
         prepared.anatomy,
         prepared.regions,
+        has_rough_nuclei=prepared.sources.segmented is not None,
     )
     suspect, vessels = prepared.marked | prepared.high_uptake, prepared.landmarks.vessels
     frames = scan.grid.to_stack(scan.data)

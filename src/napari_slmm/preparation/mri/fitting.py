@@ -98,14 +98,18 @@ class Anatomy:
         return self.tissue + (self.mending.cavity if self.mending else 0) >= 0.5
 
     def with_lesions_labelled(
-        self, labels: sparse.csr_array, is_fluid: np.ndarray, grid: Grid
+        self, labels: sparse.csr_array, is_fluid: np.ndarray | None, spacing: np.ndarray
     ) -> sparse.csr_array:
-        """The fractions (voxels, labels) of a label map, of which some are no tissue."""
+        """The fractions (voxels, labels) of a label map, with regions for the mended tissue.
+
+        `is_fluid` marks the labels that are no tissue. Without it, the given maps tell.
+        """
         if self.mending is None:
             return labels
-        return with_lesions_labelled(
-            labels, is_fluid, self.fractions, self.mending.gained, grid.stack_spacing
-        )
+        if is_fluid is None:
+            is_fluid = labels.T @ (self.mending.given.sum(axis=0).ravel() - np.float32(0.5)) < 0
+        fractions = np.array([self.fractions["gray"], self.fractions["white"]])
+        return with_lesions_labelled(labels, is_fluid, fractions, self.mending, spacing)
 
 
 def place_anatomy(
@@ -201,11 +205,11 @@ def fit_anatomy(
     images = np.array([domain.pack(inflow), domain.pack(summaries.uptake)])
     inside = domain.pack(lesion * measured).astype(np.float32)
     scan = LesionScan(domain, images, inside, detail.voxels, anatomy.fwhm)
-    return _with_lesions_mended(anatomy, scan, segmentation, grid)
+    return _with_lesions_mended(anatomy, scan, segmentation)
 
 
 def _with_lesions_mended(
-    anatomy: Anatomy, scan: LesionScan, reading: LabelReading | None, grid: Grid
+    anatomy: Anatomy, scan: LesionScan, reading: LabelReading | None
 ) -> Anatomy:
     domain, ventricles = scan.domain, np.zeros(scan.domain.size, np.float32)
     if reading and anatomy.labels:
@@ -218,13 +222,9 @@ def _with_lesions_mended(
     if mending is None:
         return anatomy
     both = np.where(domain.mask, domain.unpack(fractions), list(anatomy.fractions.values()))
-    anatomy = replace(
+    return replace(
         anatomy, fractions=dict(zip(anatomy.fractions, both, strict=True)), mending=mending
     )
-    if not (reading and anatomy.labels):
-        return anatomy
-    is_fluid = ~np.isin(present, [*reading.tissues["gray"], *reading.tissues["white"]])
-    return replace(anatomy, labels=(present, anatomy.with_lesions_labelled(placed, is_fluid, grid)))
 
 
 def _lowest_point(x: np.ndarray, y: np.ndarray) -> float:

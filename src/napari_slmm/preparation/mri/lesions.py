@@ -21,12 +21,14 @@ class Mending:
 
     `guessed` marks the voxels whose gray and white matter were taken from the tissue around.
     `gained` is the fraction of a voxel that was labelled as no tissue and is lesion, and `cavity`
-    the fraction that is lesion without uptake.
+    the fraction that is lesion without uptake. `given` (2, z, y, x) are gray and white as they
+    were.
     """
 
     guessed: np.ndarray
     gained: np.ndarray
     cavity: np.ndarray
+    given: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +71,14 @@ def mended(
 
     filled = np.where(scan.inside >= 0.5, around * (tissue - cavity), fractions)
     is_overruled = _overruled(scan, fractions, filled, levels[0])
-    if not (is_overruled.any() or gained.any() or cavity.any()):
+    fractions = np.where(is_overruled, filled, fractions)
+    is_redrawn = _large_and_wrong(scan, np.maximum(gained, is_overruled))
+    if is_redrawn.any():
+        fractions = np.where(is_redrawn, _redrawn(scan, fractions, levels[0]), fractions)
+    guessed = ((is_overruled | is_redrawn) & (scan.inside >= 0.5)) | (gained + cavity > 0.25)
+    if not (guessed.any() or gained.any() or cavity.any()):
         return given, None
-    changes = (is_overruled | (gained + cavity > 0.25), gained, cavity)
-    return np.where(is_overruled, filled, fractions), Mending(*map(domain.unpack, changes))
+    return fractions, Mending(*map(domain.unpack, (guessed, gained, cavity, given)))
 
 
 # In mm: fluid that fills this fraction of such a blur is thicker than any sulcus.
@@ -211,38 +217,83 @@ def _overruled(
     return lesion & ((misfits[0] > _OVERRULE * misfits[1]) & is_seen & ~is_flow)[number]
 
 
+# A lesion of this many mL has folds that the scan can show. Its labels are of no use if this
+# fraction of them is wrong.
+_FOLDED_ML = 5.0
+_WRONG = 0.04
+# In mm: over longer distances than this, a lesion's inflow tells of its flow and not of its tissue.
+_FLOW_FWHM = 25.0
+_STEPS = 8
+
+
+def _large_and_wrong(scan: LesionScan, wrong: np.ndarray) -> np.ndarray:
+    number = scan.domain.clusters(scan.inside > 0)
+    sizes = np.bincount(number, scan.inside)
+    is_large = sizes * np.prod(scan.domain.spacing) > 1000 * _FOLDED_ML
+    return (is_large & (np.bincount(number, wrong) > _WRONG * sizes))[number]
+
+
+def _redrawn(scan: LesionScan, fractions: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """With the gray matter moved to where the inflow has it, by Landweber's iteration.
+
+    Cortex that is guessed to lie elsewhere leaves its activity to the CSF beside it, and the
+    lesion's value then comes out too low.
+    """
+    domain, inside, (of_gray, of_white) = scan.domain, scan.inside, levels
+    if of_gray < 1.2 * abs(of_white):
+        return fractions
+    own = scan.images[0] - scan.seen(levels @ fractions * (1 - inside))
+    expected = scan.seen(levels @ fractions * inside)
+    found, usual = domain.blur(np.array([own, expected]) * expected * inside, _FLOW_FWHM)
+    flow = np.maximum(found / np.maximum(usual, 1e-20), 0.2)
+    gray, tissue = fractions[0], fractions.sum(axis=0)
+    for _ in range(_STEPS):
+        gap = own - scan.seen(flow * inside * (of_gray * gray + of_white * (tissue - gray)))
+        gray = gray + 1.5 * inside * scan.seen(gap) / (flow * (of_gray - of_white))
+        gray = gray - inside * domain.average(
+            gray.clip(0, tissue) - fractions[0], inside, _FLOW_FWHM
+        )
+        gray = gray.clip(0, tissue)
+    return np.array([gray, tissue - gray], np.float32)
+
+
 def with_lesions_labelled(
     labels: sparse.csr_array,
     is_fluid: np.ndarray,
-    fractions: dict[str, np.ndarray],
-    gained: np.ndarray,
+    fractions: np.ndarray,
+    mending: Mending,
     spacing: np.ndarray,
 ) -> sparse.csr_array:
-    """(voxels, labels), with the tissue that lesions `gained` in the nearest region of its kind.
+    """(voxels, labels), with each lesion's mended tissue in the nearest region of its kind.
 
-    `is_fluid` marks the labels that are no tissue. `fractions` are (z, y, x) gray and white.
+    `is_fluid` marks the labels that are no tissue. `fractions` (2, z, y, x) are the mended ones.
     """
-    if not gained.any():
-        return labels
-    tissue = np.add(*fractions.values()).ravel()
-    fluid = labels @ is_fluid.astype(np.float32)
-    lacking = np.clip(tissue - labels @ (~is_fluid).astype(np.float32), 0, gained.ravel())
-    rows = np.repeat(np.arange(labels.shape[0]), np.diff(labels.indptr))
-    kept = np.clip((1 - tissue) / np.maximum(fluid, 1e-6), 0, 1)
-    is_changed = is_fluid[labels.indices] & (gained.ravel()[rows] > 0)
-    found = labels.copy()
-    found.data[is_changed] *= kept[rows[is_changed]]
-
+    shape, is_changed = mending.gained.shape, (mending.guessed | (mending.gained > 0)).ravel()
+    voxels, rows = (
+        np.flatnonzero(is_changed),
+        np.repeat(np.arange(len(is_changed)), np.diff(labels.indptr)),
+    )
     is_main = (labels.data > 0.5) & ~is_fluid[labels.indices]
-    main = np.full(labels.shape[0], -1)
+    main = np.full(len(is_changed), -1)
     main[rows[is_main]] = labels.indices[is_main]
-    voxels = np.flatnonzero(lacking > 0.01)
-    for fraction in fractions.values():
-        is_source = (fraction > 0.6) & (gained == 0) & (main.reshape(gained.shape) >= 0)
+    has_region = (main >= 0).reshape(shape)
+    is_split = ((labels @ (~is_fluid).astype(np.float32)) > 0.5).reshape(shape) & ~has_region
+
+    room = np.clip(1 - fractions.sum(axis=0), 0, 1).ravel()
+    kept = np.minimum(room / np.maximum(labels @ is_fluid.astype(np.float32), 1e-6), 1)
+    found = labels.copy()
+    found.data *= np.where(is_changed[rows], kept[rows] * is_fluid[labels.indices], 1)
+    for given, fraction in zip(mending.given, fractions, strict=True):
+        # An atlas may know a region where the anatomy knew no tissue.
+        is_source = ((given > 0.6) & ~is_split) | (
+            (mending.gained > 0.5) & (fraction > 0.6) & has_region
+        )
         if is_source.any():
             nearest = ndimage.distance_transform_edt(~is_source, spacing, return_indices=True)[1]
-            source = np.ravel_multi_index(tuple(nearest.reshape(3, -1)[:, voxels]), gained.shape)
-            amounts = lacking[voxels] * fraction.ravel()[voxels] / tissue[voxels]
-            found += sparse.csr_array((amounts, (voxels, main[source])), shape=labels.shape)
+            own = main[np.ravel_multi_index(tuple(nearest.reshape(3, -1)[:, voxels]), shape)]
+            at = voxels[own >= 0]
+            found += sparse.csr_array(
+                (fraction.ravel()[at], (at, own[own >= 0])), shape=labels.shape
+            )
     found.eliminate_zeros()
     return found

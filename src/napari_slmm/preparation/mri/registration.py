@@ -6,7 +6,7 @@ image is the control: it is a brain of the same size and contrast, with other fo
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
@@ -14,7 +14,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, resample
+from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, enlarged, resample
 from napari_slmm.core.motion import mean_displacement, rigid_matrix
 from napari_slmm.core.progress import checkpoint, report
 from napari_slmm.core.volume import Volume
@@ -141,12 +141,10 @@ _HEIGHTS = (0.0, -25.0, 25.0)
 _MOST_SAMPLES = 120_000
 _N_SEARCHED = 8
 # The dark around the head counts too, or a pose could put any part of the MRI there unpunished.
-_AROUND_MM = 16
-
-
-def head_size(pet: Volume, head: np.ndarray) -> float:
-    """With an adult's at 1."""
-    return min(float(np.cbrt(head.sum() * pet.grid.voxel_ml / 1200)), 1.0)
+_AROUND_MM = 30
+# In mm: the depths between which an MRI comes to its full brightness, and the PET's smoothing.
+_DIMMED_MM = (8, 22)
+_LEAST_SMOOTHING = 5.0
 
 
 # Of the upper quartile of the head's uptake: where the head ends, and what counts as a hot focus.
@@ -154,81 +152,118 @@ _EDGE = 0.25
 _CEILING = 1.8
 
 
-def head_in(pet: Volume) -> tuple[Volume, np.ndarray]:
-    """The image with its hot foci cut off, and the voxels of the head.
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The `image` that an MRI is registered to, with masks of its `head` and of its hot `foci`."""
 
-    Foci can be many times as hot as the brain. Measured against them, the brain is background.
-    """
-    values = np.nan_to_num(pet.data, posinf=0, neginf=0).astype(np.float32)
-    smooth = ndimage.gaussian_filter(values, 0.7)
-    some = sample(smooth.ravel("K"))
-    level = some.mean(dtype=float)
-    if not (some > max(level, 0)).any():
-        raise InputError(f"'{pet.name}' holds no activity.")
-    usual = np.quantile(some[some > max(level, 0)], 0.5)
-    for _ in range(4):
-        usual = np.quantile(some[some > _EDGE * usual], 0.75)
-    return replace(
-        pet, data=np.minimum(values, np.float32(_CEILING * usual))
-    ), smooth > _EDGE * usual
+    image: Volume
+    head: np.ndarray
+    foci: np.ndarray
+
+    @classmethod
+    def of(cls, pet: Volume) -> "Target":
+        """Foci can be many times as hot as the brain, which would pass for their background."""
+        values = np.nan_to_num(pet.data, posinf=0, neginf=0).astype(np.float32)
+        smooth = ndimage.gaussian_filter(values, 0.7)
+        some = sample(smooth.ravel("K"))
+        some = some[some > 0]
+        if not some.size:
+            raise InputError(f"'{pet.name}' holds no activity.")
+        usual = np.median(some[some >= min(some.mean(), some.max())])
+        for _ in range(4):
+            usual = np.quantile(some[some > _EDGE * usual], 0.75)
+        capped = replace(pet, data=np.minimum(values, np.float32(_CEILING * usual)))
+        return cls(capped, smooth > _EDGE * usual, smooth > _CEILING * usual)
+
+    @cached_property
+    def size(self) -> float:
+        """Of the head, with an adult's at 1."""
+        return min(float(np.cbrt(self.head.sum() * self.image.grid.voxel_ml / 1200)), 1.0)
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return apply_affine(self.image.affine, np.argwhere(self.head).mean(axis=0))
+
+    def compared(self, block: float) -> np.ndarray:
+        """In blocks of so many mm: the head and the dark around it, without the foci."""
+        (head, grid), (foci, _) = (
+            coarsened(one, self.image.grid, block) for one in (self.head, self.foci)
+        )
+        distance = ndimage.distance_transform_edt(head <= 0.5, grid.voxel_size)
+        return (distance < _AROUND_MM * self.size) & ~ndimage.binary_dilation(foci > 0.5)
 
 
-def find_pose(mri: Volume, pet: Volume, head: np.ndarray) -> tuple[np.ndarray, float]:
-    """The rigid matrix that takes the MRI's millimetres to the PET's, and their mutual information.
-
-    `head` marks the PET's voxels that are compared.
-    """
-    size, centre = head_size(pet, head), _centre(pet, head)
-    rough = np.linalg.inv(rough_pose(mri, pet, head))
-    matrix, information = _refined(mri, pet, head, [rough], _LEVELS[-1:])
+def find_pose(mri: Volume, target: Target) -> tuple[np.ndarray, float]:
+    """The rigid matrix from the MRI's millimetres to the PET's, and their mutual information."""
+    rough = np.linalg.inv(rough_pose(mri, target))
+    mri = _dimmed_outside(mri, target.size)
+    matrix, information = _refined(mri, target, [rough], _LEVELS[-1:])
     # A descent that has come far has often run out of step on the way.
-    if mean_displacement(matrix @ rough, centre + 60 * size * np.eye(3)) > 0.7 * size:
-        return _refined(mri, pet, head, [np.linalg.inv(matrix)], _LEVELS[-1:])
+    points = target.centre + 60 * target.size * np.eye(3)
+    if mean_displacement(matrix @ rough, points) > 0.7 * target.size:
+        return _refined(mri, target, [np.linalg.inv(matrix)], _LEVELS[-1:])
     return matrix, information
 
 
-def rough_pose(mri: Volume, pet: Volume, head: np.ndarray) -> np.ndarray:
+def rough_pose(mri: Volume, target: Target) -> np.ndarray:
     """That matrix to within a millimetre or two.
 
     The search sets out from the headers, from upright poses that bring the middles of the heads
     together, and from the best of all turns.
     """
-    for image in (mri, pet):
+    for image in (mri, target.image):
         if min(image.grid.shape) < 6:
             raise InputError(f"'{image.name}' has too few slices to be registered.")
-    size, centre = head_size(pet, head), _centre(pet, head)
+    size, centre = target.size, target.centre
+    mri = _in_blocks(mri, 2 * size)
     offset = _middle(mri, size) - centre
     poses = [np.eye(4)] + [
         rigid_matrix(np.array([*(offset + np.array([0, 0, height * size])), nod, 0, 0]), centre)
         for nod in _NODS
         for height in _HEIGHTS
     ]
-    coarse = _simplified(pet, 6 * size, 10 * size), _simplified(mri, 4 * size, 4 * size)
+    coarse = _simplified(target.image, 6 * size, 10 * size), _simplified(mri, 4 * size, 4 * size)
     poses += likely_poses(*coarse, size, _N_SEARCHED)
-    return _refined(mri, pet, head, poses, _LEVELS[:-1])[0]
+    return _refined(_dimmed_outside(mri, size), target, poses, _LEVELS[:-1])[0]
 
 
-def mirrored_pose(mri: Volume, pet: Volume, head: np.ndarray) -> np.ndarray:
+def mirrored_pose(mri: Volume, target: Target) -> np.ndarray:
     """The matrix that fits a registered MRI to the PET once its left and right are swapped."""
-    centre = _centre(pet, head)
-    mirrors = [from_matvec(np.diag(signs), centre * (1 - signs)) for signs in 1 - 2 * np.eye(3)]
-    return _refined(mri, pet, head, mirrors, ((8.0, 6.0, 0.5, 1), _LEVELS[1]))[0]
+    mirrors = [
+        from_matvec(np.diag(signs), target.centre * (1 - signs)) for signs in 1 - 2 * np.eye(3)
+    ]
+    levels = ((8.0, 6.0, 0.5, 1), _LEVELS[1])
+    return _refined(_dimmed_outside(mri, target.size), target, mirrors, levels)[0]
 
 
-def _centre(pet: Volume, head: np.ndarray) -> np.ndarray:
-    return apply_affine(pet.affine, np.argwhere(head).mean(axis=0))
+def _in_blocks(image: Volume, size: float) -> Volume:
+    values, grid = coarsened(np.nan_to_num(image.data, posinf=0, neginf=0), image.grid, size)
+    return Volume(values, grid.affine, image.name)
+
+
+def _dimmed_outside(mri: Volume, size: float) -> Volume:
+    """Scalp and muscle are as bright as the brain, which differs from them by its depth."""
+    mri = _in_blocks(mri, 2 * size)
+    values, coarse = _simplified(mri, 4 * size, 4 * size)
+    # Slices may cut the skull open, and a head goes on beyond them.
+    head = ndimage.binary_closing(np.pad(values > 0.15, 3, "edge"), iterations=2)[3:-3, 3:-3, 3:-3]
+    axial = int(np.abs(coarse.affine[2, :3] / coarse.voxel_size).argmax())
+    head = ndimage.binary_fill_holes(
+        head, np.expand_dims(ndimage.generate_binary_structure(2, 1), axial)
+    )
+    depth = ndimage.distance_transform_edt(head, coarse.voxel_size) / size
+    brightness = np.interp(depth, _DIMMED_MM, (0.5, 1)).astype(np.float32)
+    return replace(mri, data=mri.data * enlarged(brightness, coarse, mri.grid))
 
 
 def _refined(
-    mri: Volume, pet: Volume, head: np.ndarray, poses: list[np.ndarray], levels: Sequence[tuple]
+    mri: Volume, target: Target, poses: list[np.ndarray], levels: Sequence[tuple]
 ) -> tuple[np.ndarray, float]:
-    size, centre = head_size(pet, head), _centre(pet, head)
+    size, centre = target.size, target.centre
     for level, (block, first, last, kept) in enumerate(levels):
-        values, grid = _simplified(pet, block * size, block * size)
-        fixed = itk.to_itk(values, grid)
-        (moving, own) = _simplified(mri, block * size, max(block, 4) * size)
-        mask = coarsened(head, pet.grid, block * size)[0] > 0.5
-        mask = ndimage.binary_dilation(mask, iterations=round(_AROUND_MM / block))
+        values, grid = _simplified(target.image, block * size, max(block, _LEAST_SMOOTHING) * size)
+        fixed, mask = itk.to_itk(values, grid), target.compared(block * size)
+        moving, own = _simplified(mri, block * size, block * size)
         tried = []
         for done, pose in enumerate(poses):
             report("Registering the MRI", (level + done / len(poses)) / len(levels))
@@ -247,7 +282,7 @@ def _refined(
             if np.isfinite(metric):
                 tried.append((metric * min(covered / 0.7, 1), pose @ itk.matrix_of(transform)))
         if not tried:
-            raise InputError(f"'{mri.name}' could not be brought to overlap '{pet.name}'.")
+            raise InputError(f"'{mri.name}' could not be brought to overlap '{target.image.name}'.")
         tried.sort(key=lambda one: one[0])
         poses = _distinct([pose for _, pose in tried], centre, 10 * size)[:kept]
     return np.linalg.inv(poses[0]), -float(tried[0][0])
@@ -280,8 +315,11 @@ def _middle(image: Volume, size: float) -> np.ndarray:
 # Fractions of the detail: no other person's MRI explains the first, and no mirror image the second.
 _OWN = 0.62
 _SURELY_OWN = 0.78
-# The right way round, an MRI leaves less than this fraction of what its mirror image leaves.
-_BETTER = 0.85
+# The right way round, an MRI leaves less than the first fraction of what its mirror image leaves.
+# Where noise, foci or thick slices leave most of the detail unexplained, it still explains the
+# second times as much: 1.16 or more on real T1s, against 0.95 to 1.06 for another person's.
+_LEAVES = 0.85
+_EXPLAINS = 1.1
 _HOT = 1.4
 _N_LEVELS = 6
 _WIDTHS = (4.0, 6.0, 9.0)
@@ -297,20 +335,26 @@ class Match:
 
     @property
     def is_swapped(self) -> bool:
-        return self.mirrored is not None and 1 - self.mirrored < _BETTER * (1 - self.explained)
+        return self.mirrored is not None and _is_clearly_more(self.mirrored, self.explained)
 
     @property
     def is_poor(self) -> bool:
-        is_better = self.mirrored is None or 1 - self.explained < _BETTER * (1 - self.mirrored)
+        is_better = self.mirrored is None or _is_clearly_more(self.explained, self.mirrored)
         return self.explained < _OWN and not is_better
 
 
-def judge(mri: Volume, pet: Volume, half: np.ndarray | None, head: np.ndarray) -> Match | None:
+def _is_clearly_more(explained: float, other: float) -> bool:
+    return 1 - explained < _LEAVES * (1 - other) or explained > _EXPLAINS * other
+
+
+def judge(mri: Volume, target: Target, half: np.ndarray | None) -> Match | None:
     """`half` is the part of the PET image from every other frame. None if too little is in view."""
-    size = head_size(pet, head)
+    pet, head, size = target.image, target.head, target.size
     image, grid = coarsened(pet.grid.to_stack(pet.data).T, pet.grid.canonical, 2.5 * size)
     filled = coarsened(pet.grid.to_stack(head).T, pet.grid.canonical, 2.5 * size)[0].T > 0.5
     filled = np.array([ndimage.binary_fill_holes(plane) for plane in filled])
+    values, own = coarsened(np.nan_to_num(mri.data, posinf=0, neginf=0), mri.grid, 2 * size)
+    filled &= resample(np.ones(own.shape, bool), own, grid, order=0).T
     # Lengths are those of an adult's head.
     domain = Domain(filled, grid.stack_spacing / size).widened(4.0)
     usable = domain.blur(domain.pack(filled), _DEPTH_MM) > 0.97
@@ -327,7 +371,6 @@ def judge(mri: Volume, pet: Volume, half: np.ndarray | None, head: np.ndarray) -
     if half is not None:
         part = coarsened(pet.grid.to_stack(half).T, pet.grid.canonical, 2.5 * size)[0]
         signal = detail.signal_fraction(domain.pack(part.T))
-    values, own = coarsened(np.nan_to_num(mri.data, posinf=0, neginf=0), mri.grid, 2 * size)
 
     def explained(matrix: np.ndarray) -> float:
         placed = resample(values, replace(own, affine=matrix @ own.affine), grid)
@@ -336,7 +379,7 @@ def judge(mri: Volume, pet: Volume, half: np.ndarray | None, head: np.ndarray) -
     found = explained(np.eye(4))
     if found >= _SURELY_OWN:
         return Match(found)
-    return Match(found, explained(mirrored_pose(mri, pet, head)))
+    return Match(found, explained(mirrored_pose(mri, target)))
 
 
 def _explained(mri: np.ndarray, domain: Domain, detail: Detail, grid: Grid) -> float:

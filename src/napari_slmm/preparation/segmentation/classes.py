@@ -37,6 +37,7 @@ _STRUCTURES = (
     (28, 60, WHITE, 3.3),  # Ventral diencephalon
     (2, 41, WHITE, 1.0),  # Corpus callosum
 )
+VENTRICLE = 2
 FIRST_PARCEL = len(_STRUCTURES)
 _PARCELS = tuple((1000 + n, 2000 + n, GRAY, 1.6) for n in range(1, 36) if n != 4)
 _TABLE = np.array([*_STRUCTURES, *_PARCELS])

@@ -15,6 +15,7 @@ from napari_slmm.preparation.segmentation.classes import (
     LABELS,
     NEITHER,
     TISSUES,
+    VENTRICLE,
     WHITE,
     Classified,
 )
@@ -22,6 +23,7 @@ from napari_slmm.preparation.segmentation.classes import (
 # In mm from the affine's midline: the warp moves nothing from further away to the other side.
 _NEAR_MIDLINE = 10.0
 _THIRD, _FOURTH = 14, 15
+_UNKNOWN = 255
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ def freesurfers_labels(tissues: Tissues, transform: MniTransform) -> np.ndarray:
     x, y, z = places.T
     own = LABELS[tissues.classes[voxels], (x > 0).astype(np.intp)]
     # The network has one class for all the ventricles.
-    is_ventricle = np.isin(own, (4, 43))
+    is_ventricle = tissues.classes[voxels] == VENTRICLE
     own[is_ventricle & (np.abs(x) < 16) & (y < -28) & (z < -10)] = _FOURTH
     own[is_ventricle & (np.abs(x) < 5) & (y >= -28) & (y < 2) & (z < 9)] = _THIRD
     labels = np.zeros(tissues.grid.shape, np.int16)
@@ -58,56 +60,105 @@ def freesurfers_labels(tissues: Tissues, transform: MniTransform) -> np.ndarray:
 # in sum. In a small place, the folds add up to the second for 0.1 mL.
 _ALIKE = 0.2
 _BY_FOLDS = 0.6
+# A brush misses this much of a lesion's edge.
+_MARGIN_MM = 2.0
 
 
-def fill_lesions(tissues: Tissues, lesion: np.ndarray, transform: MniTransform) -> float:
-    """Give each part of the `lesion` that looks unlike health the tissue that it would have had.
+def fill_lesions(
+    tissues: Tissues, marked: np.ndarray, image: np.ndarray, transform: MniTransform
+) -> float:
+    """Give each `marked` lesion that looks unlike health the tissue that it would have had.
 
     That is the tissue of the other hemisphere (Nachev et al., NeuroImage 39, 2008), or the
-    template's where that has a lesion too. Returns the mL that were filled.
+    template's where that has a lesion too. `image` is the T1 on their grid. Returns the mL that
+    were filled.
     """
-    voxels, grid = np.nonzero(lesion), tissues.grid
-    places = transform.to_mni(apply_affine(grid.affine, np.transpose(voxels)))
+    grid = tissues.grid
+    lesion = _grown(marked, _MARGIN_MM, grid)
+    places = transform.to_mni(apply_affine(grid.affine, np.argwhere(lesion)))
     at = apply_affine(np.linalg.inv(template("gray").affine), places).T
     usual = FULL * np.array(
-        [ndimage.map_coordinates(template(n).data, at, order=1) for n in ("gray", "white")]
+        [ndimage.map_coordinates(template(kind).data, at, order=1) for kind in ("gray", "white")]
     )
-    mirror = np.rint(
-        apply_affine(np.linalg.inv(grid.affine), transform.from_mni(places * [-1, 1, 1]))
-    )
-    mirrored = tuple(mirror.clip(0, np.subtract(grid.shape, 1)).astype(np.intp).T)
-    has_mirror = ~ndimage.binary_dilation(lesion, iterations=2)[mirrored]
+    mirror = apply_affine(np.linalg.inv(grid.affine), transform.from_mni(places * [-1, 1, 1]))
+    mirrored = tuple(np.rint(mirror).clip(0, np.subtract(grid.shape, 1)).astype(np.intp).T)
+    has_mirror = ~lesion[mirrored]
     healthy = np.where(has_mirror, tissues.fractions[:, *mirrored], usual)
 
-    part = ndimage.label(lesion, np.ones((3, 3, 3)))[0][voxels] - 1
-    sizes = np.bincount(part)
-    own = tissues.fractions[:, lesion]
+    part, is_marked = ndimage.label(lesion, np.ones((3, 3, 3)))[0][lesion] - 1, marked[lesion]
+    sizes, own = np.bincount(part, is_marked), tissues.fractions[:, lesion]
     from_mirror, from_template = (
-        np.abs([np.bincount(part, row) for row in other - own]).sum(axis=0)
+        np.abs([np.bincount(part, row * is_marked) for row in other - own]).sum(axis=0)
         for other in (healthy, usual)
     )
     allowed = _ALIKE + _BY_FOLDS * np.cbrt(0.1 / np.maximum(sizes * grid.voxel_ml, 0.1))
     is_filled = (np.minimum(from_mirror, from_template) > allowed * FULL * sizes)[part]
+    # Beyond the mask, only deep white matter is known better than the network can see it. What
+    # the mask was drawn around is a sulcus.
+    is_enclosed = ~_grown(~lesion, _MARGIN_MM, grid)[lesion]
+    is_white = (np.minimum(healthy[1], usual[1]) > 0.7 * FULL) & ~is_enclosed
+    is_filled &= is_marked | (is_white & (tissues.classes[lesion] != VENTRICLE))
 
-    classes = tissues.classes[mirrored]
+    # The other hemisphere's sulci lie elsewhere. Where the T1 shows the lesion's own, those count.
+    is_told, is_fluid = _fluid_in(tissues, image, lesion, np.where(is_marked, part + 1, 0))
+    is_sulcus = (
+        is_told & (usual.sum(axis=0) > 0.3 * FULL) & (tissues.classes[mirrored] != VENTRICLE)
+    )
+    healthy[0, is_sulcus] = FULL - healthy[1, is_sulcus]
+    healthy[:, is_fluid] = 0
+
     tissue = np.vstack([FULL - healthy.sum(axis=0), healthy]).argmax(axis=0)
-    if (is_filled & ~has_mirror).any():
-        classes = np.where(has_mirror, classes, _nearest_classes(tissues, lesion, tissue))
-    filled = tuple(one[is_filled] for one in voxels)
-    tissues.classes[filled] = classes[is_filled]
-    tissues.fractions[:, *filled] = np.rint(healthy[:, is_filled])
-    return float(is_filled.sum() * grid.voxel_ml)
+    classes = tissues.classes[mirrored]
+    is_lacking = is_filled & ~(has_mirror & (TISSUES[classes] == tissue))
+    changed = tuple(one[is_filled] for one in np.nonzero(lesion))
+    tissues.classes[changed] = np.where(is_lacking, _UNKNOWN, classes)[is_filled]
+    tissues.fractions[:, *changed] = np.rint(healthy[:, is_filled])
+    _name_by_neighbours(tissues, _grown(lesion, _MARGIN_MM, grid), tissue[is_lacking])
+    return float(np.sum(is_filled & is_marked) * grid.voxel_ml)
 
 
-def _nearest_classes(tissues: Tissues, lesion: np.ndarray, tissue: np.ndarray) -> np.ndarray:
-    """For each voxel of the `lesion`, the class of the nearest one beyond it of its `tissue`."""
-    around = ndimage.binary_dilation(lesion, iterations=4) & ~lesion
-    places, known = np.argwhere(lesion), np.argwhere(around)
-    classes, found = tissues.classes[around], np.full(len(places), NEITHER, np.uint8)
-    size = tissues.grid.voxel_size
+# A lesion that is this many times as bright as the ventricles can be told from CSF.
+_BRIGHTER_THAN_CSF = 1.25
+
+
+def _fluid_in(
+    tissues: Tissues, image: np.ndarray, lesion: np.ndarray, number: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the `lesion`'s voxels with a `number`: whether the T1 shows what is CSF, and what is."""
+    ventricles = image[tissues.classes == VENTRICLE]
+    if not ventricles.size:
+        return np.zeros(len(number), bool), np.zeros(len(number), bool)
+    csf, values = np.quantile(ventricles, 0.4), image[lesion]
+    level = ndimage.median(values, number, np.arange(number.max() + 1))[number]
+    is_told = (number > 0) & (level > _BRIGHTER_THAN_CSF * csf)
+    return is_told, is_told & (values < (csf + level) / 2)
+
+
+def _grown(mask: np.ndarray, distance: float, grid: Grid) -> np.ndarray:
+    reach = (distance / grid.voxel_size + 0.01).astype(int)
+    steps = np.ogrid[tuple(slice(-n, n + 1) for n in reach)]
+    ball = (
+        sum((one * size) ** 2 for one, size in zip(steps, grid.voxel_size, strict=True))
+        <= 1.1 * distance**2
+    )
+    box = tuple(
+        slice(max(side.start - n, 0), side.stop + n)
+        for side, n in zip(ndimage.find_objects(mask.view(np.uint8))[0], reach, strict=True)
+    )
+    grown = mask.copy()
+    grown[box] = ndimage.binary_dilation(mask[box], ball)
+    return grown
+
+
+def _name_by_neighbours(tissues: Tissues, around: np.ndarray, tissue: np.ndarray) -> None:
+    """Give each voxel of unknown class that of the nearest one of its `tissue`."""
+    places, size = np.argwhere(tissues.classes == _UNKNOWN), tissues.grid.voxel_size
+    is_known = around & (tissues.classes != _UNKNOWN)
+    known, classes = np.argwhere(is_known), tissues.classes[is_known]
+    found = np.full(len(places), NEITHER, np.uint8)
     for kind in (GRAY, WHITE):
         is_alike = TISSUES[classes] == kind
         if is_alike.any():
             nearest = KDTree(known[is_alike] * size).query(places[tissue == kind] * size)[1]
             found[tissue == kind] = classes[is_alike][nearest]
-    return found
+    tissues.classes[*places.T] = found

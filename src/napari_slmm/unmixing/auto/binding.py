@@ -29,6 +29,8 @@ _MOSTLY = 0.6
 # healthy, the whole brain's level counts for more than the local one.
 _DRIFT_MM = 20.0
 _LEAST_AROUND = 0.3
+# A T1 hardly shows where a deep nucleus ends. Its activity is taken to be known to this FWHM in mm.
+_BORDER_MM = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +141,8 @@ class _BindingTest:
         level = np.maximum(level, 1e-20)
         uptake = combine(self._late, self._found)
         excess = np.where(self.is_tissue, uptake, level) / level - 1
-        uncertainty = np.hypot(
-            np.hypot(uncertainty, flow_uncertainty(flow)), self._in_blood() / level
-        )
+        beside = np.hypot(self._in_blood(), self._beside_nuclei(level)) / level
+        uncertainty = np.hypot(np.hypot(uncertainty, flow_uncertainty(flow)), beside)
         evidence = self._evidence(health, excess, flow, level, uncertainty)
         binds = find_binding(self._test, evidence, self._outlines, self._tissue >= 0.5)
         usual_inflow = np.maximum(combine(self._inflow @ health.tacs, self._kinds), 1e-20)
@@ -199,6 +200,14 @@ class _BindingTest:
             return 0.0
         own = max(float(self._late @ self._problem.tacs[:, BLOOD]), 0) * self._fit.abundances[BLOOD]
         return self._head.domain.blur(own, 1.5 * self._width)
+
+    def _beside_nuclei(self, level: np.ndarray) -> np.ndarray | float:
+        """What a nucleus adds to the `level` beside it, if its border lies further out."""
+        nuclei = self._head.nuclei
+        if not nuclei.any():
+            return 0.0
+        near, theirs = self._head.domain.blur(np.array([nuclei, nuclei * level]), _BORDER_MM)
+        return np.maximum(theirs - near * level, 0)
 
     def clear(self, binding: Binding) -> np.ndarray:
         """The voxels from which the healthy level is estimated."""

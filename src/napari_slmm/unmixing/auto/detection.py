@@ -3,9 +3,11 @@
 A patch binds if its excess lies more than z SDs above zero. The SD is that of healthy patches of
 its size in this scan, with its noise and the uncertainty of its flow. z gives each search the rate
 of false positives that was asked for, shared among the patches that it tries (Bonferroni). A lesion
-mask is one search, tried as a whole and spot by spot. The rest of the brain is another.
+mask is one search, tried as a whole, spot by spot, and by the ring around it. The rest of the
+brain is another.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -150,7 +152,28 @@ def find_binding(
         seeds[voxels] = (excess > test.whole_sds * error) | (heights[voxels] > needed)
         # One that is smaller than the PSF goes with the tissue around it.
         allowed[voxels] = seeds[voxels].any() or len(voxels) < per_try
+    for voxels in _rings(domain, lesion_masks, searched):
+        excess, error = patches.excess_in(voxels)
+        if excess > test.whole_sds * np.hypot(error, uncertainty[voxels].mean()):
+            seeds[voxels] |= scores[voxels] > HEALTHY_SDS
     if not seeds.any():
         return seeds
     number = domain.clusters(seeds | ((scores > HEALTHY_SDS) & allowed))
     return domain.within_blur_of(np.isin(number, number[seeds]), width) & allowed
+
+
+# Inflammation rings an infarct within this many mm. A lesion of fewer mL has no ring to resolve.
+_RING_MM = 6.0
+_RINGED_ML = 5.0
+
+
+def _rings(
+    domain: Domain, lesion_masks: list[np.ndarray], searched: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The tissue around each large lesion mask. No single spot of it may stand out enough."""
+    for voxels in lesion_masks:
+        if len(voxels) * np.prod(domain.spacing) > 1000 * _RINGED_ML:
+            inside = np.zeros(domain.size, bool)
+            inside[voxels] = True
+            if (ring := np.flatnonzero(domain.grow(inside, _RING_MM) & ~inside & searched)).size:
+                yield ring

@@ -16,6 +16,8 @@ _SHELL = 1.1
 _NEAR_MM = 6.0
 # The fraction of a voxel's activity that must come from within the shell.
 _ENCLOSED = 0.97
+# Under FreeSurfer's numbers.
+_DEEP_STRUCTURES = (10, 11, 12, 13, 16, 17, 18, 26, 28, 49, 50, 51, 52, 53, 54, 58, 60)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Head:
     anatomy: np.ndarray | None
     relabelled: np.ndarray
     regions: RegionalFit | None
+    has_rough_nuclei: bool = False
+    """Whether the borders of the deep nuclei are the built-in segmentation's."""
 
     @classmethod
     def around(
@@ -45,6 +49,8 @@ class Head:
         weights: np.ndarray,
         anatomy: Anatomy | None,
         regions: RegionalFit | None,
+        *,
+        has_rough_nuclei: bool = False,
     ) -> "Head":
         """From (z, y, x) images."""
         domain = observation.domain.widened(
@@ -63,7 +69,17 @@ class Head:
         if regions is not None:
             # Activity spills into the shell from beyond it. The regional fit gives that.
             weights *= possible | (domain.blur(np.ones(domain.size), observation.psf) > _ENCLOSED)
-        return cls(domain, brain, possible, lesion_mask, weights, abundances, relabelled, regions)
+        return cls(
+            domain,
+            brain,
+            possible,
+            lesion_mask,
+            weights,
+            abundances,
+            relabelled,
+            regions,
+            has_rough_nuclei,
+        )
 
     def part(self, voxels: np.ndarray) -> "Head":
         """The head cut down to a packed mask, without its anatomy."""
@@ -107,6 +123,15 @@ class Head:
         means = totals[:, :-2] / np.maximum(totals[:, -2:-1], 1e-9) * (totals[:, -1:] > 0)
         found = self.regional_tacs([tissue], member @ means)
         return np.zeros_like(sums) if found is None else found
+
+    @cached_property
+    def nuclei(self) -> np.ndarray:
+        """The fraction of each voxel that is a deep nucleus or brain stem, if those are rough."""
+        if self.regions is None or not self.has_rough_nuclei:
+            return np.zeros(self.domain.size, np.float32)
+        return self._fractions @ np.isin(self.regions.compartments.label, _DEEP_STRUCTURES).astype(
+            np.float32
+        )
 
     @cached_property
     def in_zones(self) -> np.ndarray:

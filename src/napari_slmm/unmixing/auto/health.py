@@ -60,7 +60,7 @@ class Health:
             higher = (late @ most) / max(late @ least, 1e-30)
             keeps_more = higher * (inflow @ least) > (1 + MORE_BOUND) * (inflow @ most)
             is_reference = higher > 1 + 2 * _WINDOW and keeps_more and low.mean() > _LEAST_REFERENCE
-            if kind == GRAY and is_reference:
+            if kind == GRAY and is_reference and _lie_apart(uptake, late @ least, late @ most):
                 most, is_widespread = least, True
             healthy[:, kind] = most
             regional[kind] -= regional[kind][:, some[usual]].mean(axis=1, keepdims=True)
@@ -123,3 +123,9 @@ def _around_mode(values: np.ndarray, level: float) -> np.ndarray:
         near = distance <= max(_WINDOW * abs(level), distance.min())
         level = float(values[near].mean())
     return near
+
+
+def _lie_apart(values: np.ndarray, low: float, high: float) -> bool:
+    """Whether the values thin out between two modes. Otherwise the lower is only a tail."""
+    counts = [np.sum(np.abs(values - at) < _WINDOW / 2 * low) for at in np.linspace(low, high, 5)]
+    return min(counts[1:]) < counts[0]
