@@ -2,6 +2,7 @@ import csv
 import gc
 import os
 import pickle
+import socket
 from dataclasses import replace
 
 import nibabel
@@ -13,10 +14,12 @@ from hypothesis import HealthCheck, settings
 from public_data import DATA
 from simulated.head import HeadRecipe, make_head
 from simulated.twin import make_twin
+from toy_network import write_thresholds
 
 import napari_slmm as slmm
 from napari_slmm.cli import main
 from napari_slmm.io.saved.documents import sidecar_json
+from napari_slmm.preparation.segmentation import weights
 from napari_slmm.simulation.phantom import Recipe, make_phantom
 
 pytest_plugins = ["viewer_user"]
@@ -164,3 +167,21 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(group))
         if "shared" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def offline(tmp_path_factory):
+    """No test touches the user's cache, or fetches weights but from a server of its own."""
+    with pytest.MonkeyPatch.context() as patch, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        patch.delenv("SLMM_MODELS", raising=False)
+        patch.setenv("SLMM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("SLMM_MODELS_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        patch.setenv("no_proxy", "127.0.0.1")
+        yield
+
+
+@pytest.fixture
+def toy_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(weights, "DIGESTS", write_thresholds(tmp_path / "models"))
+    monkeypatch.setenv("SLMM_MODELS", str(tmp_path / "models"))

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_slmm as slmm
+from napari_slmm.core.volume import Volume
 
 BALL = np.linalg.norm(np.indices((30, 30, 30)) - 14.5, axis=0) < 9
 SOFTENED = {
@@ -39,3 +40,13 @@ def test_labels_survive_a_scaled_header(tmp_path):
 def test_interpolated_labels_are_refused():
     with pytest.raises(slmm.InputError, match="nearest neighbour"):
         slmm.Volume(17 * SOFTENED["linear"], np.eye(4)).select((17,))
+
+
+@pytest.mark.parametrize("whole", [100, 255])
+def test_a_spline_overshoots_alike_in_per_cent_and_in_fractions(whole):
+    folds = (
+        ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((30, 30, 30)), 1) > 0.05
+    )
+    one, scaled = (Volume(ndimage.shift(folds * float(top), 0.25), np.eye(4)) for top in (1, whole))
+    assert one.data.max() > 1.2
+    assert np.allclose(scaled.fraction_on(one.grid), one.fraction_on(one.grid), atol=1e-5)

@@ -5,6 +5,7 @@ import pytest
 from conftest import SMALL
 
 import napari_slmm as slmm
+from napari_slmm.quantification.methods import unmixing_sentences
 from napari_slmm.simulation.phantom import PhantomLesion, make_phantom
 
 
@@ -63,8 +64,10 @@ def test_a_tissue_that_the_model_lacks_leaves_structure(scan, given):
 
 def test_a_missing_psf_width_and_timing(scan, phantom):
     untimed = replace(scan, timing=None)
-    result = warned("No PSF width was given", untimed, roi=phantom.roi)
-    assert any("no frame timing" in warning for warning in result.warnings)
+    result = warned("no frame timing", untimed, roi=phantom.roi)
+    assert result.settings.fwhm == result.figures.measured_fwhm == pytest.approx(5, rel=0.15)
+    assert "by its spectrum" in " ".join(unmixing_sentences(result))
+    assert "psf" not in {one.code for one in result.findings if one.level == "warning"}
     assert result.abundance("blood").max() > 0.8
 
 

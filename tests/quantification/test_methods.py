@@ -8,13 +8,19 @@ from scipy import ndimage
 
 import napari_slmm as slmm
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
+from napari_slmm.simulation.whole_head import NOT_BRAIN
 
 CEREBELLUM = {"reference_labels": [8, 47]}
 
 
 @pytest.fixture(scope="module")
 def assumed(twin):
-    return slmm.unmix(twin.scan, twin.outline)
+    """Its spectrum tells the PSF only if a scan shows most of an adult's brain."""
+    return slmm.unmix(
+        twin.scan,
+        twin.outline,
+        mask=replace(twin.labels, data=~np.isin(twin.labels.data, NOT_BRAIN)),
+    )
 
 
 def test_a_psf_is_called_what_it_was(result, unmixed_twin, assumed):

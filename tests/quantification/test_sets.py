@@ -4,6 +4,7 @@ import pytest
 from conftest import read_tsv
 
 import napari_slmm as slmm
+from napari_slmm.io.tables.label_sets import named_set
 
 CEREBELLUM = {"reference_labels": ["cerebellar cortex"]}
 
@@ -45,3 +46,9 @@ def test_sets_from_the_command_line(unmixed_twin, result, run_cli, tmp_path):
         slmm.quantify(unmixed_twin, sets=["left-putamn"])
     with pytest.raises(slmm.InputError, match="need an atlas"):
         slmm.quantify(result, sets=["putamen"])
+
+
+def test_the_thalamus_is_found_under_its_older_name():
+    names = ["Left-Thalamus-Proper", "Right-Thalamus-Proper*", "Left-Putamen"]
+    assert named_set("thalamus", names) == named_set("Thalamus-Proper", names) == names[:2]
+    assert named_set("left thalamus", names) == names[:1]

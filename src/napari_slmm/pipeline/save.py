@@ -14,8 +14,9 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import read_pet
-from napari_slmm.io.saved import result_folder
+from napari_slmm.io.saved import result_folder, segmentation_record
 from napari_slmm.io.saved.documents import tacs_tsv
+from napari_slmm.io.saved.segmentation_record import record_beside
 from napari_slmm.pipeline.inputs import VolumeArgument
 from napari_slmm.quantification import files
 from napari_slmm.quantification.quantities import Quantities
@@ -58,7 +59,12 @@ def save_result(
     # The quantities of the result that is replaced would be taken for those of the new one.
     is_quantified = (folder / result_folder.QUANTITY_FILES[0]).exists() or quantities
 
+    # A dseg without our record is the user's.
+    is_segmented = record_beside(folder / segmentation_record.LABELS) or result.segmentation
+
     def is_own(name: str) -> bool:
+        if name in segmentation_record.FILES:
+            return bool(is_segmented)
         return name in _OWN_FILES or bool(is_quantified and files.is_quantity_file(name))
 
     with atomic.new_folder(folder, result_folder.MANIFEST, is_own, check) as draft:

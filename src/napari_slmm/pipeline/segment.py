@@ -250,7 +250,8 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
     # Registration moves a T1 and changes nothing in it, so all is done where its file puts it.
     move = np.eye(4) if t1.registered is None else t1.registered
     still = Volume(t1.data, np.linalg.inv(move) @ t1.affine, t1.name)
-    key = digest_of(weights.NAME, still.data, still.affine.round(3) + 0)
+    report("Reading")
+    key = digest_of(*weights.DIGESTS.values(), still.data, still.affine.round(3) + 0)
     found = _remembered(
         Classified, key, lambda: classify(still, MeshNet.read(weights.weights_folder()))
     )

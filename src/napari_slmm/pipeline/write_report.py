@@ -10,6 +10,7 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.result import Result
 from napari_slmm.io import atomic
 from napari_slmm.pipeline.inputs import VolumeArgument, optional_volume
+from napari_slmm.pipeline.load_quantities import load_recorded
 from napari_slmm.pipeline.quantify import quantify
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting.report import quantities_page, result_page
@@ -57,6 +58,10 @@ def write_report(
     if quantities and not (quantities.result and quantities.result.abundances is result.abundances):
         raise InputError(f"These quantities are not those of '{result.name}'.")
     anatomy = optional_volume(mri, result, "MRI")
+    if anatomy is None and result.segmentation and "mri" in result.provenance.images:
+        # For the borders of the segmentation.
+        with suppress(InputError):
+            anatomy = load_recorded(result.provenance.images["mri"])
     found = quantities or _usual(result)
     # Without its scan, the report shows the PET as it was fitted, and says so.
     with suppress(InputError):

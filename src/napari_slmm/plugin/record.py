@@ -49,6 +49,7 @@ class Choices:
     weight: str = ""
     realigns: bool = True
     registers: bool = True
+    segments: bool = True
 
     roi_labels: str = ""
     mask_labels: str = ""

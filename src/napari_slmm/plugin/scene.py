@@ -21,7 +21,14 @@ from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.display import Display
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import KEY, Origin, origin_of, results_in, volume_of
+from napari_slmm.plugin.display.origin import (
+    KEY,
+    SEGMENTATION,
+    Origin,
+    origin_of,
+    results_in,
+    volume_of,
+)
 from napari_slmm.plugin.record import Choices, Record, Role
 from napari_slmm.plugin.subjects import Subject
 
@@ -268,12 +275,16 @@ class Scene:
             self._route(layer, origin)
         self.subject.layers.append(layer)
         if origin:
-            if origin.scan or (origin.result and not self.subject.is_foreign):
+            if origin.scan:
                 self._turn_to(geometry.tilt_of(origin.grid))
+            elif origin.result and not self.subject.is_foreign:
+                self._turn_to(geometry.tilt_of(origin.result.grid))
             self._align(layer, self.tilt, self.tilt)
             if source := origin.scan or origin.result:
                 self.subject.scans.add(_key_of(source))
             self.display.welcome(layer, origin)
+            if origin.role == SEGMENTATION:
+                layer.contour = 1
         self._tidy(layer)
         if is_expected:
             self._expected.remove(origin)  # type: ignore[arg-type]

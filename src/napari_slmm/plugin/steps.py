@@ -26,6 +26,7 @@ _VARIABLES = {
     "unmix": "result",
     "realign": "realigned",
     "register": "registration",
+    "segment": "segmentation",
     "quantify": "quantities",
     "check_frames": "findings",
     "analyse_study": "group",

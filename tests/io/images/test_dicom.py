@@ -142,3 +142,28 @@ def test_deflated_files(tmp_path):
 
     scan = slmm.load_pet(edit_dicom(writers.dicom(tmp_path), deflate))
     assert np.array_equal(scan.data[::-1, ::-1], DATA)
+
+
+@pytest.mark.parametrize("gap", [0, 10**4])
+def test_each_real_world_mapping_serves_its_own_range(tmp_path, gap):
+    def change(header, _):
+        header.RescaleSlope, header.RescaleIntercept = 1, 0
+        middle = int(np.median(header.pixel_array))
+        header.RealWorldValueMappingSequence = [
+            item(RealWorldValueSlope=slope, MeasurementUnitsCodeSequence=[item(CodeValue="Bq/ml")])
+            for slope in (0.001, 1000.0)
+        ]
+        ranges = ((-1e6, middle), (middle + 1 + gap, 1e6))
+        for mapping, (first, last) in zip(
+            header.RealWorldValueMappingSequence, ranges, strict=True
+        ):
+            mapping.DoubleFloatRealWorldValueFirstValueMapped = float(first)
+            mapping.DoubleFloatRealWorldValueLastValueMapped = float(last)
+
+    folder = edit_dicom(writers.dicom(tmp_path), change)
+    if gap:
+        with pytest.raises(slmm.InputError, match="none of its real-world mappings covers"):
+            slmm.load_pet(folder)
+    else:
+        data = slmm.load_pet(folder).data
+        assert 0.4 < np.mean(data < 100) < 0.6 and data.max() > 1000

@@ -2,8 +2,12 @@ import gzip
 import json
 import struct
 
+import nibabel
+import numpy as np
 import pytest
 import writers
+
+import napari_slmm as slmm
 
 
 def edited(path, change):
@@ -76,3 +80,12 @@ def test_a_refusal_is_one_message_that_names_the_file(make, cause, tmp_path, run
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert cause in err and str(tmp_path) in err
     assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_junk_negative_scale_is_named(tmp_path):
+    nibabel.AnalyzeImage(np.ones((4, 4, 4, 3), "i2"), np.eye(4)).to_filename(tmp_path / "pet.hdr")
+    header = bytearray((tmp_path / "pet.hdr").read_bytes())
+    header[112:116] = np.float32(-2.5e7).tobytes()
+    (tmp_path / "pet.hdr").write_bytes(header)
+    with pytest.raises(slmm.InputError, match=r"negative scale factor, -2\.5e\+07"):
+        slmm.load_pet(tmp_path / "pet.hdr")

@@ -90,7 +90,6 @@ FILES = (
     _REGIONS,
     _ATLAS,
     _ATLAS_NAMES,
-    *segmentation_record.FILES,
     *_TABLES,
     *(f"{name}.nii.gz" for name in IMAGES),
 )

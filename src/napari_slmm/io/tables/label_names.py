@@ -245,6 +245,8 @@ def label_names(atlas: Volume, labels: list[int], table: Path | None = None) -> 
     names: dict[int, str] = {}
     if found := table or table_beside(atlas.source):
         names = read_label_names(found)
+    elif atlas.segmented:
+        names = FREESURFER
     elif _is_freesurfer(atlas, set(labels)):
         installed = installed_colour_table()
         names = read_label_names(installed) if installed else FREESURFER

@@ -70,8 +70,21 @@ def register(dock: Dock, moving: list[Any], then: Next = None) -> None:
     dock.start(move.layer_data, move.show, then)
 
 
+def _with_mri(scene: Scene) -> list[Any]:
+    """The MRI and the layers that move with it, if it is still to be registered."""
+    subject, mri = scene.subject, scene.subject.roles["mri"]
+    if not (scene.record.choices.registers and subject.has_unregistered_mri):
+        return []
+    images = [one for one in scene.layers if is_volume(one) and is_input(one) and one.ndim == 3]
+    return [mri, *(one for one in images if one is not mri and subject.moves_with_mri(one))]
+
+
 def unmix(dock: Dock, then: Next = None) -> None:
+    """A T1 that is to be segmented is registered first."""
     scene = dock.scene
+    if requests.segments(scene) and (moving := _with_mri(scene)):
+        register(dock, moving, lambda: unmix(dock, then))
+        return
     step = requests.unmixing_step(scene)
     made_from = requests.unmixing_stamps(scene)
     name = unused_name(scene, scene.record.choices.method)
@@ -109,15 +122,12 @@ def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
 
 def analyse(dock: Dock, then: Next = None) -> None:
     """If only the tables fail, the result is shown before the error."""
-    scene, subject = dock.scene, dock.scene.subject
-    step, mri = requests.analysis_step(scene), subject.roles["mri"]
+    scene = dock.scene
+    step = requests.analysis_step(scene)
     stamps = [requests.unmixing_stamps(scene), requests.table_stamps(scene)]
     name = unused_name(scene, scene.record.choices.method)
-    move = None
-    if scene.record.choices.registers and subject.has_unregistered_mri:
-        images = [one for one in scene.layers if is_volume(one) and is_input(one) and one.ndim == 3]
-        along = [one for one in images if one is not mri and subject.moves_with_mri(one)]
-        move = _Moving(scene, [mri, *along])
+    moving = _with_mri(scene)
+    move = _Moving(scene, moving) if moving else None
 
     def work() -> Iterator[Any]:
         """Does the long part at once, and gives the steps that show it."""

@@ -12,19 +12,16 @@ from napari_slmm.plugin.controls.choices import BoundFields, RoleChoice, ScanCho
 from napari_slmm.plugin.controls.fields import PathField
 from napari_slmm.plugin.record import OWN_REFERENCE
 from napari_slmm.plugin.scene import Scene
-from napari_slmm.plugin.subjects import Roles, content_in, has_anatomy
+from napari_slmm.plugin.subjects import content_in
 
 _LABELS_TIP = "The labels to use, by number or name, such as 17, 53. Empty for all of them"
 _MRI_TISSUES = ("gray", "white")
 
 
 def psf_field() -> Any:
-    return fields.text_field(SETTING_OPTIONS["fwhm"].title, SETTING_OPTIONS["fwhm"].help)
-
-
-def hint_at_psf(field: Any, roles: Roles) -> None:
-    hint = "measured if left empty" if has_anatomy(roles) else "your scanner's FWHM"
-    field.native.setPlaceholderText(hint)
+    return fields.text_field(
+        SETTING_OPTIONS["fwhm"].title, SETTING_OPTIONS["fwhm"].help, "measured if left empty"
+    )
 
 
 def atlas_choice(scene: Scene) -> RoleChoice:
@@ -84,7 +81,6 @@ class Inputs:
         for tissue, choice in self.maps.items():
             is_usual = tissue in _MRI_TISSUES and not has_labels
             choice.visible = all_maps or is_usual or choice.value is not None
-        hint_at_psf(self.fwhm, roles)
 
     def read(self) -> dict[str, Any]:
         return requests.input_arguments(self._scene)

@@ -13,6 +13,7 @@ from napari_slmm.core.options import OWN, QUANTIFY_OPTIONS, QuantifyOptions
 from napari_slmm.core.parsing import as_labels, as_text
 from napari_slmm.core.settings import SETTING_OPTIONS, STARTS, Settings
 from napari_slmm.core.wording import listed
+from napari_slmm.io.tables.label_names import FREESURFER
 from napari_slmm.io.tables.label_sets import usual_sets
 from napari_slmm.kinetics.models import MODEL_OPTIONS, MODELS, PLASMA_MODELS, usual_model
 from napari_slmm.pipeline.analysis import usual_reference
@@ -22,7 +23,7 @@ from napari_slmm.plugin.display.origin import scan_in
 from napari_slmm.plugin.record import OWN_REFERENCE, ROLE_NAMES, Choices, Role, Stamps
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
-from napari_slmm.plugin.subjects import content_in
+from napari_slmm.plugin.subjects import content_in, has_anatomy
 from napari_slmm.quantification.pvc import chosen_pvc
 
 # The options that are typed as text. The others are layers, or are left to `with_usual_tables`.
@@ -60,6 +61,18 @@ def earlier_step(scene: Scene) -> dict[str, Step]:
     return {"basis": record.basis} if record.basis and choices.use_basis else {}
 
 
+def can_segment(scene: Scene) -> bool:
+    """Whether there is an MRI, and no anatomy. A start brings its own tissues."""
+    roles = scene.subject.roles
+    return (
+        roles["mri"] is not None and not has_anatomy(roles) and "start" not in earlier_step(scene)
+    )
+
+
+def segments(scene: Scene) -> bool:
+    return scene.record.choices.segments and can_segment(scene)
+
+
 def unmixing_step(scene: Scene) -> Step:
     choices, inputs = scene.record.choices, input_arguments(scene)
     options = settings_in(choices.settings)
@@ -71,6 +84,8 @@ def unmixing_step(scene: Scene) -> Step:
     # A result records where a registered MRI lies, so that later images follow it.
     mri = read_mri(scene)
     inputs["mri"] = mri if mri and mri.registered is not None else None
+    if is_auto and segments(scene):
+        inputs |= {"mri": mri, "segment": True, "register": False}
     return Step("unmix", inputs | earlier | {"method": choices.method} | options)
 
 
@@ -80,6 +95,8 @@ def region_names(scene: Scene) -> tuple[str, ...]:
     layer = roles["anatomy"] if roles["atlas"] is None else roles["atlas"]
     if layer is not None:
         return content_in(layer).names
+    if segments(scene) and not result:
+        return tuple(FREESURFER.values())
     legend = result and result.regions and result.regions.legend
     return tuple(legend.names.values()) if legend else ()
 
@@ -167,6 +184,7 @@ def analysis_step(scene: Scene) -> Step:
         arguments["atlas"] = read_volume(scene, roles["anatomy"])
     arguments["realign"] = None if choices.realigns else False
     arguments["register"] = None if choices.registers else False
+    arguments["segment"] = None if choices.segments else False
     return Step("analyse", arguments)
 
 
@@ -186,6 +204,7 @@ def unmixing_stamps(scene: Scene) -> Stamps:
         "start": choices.use_start and scene.record.start,
     }
     return stamps | {
+        "the MRI": segments(scene) and _stamp(scene, roles["mri"]),
         "the PSF": choices.fwhm.split(),
         "the settings": (choices.preset, dict(choices.settings)),
         **{f"the {name}": step or None for name, step in steps.items()},
@@ -196,7 +215,10 @@ def table_stamps(scene: Scene) -> Stamps:
     roles, choices = scene.subject.roles, scene.record.choices
     stamps: Stamps = {"the atlas": [_stamp(scene, roles["atlas"])]}
     if not applies("blood", choices):
-        stamps["the reference"] = (named_reference(scene), _stamp(scene, roles["reference"]))
+        # What the usual one is may be known only once the T1 has been segmented.
+        named = named_reference(scene)
+        typed = "" if named == default_reference(scene) else named
+        stamps["the reference"] = (typed, _stamp(scene, roles["reference"]))
     for name, option in TYPED_OPTIONS.items():
         if applies(name, choices):
             text = choices.get(name)

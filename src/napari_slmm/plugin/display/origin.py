@@ -112,6 +112,10 @@ def _has_tissues(volume: Volume, some: np.ndarray) -> bool:
 KEY = "slmm"
 
 
+SEGMENTATION = "segmentation"
+"""The role of the labels that were made of a T1."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Origin:
     """Kept in a layer's metadata. `shown` is the data as it was displayed, on `shown_grid`."""

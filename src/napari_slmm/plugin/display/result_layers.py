@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_slmm.core.result import Result
+from napari_slmm.core.volume import Volume
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.layers import (
     LayerData,
@@ -18,7 +19,7 @@ from napari_slmm.plugin.display.layers import (
     tissue_style,
     volume_layer,
 )
-from napari_slmm.plugin.display.origin import Origin
+from napari_slmm.plugin.display.origin import SEGMENTATION, Origin
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.fitted import Series, model_of
 from napari_slmm.quantification.rows import painted
@@ -73,7 +74,19 @@ def result_layers(result: Result, name: str) -> list[LayerData]:
         shown = np.maximum(image.T, binds * _JUST_ABOVE_ZERO)
         style = quantity_style("variability", bright_end(image, 0.99), "B", visible=number == 1)
         maps.append((f"variability {number}", shown, style))
-    return layers + [map_layer(result, image, name, role, style) for role, image, style in maps]
+    layers += [map_layer(result, image, name, role, style) for role, image, style in maps]
+    if result.segmentation is not None:
+        labels = replace(result.segmentation, name=f"{SEGMENTATION} ({name})")
+        layers.insert(0, borders_layer(labels, geometry.tilt_of(result.grid), result))
+        layers[0][1].update(visible=False)
+    return layers
+
+
+def borders_layer(labels: Volume, tilt: np.ndarray, result: Result | None = None) -> LayerData:
+    """Of a segmentation, which the scene draws as contours."""
+    data = volume_layer(labels, tilt=tilt, result=result, role=SEGMENTATION)
+    data[1].update(opacity=0.8)
+    return data
 
 
 def derived_layers(derived: "Derived", name: str) -> list[LayerData]:

@@ -21,6 +21,7 @@ from napari_slmm.plugin.controls.exports import copy_script
 from napari_slmm.plugin.controls.previews import add_scan, preview, show_layers
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import is_input
+from napari_slmm.plugin.display.result_layers import borders_layer
 from napari_slmm.plugin.steps import Step
 from napari_slmm.plugin.viewer import make_room
 from napari_slmm.reporting import plots
@@ -47,10 +48,11 @@ class Prepare(Dock):
         )
         self.along.max_height = 76
         self.register = self.button("Register MRI", "Move the MRI onto the scan", self._register)
+        self.segment = self.button("Segment T1", "Show its regions' borders over it", self._segment)
         self.brain = self.button("Find the brain", "Outline the automatic mask", self._find_brain)
         self.plot = self.new_plot(200)
         self.save = self.button(
-            "Save\u2026", "Save the realigned scan and the moved images", self._save
+            "Save\u2026", "Save the realigned scan, the moved images and the labels", self._save
         )
         self.script = self.button("Copy as script", "Copy the Python for what was done", self._copy)
         self._frames_form = fields.form(self.scan, self.dropped)
@@ -59,7 +61,7 @@ class Prepare(Dock):
             self._frames_form,
             fields.row(self.check, self.drop, self.realign),
             self._mri_form,
-            fields.row(self.register, self.brain),
+            fields.row(self.register, self.segment, self.brain),
             self.message,
             self.plot,
         )
@@ -91,7 +93,9 @@ class Prepare(Dock):
             ]
         self.along.visible = bool(others)
         self.script.enabled = bool(self._done) and self.job is None
-        self.save.enabled = self.script.enabled and bool({"realign", "register"} & set(self._done))
+        self.save.enabled = self.script.enabled and bool(
+            {"realign", "register", "segment"} & set(self._done)
+        )
         step = self._done.get("realign")
         if step is not self._plotted:
             self._plotted, done = step, step.value if step else None
@@ -160,6 +164,34 @@ class Prepare(Dock):
 
         self.start(work, finish)
 
+    def _segment(self) -> None:
+        """A later run finds the segmentation in the cache."""
+        scene, tilt = self.scene, self.scene.tilt
+        t1 = choices.read_mri(scene)
+        if t1 is None:
+            raise InputError("Open the subject's T1 first.")
+        # A mask that was drawn on the scan says nothing of a T1 that lies elsewhere.
+        lesion = scene.subject.roles["roi"]
+        if (
+            lesion is not None
+            and scene.subject.has_unregistered_mri
+            and not scene.subject.moves_with_mri(lesion)
+        ):
+            lesion = None
+        step = Step(
+            "segment",
+            {"t1": t1, "roi": choices.read_volume(scene, lesion, scene.record.choices.roi_labels)},
+        )
+
+        def finish(borders: LayerData) -> Iterator[Any]:
+            yield from make_room(scene)
+            yield from show_layers(scene, [borders], is_outline=False)
+            self._done[step.function] = step
+            scene.warn(step.function, step.value.warnings)
+            self.say(" ".join(f"{check.finding}." for check in step.value.checks))
+
+        self.start(lambda: borders_layer(step.run().labels, tilt), finish)
+
     def _show_outline(self, outline: LayerData) -> Iterator[Any]:
         yield from make_room(self.scene, [self.scan.value])
         yield from show_layers(self.scene, [outline])
@@ -198,6 +230,8 @@ class Prepare(Dock):
                 realigned.save(folder / f"{realigned.scan.name}_realigned.nii.gz")
             if registration := done.get("register"):
                 registration.save(folder)
+            if segmentation := done.get("segment"):
+                segmentation.save(folder / "segmentation")
 
         self.start(work, lambda _: self.say(f"Saved in {folder}"))
 

@@ -11,7 +11,7 @@ from napari_slmm.pipeline.analysis import can_be_realigned
 from napari_slmm.plugin.controls import actions, choices, fields, requests
 from napari_slmm.plugin.controls.choices import RoleList
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.forms import ModelFields, hint_at_psf, psf_field
+from napari_slmm.plugin.controls.forms import ModelFields, psf_field
 from napari_slmm.plugin.files.reader import open_in
 from napari_slmm.plugin.subjects import Subject
 
@@ -36,16 +36,23 @@ class StartDock(Dock):
         self.registers = CheckBox(
             text="Register the MRI", tooltip="With all that does not lie on the scan's own grid"
         )
+        self.segments = CheckBox(
+            text="Segment the T1", tooltip="The first time, this downloads brainchop's network"
+        )
         self.fwhm, self.kinetics = psf_field(), ModelFields(scene)
         self._bound = choices.BoundFields(
-            scene, fwhm=self.fwhm, realigns=self.realigns, registers=self.registers
+            scene,
+            fwhm=self.fwhm,
+            realigns=self.realigns,
+            registers=self.registers,
+            segments=self.segments,
         )
         self.hint = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
         self._subject_form = fields.form(self.subject)
         self._form = fields.form(self.fwhm, *self.kinetics.all)
         self._steps = fields.row(self.realigns, self.registers)
         self.stack(self._subject_form, fields.row(self.files, self.folder), self.hint, self.roles)
-        self.stack(self.give, self._steps, self._form, self.message)
+        self.stack(self.give, self._steps, self.segments, self._form, self.message)
         self.run = self.button("Analyse", "Prepare, unmix and quantify", self._run)
         self.append(self.run)
         self.refresh()
@@ -54,9 +61,9 @@ class StartDock(Dock):
         roles, other = self.scene.subject.roles, self._other_subject()
         for part in (self.subject, self.roles, self.kinetics, self._bound):
             part.refresh()
-        hint_at_psf(self.fwhm, roles)
         self._form.visible = self._steps.visible = roles["scan"] is not None
         self.registers.visible = self.scene.subject.has_unregistered_mri
+        self.segments.visible = roles["scan"] is not None and requests.can_segment(self.scene)
         self.give.visible = other is not None
         hint = _GREETING if roles["scan"] is None else "Check what each was taken for."
         if other:

@@ -52,10 +52,17 @@ def reopen(path: Path) -> Reopened:
         warnings.append(f"Unmixing again, the residual series and the TACs need the scan. {error}")
     provenance = result.provenance
     settings = dict(provenance.requested_settings or result.settings.to_dict())
-    choices = Choices(**as_choices(settings), realigns=result.motion is not None, registers=False)
+    # Labels that the run made itself have no file, and are made again from the T1.
+    records = {role: one for role, one in provenance.images.items() if not _was_made(one, result)}
+    maps = {} if records != provenance.images else provenance.tissue_maps
+    choices = Choices(
+        **as_choices(settings),
+        realigns=result.motion is not None,
+        registers=False,
+        segments=records != provenance.images,
+    )
     found = Reopened(result, focus(result), choices, warnings=warnings)
-    maps = provenance.tissue_maps
-    _find_images(found, provenance.images | maps)
+    _find_images(found, records | maps)
     # A basis that was learnt from this scan is learnt again, as it was in the run.
     learnt_from = provenance.basis_source
     if result.basis and (learnt_from is None or learnt_from != result.provenance.scan.path):
@@ -64,13 +71,21 @@ def reopen(path: Path) -> Reopened:
     if result.scan:
         given = {str(role): found.images.get(role) for role in _GUIDES}
         own = {tissue: found.images[tissue] for tissue in maps if tissue in found.images}
-        more = {"tissue_maps": own or None, "basis": found.basis}
+        more: dict[str, Any] = {"tissue_maps": own or None, "basis": found.basis}
+        if choices.segments and result.settings.is_auto:
+            more |= {"mri": found.images.get("mri"), "segment": True, "register": False}
         remember(result, Step("unmix", {"scan": result.scan, **given, **more, **settings}))
     try:
         _find_tables(found, path if path.is_dir() else path.parent)
     except InputError as error:
         warnings.append(f"The saved tables cannot be read. {error}")
     return found
+
+
+def _was_made(record: ImageRecord, result: Result) -> bool:
+    return bool(
+        result.segmentation and record.path is None and record.name == result.segmentation.name
+    )
 
 
 def _find_images(found: Reopened, records: Mapping[Any, ImageRecord]) -> None:
@@ -93,6 +108,9 @@ def _find_tables(found: Reopened, folder: Path) -> None:
     roles: tuple[Role, ...] = ("atlas", "reference")
     for role in (one for one in roles if isinstance(request.get(one), dict)):
         record = ImageRecord.from_json(request[role])
+        if _was_made(record, found.result):
+            arguments[role] = found.result.segmentation
+            continue
         # A reference that no file holds was saved with the tables.
         if role == "reference" and not (record.path and Path(record.path).is_file()):
             record = ImageRecord(record.name, str(folder / "reference.nii.gz"))

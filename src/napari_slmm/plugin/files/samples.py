@@ -34,7 +34,7 @@ def open_phantom() -> list[LayerData]:
 
 def _turn_to(scene: Scene, sample: "Sample") -> None:
     scene.show_scan(sample.scan.fingerprint, sample.scan.name, None)
-    scene.choose(fwhm=f"{sample.fwhm:g}", registers=False, realigns=False)
+    scene.choose(fwhm=f"{sample.fwhm:g}", registers=False, realigns=False, segments=False)
 
 
 def sample_layers(sample: "Sample") -> list[LayerData]:

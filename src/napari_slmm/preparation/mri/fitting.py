@@ -214,9 +214,12 @@ def _with_lesions_mended(
     domain, ventricles = scan.domain, np.zeros(scan.domain.size, np.float32)
     if reading and anatomy.labels:
         present, placed = anatomy.labels
-        ventricles = (placed @ np.isin(present, reading.ventricles).astype(np.float32))[
-            domain.mask.ravel()
-        ]
+        ventricles, head = (
+            (placed @ np.isin(present, own).astype(np.float32))[domain.mask.ravel()]
+            for own in (reading.ventricles, reading.head)
+        )
+        # No segmenter takes a lesion for the skull.
+        scan = replace(scan, inside=np.minimum(scan.inside, np.maximum(1 - head, 0)))
     given = np.array([domain.pack(fraction) for fraction in anatomy.fractions.values()])
     fractions, mending = mended(scan, given, ventricles)
     if mending is None:

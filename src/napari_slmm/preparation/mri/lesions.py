@@ -86,6 +86,8 @@ _THICK_FWHM, _THICK = 6.0, 0.7
 # Sulci and ventricles are empty if they have less than this fraction of their lesion's activity.
 # The labels' own errors put up to half of it there.
 _EMPTY = 0.7
+# The scan says little of so few sulci, and a healthy part of the brain has up to this fraction.
+_USUAL_SULCI = 0.15
 
 
 def _mislabelled_fluid(
@@ -102,20 +104,48 @@ def _mislabelled_fluid(
     doubted *= _within_the_brain(domain, fluid < 0.5, doubted > 0.5)
     is_thick = domain.blur(np.maximum(doubted - ventricles, 0), _THICK_FWHM) > _THICK
     thick = np.maximum(doubted - ventricles, 0) * domain.grow(is_thick, _THICK_FWHM / 2 + 1)
-    thin, tissue = doubted - thick, inside - doubted + thick
+    thin = doubted - thick
 
-    is_near = domain.within_blur_of(inside > 0, scan.fwhm / 2)
-    number = domain.clusters(is_near)
-    beyond = given * np.maximum(1 - (inside - doubted) / np.maximum(1 - fluid, 1e-6), 0)
-    is_empty = np.bincount(number, thin) < np.bincount(number, tissue)
-    for image, level in zip(scan.images, levels, strict=True):
-        own = np.where(thick > 0, level.mean(), level @ given / np.maximum(1 - fluid, 1e-6))
-        columns = scan.seen(np.array([thin, tissue * own, level @ beyond]))
-        of_thin, of_tissue, _ = _fitted_by_lesion(number, columns, image)
-        mean = np.bincount(number, tissue * own) / np.maximum(np.bincount(number, tissue), 1e-6)
-        is_empty &= of_thin < _EMPTY * np.maximum(of_tissue, 0.3) * mean
-    gained = thick + thin * ~is_empty[number]
+    number = domain.clusters(domain.within_blur_of(inside > 0, scan.fwhm / 2))
+    of_thin, of_thick, of_all = (np.bincount(number, one) for one in (thin, thick, inside))
+    are_sulci = (of_thick == 0) & (of_thin < _USUAL_SULCI * of_all)
+    if not are_sulci[1:].all():
+        level = _activity_of_fluid(scan, number, given, levels, thin, thick)
+        are_sulci |= (of_thin < of_all / 2) & (level < _EMPTY)
+    gained = thick + thin * ~are_sulci[number]
     return np.where(gained > 0.01, gained, 0).astype(np.float32)
+
+
+def _activity_of_fluid(
+    scan: LesionScan,
+    number: np.ndarray,
+    given: np.ndarray,
+    levels: np.ndarray,
+    thin: np.ndarray,
+    thick: np.ndarray,
+) -> np.ndarray:
+    """In the lesion of each `number`: the activity of its `thin` fluid over that of its tissue."""
+    labelled, tissue = np.maximum(given.sum(axis=0), 1e-6), scan.inside - thin
+    beyond = given * np.maximum(1 - (tissue - thick) / labelled, 0)
+    fluid_beyond = 1 - scan.inside - beyond.sum(axis=0)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return (np.bincount(number, tissue * values) / (np.bincount(number, tissue) + 1e-6))[number]
+
+    # A lesion's rim has another flow than its core, and more of the sulci.
+    rim = np.minimum(2 * scan.domain.blur(beyond.sum(axis=0), 8.0), 1)
+    rim = rim - mean(rim)
+    of_thin, of_tissue = np.zeros((2, number.max() + 1))
+    for image, level in zip(scan.images, levels, strict=True):
+        own = np.where(thick > 0, level.mean(), level @ given / labelled)
+        as_tissue, contrast = thin * mean(own), tissue * (own - mean(own))
+        others = [contrast, (tissue * own + as_tissue) * rim, level @ beyond, fluid_beyond]
+        found = _fitted_by_lesion(
+            number, scan.seen(np.array([as_tissue, tissue * own, *others])), image
+        )
+        of_thin += found[0]
+        of_tissue += np.maximum(found[1], 0.3)
+    return of_thin / of_tissue
 
 
 def _fitted_by_lesion(number: np.ndarray, columns: np.ndarray, image: np.ndarray) -> np.ndarray:
@@ -129,7 +159,7 @@ def _fitted_by_lesion(number: np.ndarray, columns: np.ndarray, image: np.ndarray
 
 _N_DIRECTIONS = 500
 # In mm: how far a lesion may bulge from the surface that the brain around it suggests.
-_BULGE = 3.0
+_BULGE = 2.0
 
 
 def _within_the_brain(domain: Domain, is_tissue: np.ndarray, doubted: np.ndarray) -> np.ndarray:
@@ -166,7 +196,7 @@ def _within_the_brain(domain: Domain, is_tissue: np.ndarray, doubted: np.ndarray
 
 # Of the brain's usual activity. Scatter and a reconstruction's slow convergence leave up to this
 # much in a cavity.
-_NO_UPTAKE = 0.2
+_NO_UPTAKE = 0.25
 
 
 def _cavity(scan: LesionScan, tissue: np.ndarray) -> np.ndarray:

@@ -63,6 +63,11 @@ class LabelReading:
     def ventricles(self) -> tuple[int, ...]:
         return (4, 5, 14, 15, 31, 43, 44, 63) if self.scheme == _FREESURFERS else ()
 
+    @property
+    def head(self) -> tuple[int, ...]:
+        """Air, skull and scalp."""
+        return (130, 165, 258, 259) if self.scheme == _FREESURFERS else ()
+
     def mask(self, tissue: str) -> Volume:
         inside = np.isin(self.volume.whole_labels(), self.tissues[tissue], kind="table")
         return replace(self.volume, data=inside)

@@ -63,7 +63,7 @@ class Head:
                 [domain.pack(anatomy.fractions[name]) for name in ("gray", "white")]
             )
             if anatomy.mending:
-                relabelled = domain.pack(anatomy.mending.guessed)
+                relabelled = domain.pack(anatomy.mending.guessed & (anatomy.mending.cavity < 0.5))
         brain, possible, lesion_mask, weights = map(domain.pack, images)
         lesion_mask = _without_holes(domain, lesion_mask, possible)
         if regions is not None:
