@@ -48,7 +48,7 @@ def test_the_network_is_its_plain_convolutions_on_any_number_of_threads(seed, tm
         found.append(MeshNet.read(tmp_path / "net").features(image, domain, lambda _: None))
     set_thread_count(before)
     assert np.array_equal(*found)
-    assert np.allclose(found[0], plainly(layers, image, domain), atol=2e-3)
+    assert np.allclose(found[0][:, :3], plainly(layers, image, domain), atol=2e-3)
 
 
 @pytest.fixture

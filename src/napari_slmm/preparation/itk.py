@@ -113,9 +113,8 @@ def resampled(image: Any, transform: Any, interpolator: int) -> np.ndarray:
     return sitk.GetArrayFromImage(sitk.Resample(image, transform, interpolator)).T
 
 
-def on_grid(array: np.ndarray, source: Grid, target: Grid, *, is_cubic: bool = False) -> np.ndarray:
+def on_grid(array: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """As `core.grid.resample`, in float32 and several times as fast."""
     image = to_itk(np.asarray(array, np.float32), source)
     like = to_itk(np.zeros(target.shape, np.uint8), target)
-    how = sitk.sitkBSpline if is_cubic else sitk.sitkLinear
-    return from_itk(sitk.Resample(image, like, sitk.Transform(), how))
+    return from_itk(sitk.Resample(image, like))

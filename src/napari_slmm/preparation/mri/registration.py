@@ -138,7 +138,8 @@ _LEVELS = ((8.0, 6.0, 0.5, 3), (4.0, 2.0, 0.1, 1), (2.0, 0.8, 0.02, 1))
 # Heads differ most in how far they nod, and images in how much neck they take in.
 _NODS = np.radians([0, -22, 22])
 _HEIGHTS = (0.0, -25.0, 25.0)
-_MOST_SAMPLES = 120_000
+# By the voxel size in mm.
+_MOST_SAMPLES = {8.0: 4000, 4.0: 20_000, 2.0: 120_000}
 _N_SEARCHED = 8
 # The dark around the head counts too, or a pose could put any part of the MRI there unpunished.
 _AROUND_MM = 30
@@ -274,11 +275,11 @@ def _refined(
                 transform, first * size, last * size, 100, 0.85 if block < 8 else 0.6
             )
             itk.use_mutual_information(
-                method, itk.to_itk(mask.astype(np.uint8), grid), _MOST_SAMPLES
+                method, itk.to_itk(mask.astype(np.uint8), grid), _MOST_SAMPLES[block]
             )
             metric = itk.run(method, fixed, placed)
             # A sliver of overlap can share much information by chance.
-            covered = method.GetMetricNumberOfValidPoints() / min(mask.sum(), _MOST_SAMPLES)
+            covered = method.GetMetricNumberOfValidPoints() / min(mask.sum(), _MOST_SAMPLES[block])
             if np.isfinite(metric):
                 tried.append((metric * min(covered / 0.7, 1), pose @ itk.matrix_of(transform)))
         if not tried:

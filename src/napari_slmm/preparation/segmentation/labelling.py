@@ -128,7 +128,10 @@ def _fluid_in(
     ventricles = image[tissues.classes == VENTRICLE]
     if not ventricles.size:
         return np.zeros(len(number), bool), np.zeros(len(number), bool)
-    csf, values = np.quantile(ventricles, 0.4), image[lesion]
+    csf = np.quantile(ventricles, 0.4)
+    box = ndimage.find_objects(lesion.view(np.uint8))[0]
+    smooth = ndimage.gaussian_filter(image[box].astype(np.float32), 0.7 / tissues.grid.voxel_size)
+    values = smooth[lesion[box]]
     level = ndimage.median(values, number, np.arange(number.max() + 1))[number]
     is_told = (number > 0) & (level > _BRIGHTER_THAN_CSF * csf)
     return is_told, is_told & (values < (csf + level) / 2)

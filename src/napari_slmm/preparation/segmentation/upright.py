@@ -13,6 +13,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid, coarsened, enlarged
 from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.volume import Volume
+from napari_slmm.kernels.threads import run_split
 from napari_slmm.preparation import itk, mni
 from napari_slmm.preparation.noise import robust_sd, sample
 
@@ -54,13 +55,16 @@ def upright(t1: Volume) -> Upright:
     middle = apply_affine(from_mni, mni.MIDDLE)
     pose = from_matvec(linear, _SIZE * mni.MIDDLE - linear @ middle)
 
-    image = itk.on_grid(values, t1.moved(pose).grid, GRID, is_cubic=True).clip(0)
-    image /= np.exp(itk.on_grid(shading.data, shading.moved(pose).grid, GRID))
-    checkpoint()
     brain, gray, white = (
         mni.template_on(n, pose @ from_mni, GRID) for n in ("t1", "gray", "white")
     )
-    brain, deep = brain > mni.BRAIN_LEVEL, (white > 0.9) & (image > 0)
+    brain = brain > mni.BRAIN_LEVEL
+    domain = _around(brain)
+    checkpoint()
+    image = np.zeros(GRID.shape, np.float32)
+    points = apply_affine(np.linalg.inv(pose) @ GRID.affine, np.argwhere(domain))
+    image[domain] = _sampled(t1, points, 3).clip(0) / np.exp(_sampled(shading, points, 1))
+    deep = (white > 0.9) & (image > 0)
     if not deep.any():
         raise _no_brain(t1)
     image = _with_even_white(image / np.quantile(sample(image[deep]), 0.6), white > 0.5)
@@ -70,13 +74,25 @@ def upright(t1: Volume) -> Upright:
     at = apply_affine(np.linalg.inv(pose @ grid.affine) @ GRID.affine, places) + 0.5
     in_view = np.mean(((at >= 0) & (at <= grid.shape)).all(axis=1))
     checkpoint()
-    return Upright(
-        _denoised(image, deep), _around(brain), pose, from_mni, float(contrast), float(in_view)
-    )
+    return Upright(_denoised(image, deep), domain, pose, from_mni, float(contrast), float(in_view))
 
 
 def _no_brain(t1: Volume) -> InputError:
     return InputError(f"No brain was found in '{t1.name}'. It must be the T1 of a human head.")
+
+
+def _sampled(image: Volume, points: np.ndarray, order: int) -> np.ndarray:
+    places = apply_affine(np.linalg.inv(image.affine), points).T
+    values = ndimage.spline_filter(image.data, order, np.float32) if order > 1 else image.data
+    found = np.empty(len(points), np.float32)
+
+    def work(first: int, last: int) -> None:
+        ndimage.map_coordinates(
+            values, places[:, first:last], found[first:last], order, prefilter=False
+        )
+
+    run_split(work, len(points))
+    return found
 
 
 def _located(t1: Volume) -> tuple[np.ndarray, Volume]:
