@@ -127,7 +127,7 @@ def test_the_viewer_segments_by_itself_and_a_saved_result_keeps_that(
     assert "borders of the segmentation" in (folder / "report.html").read_text()
     opened = slmm.load_result(folder)
     assert np.array_equal(opened.segmentation.data, result.segmentation.data)
-    again = slmm.quantify(opened, reference="own")
+    again = slmm.quantify(opened)
     assert again.regions[0]["dvr_se"] == pytest.approx(tables.regions[0]["dvr_se"], rel=0.01)
     assert not reopen(folder).warnings
 

@@ -285,7 +285,9 @@ def head_compartments(
         compartments, legend = cut_head(anatomy, brain, None, np.zeros(0, int)), None
         if sources.anatomy is not None and anatomy.labels is not None:
             legend = legend_of(sources.anatomy, anatomy.labels[1], grid)
-            legend = replace(legend, is_anatomy=sources.atlas is None)
+            # Whoever had the T1 segmented wants its regions, and has no atlas to name.
+            is_atlas = sources.atlas is not None or sources.anatomy.segmented is not None
+            legend = replace(legend, is_anatomy=not is_atlas)
     if sources.roi is not None and lesion_mask.any():
         inside = lesion_fraction_of(sources, grid)
         compartments = by_zone(compartments, inside, lesion_mask, brain.spacing)
