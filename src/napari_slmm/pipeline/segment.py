@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
@@ -36,6 +37,8 @@ from napari_slmm.preparation.segmentation.network import MeshNet
 
 RECORD = segmentation_record.RECORD
 TRANSFORM = f"from-T1w_to-{mni.SPACE}_xfm.nii.gz"
+# A dark lesion of this many mL misleads the network about the tissue beside it.
+_LARGE_ML = 5.0
 PICTURE = "borders.png"
 _MAPS = {"gray": "gray_probseg.nii.gz", "white": "white_probseg.nii.gz"}
 _IN_MNI = f"mni/{segmentation_record.LABELS}", f"mni/{segmentation_record.NAMES}"
@@ -251,15 +254,25 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
     move = np.eye(4) if t1.registered is None else t1.registered
     still = Volume(t1.data, np.linalg.inv(move) @ t1.affine, t1.name)
     report("Reading")
-    key = digest_of(*weights.DIGESTS.values(), still.data, still.affine.round(3) + 0)
+    marked = (
+        np.zeros(t1.grid.shape, bool)
+        if roi is None
+        else resample_mask(roi.filled, roi.grid, t1.grid)
+    )
+    large = _large_parts(replace(still, data=marked))
+    key = digest_of(
+        *weights.DIGESTS.values(),
+        still.data,
+        still.affine.round(3) + 0,
+        np.packbits(large.data) if large else "",
+    )
     found = _remembered(
-        Classified, key, lambda: classify(still, MeshNet.read(weights.weights_folder()))
+        Classified, key, lambda: classify(still, MeshNet.read(weights.weights_folder()), large)
     )
     tissues, messages = Tissues.of(found, still.grid), Messages()
     grid = Grid(tissues.grid.shape, move @ tissues.grid.affine, t1.space)
-    lesion = (
-        np.zeros(grid.shape, bool) if roi is None else resample_mask(roi.filled, roi.grid, grid)
-    )
+    box = tuple(map(slice, found.corner, found.corner + grid.shape))
+    lesion = marked[box]
     if roi is not None and not lesion.any():
         messages.warn(
             "segmentation", f"The mask '{roi.name}' does not overlap the brain of '{t1.name}'."
@@ -272,8 +285,9 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
         digest_of(key, np.packbits(lesion)),
         lambda: mni.find_transform(gray, white, found.from_mni, lesion),
     )
-    image = np.nan_to_num(t1.data[tuple(map(slice, found.corner, found.corner + grid.shape))])
-    if lesion.any() and (filled := fill_lesions(tissues, lesion, image, transform)):
+    image = np.nan_to_num(t1.data[box])
+    filled = fill_lesions(tissues, lesion, image, transform) if lesion.any() else 0
+    if filled:
         messages.note(
             "segmentation",
             f"In {filled:.1f} mL of the lesion mask, the labels are those of the other hemisphere, "
@@ -287,7 +301,9 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
         source=None,
     )
     checks.check_t1(t1, found, messages)
-    is_usable = checks.check_labels(labels, t1.name, found, messages)
+    is_usable = checks.check_labels(
+        labels, t1.name, found, messages, has_lesion=filled >= _LARGE_ML
+    )
     if is_usable:
         checks.check_transform(transform, t1.name, messages)
     record = Segmented(weights.NAME, tuple(messages.findings), tuple(messages.checks))
@@ -295,6 +311,16 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
     return Segmentation(
         t1, is_usable, replace(labels, segmented=record), tissues.fractions, transform
     )
+
+
+def _large_parts(mask: Volume) -> Volume | None:
+    """Only these enter the network, so marking a small lesion repeats nothing of that."""
+    if not mask.data.any():
+        return None
+    parts = ndimage.label(mask.data)[0]
+    is_large = np.bincount(parts.ravel()) * mask.grid.voxel_ml >= _LARGE_ML
+    is_large[0] = False
+    return replace(mask, data=is_large[parts]) if is_large.any() else None
 
 
 _Fields = TypeVar("_Fields", Classified, mni.MniTransform)

@@ -66,7 +66,9 @@ def check_t1(t1: Volume, found: Classified, messages: Messages) -> None:
     messages.check("T1", said, found.contrast, *faults)
 
 
-def check_labels(labels: Volume, name: str, found: Classified, messages: Messages) -> bool:
+def check_labels(
+    labels: Volume, name: str, found: Classified, messages: Messages, *, has_lesion: bool
+) -> bool:
     """Whether they are of any use. `name` is the T1's."""
     sizes = (
         np.vectorize(lambda label: labels.label_sizes.get(label, 0))(LABELS) * labels.grid.voxel_ml
@@ -89,7 +91,7 @@ def check_labels(labels: Volume, name: str, found: Classified, messages: Message
         )
     # A brain that is cut off is not judged by its volumes.
     if is_usable and found.in_view >= _LEAST_IN_VIEW:
-        faults += _volume_faults(name, sizes, brain_ml)
+        faults += _volume_faults(name, sizes, brain_ml, [] if has_lesion else _NUCLEI)
     said = (
         f"It has {brain_ml:.0f} mL of brain, and explains {max(found.explained, 0):.0%} of the T1"
     )
@@ -97,8 +99,8 @@ def check_labels(labels: Volume, name: str, found: Classified, messages: Message
     return bool(is_usable)
 
 
-def _volume_faults(name: str, sizes: np.ndarray, brain_ml: float) -> list[str]:
-    """`sizes` (classes, 2) are in mL, on the left and the right."""
+def _volume_faults(name: str, sizes: np.ndarray, brain_ml: float, nuclei: list[int]) -> list[str]:
+    """`sizes` (classes, 2) are in mL, on the left and the right. `nuclei` should be alike."""
     faults, cortex, white = [], sizes[FIRST_PARCEL:].sum(axis=0), sizes[_CEREBRAL_WHITE]
     share = cortex.sum() / (cortex.sum() + white.sum() + 1e-9)
     if not (_BRAIN_ML[0] < brain_ml < _BRAIN_ML[1] and _CORTEX_SHARE[0] < share < _CORTEX_SHARE[1]):
@@ -108,7 +110,7 @@ def _volume_faults(name: str, sizes: np.ndarray, brain_ml: float) -> list[str]:
             f"the borders."
         )
     pairs = [("cortex", cortex, _MOST_ASYMMETRY[0]), ("white matter", white, _MOST_ASYMMETRY[0])]
-    for row in _NUCLEI:
+    for row in nuclei:
         pairs.append(
             (
                 FREESURFER[LABELS[row, 0]].removeprefix("Left-").lower(),
@@ -123,8 +125,8 @@ def _volume_faults(name: str, sizes: np.ndarray, brain_ml: float) -> list[str]:
     ]
     if uneven:
         faults.append(
-            f"Left and right differ in the segmentation of '{name}': {'; '.join(uneven)}. If there "
-            "is a lesion, give its mask. Otherwise look at the borders."
+            f"Left and right differ in the segmentation of '{name}': {'; '.join(uneven)}. A lesion "
+            "that is not marked does that. Look at the borders."
         )
     lost = LABELS[(sizes < _LOST_ML) & np.isin(TISSUES, (GRAY, WHITE))[:, None]]
     if lost.size:

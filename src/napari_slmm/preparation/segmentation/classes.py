@@ -77,9 +77,10 @@ class Classified:
         return Grid(self.classes.shape, t1.affine @ from_matvec(np.eye(3), self.corner), t1.space)
 
 
-def classify(t1: Volume, network: MeshNet) -> Classified:
+def classify(t1: Volume, network: MeshNet, lesion: Volume | None) -> Classified:
+    """A `lesion` that had to be painted over for the network gets no class."""
     report("Finding the brain in the T1")
-    seen = upright(t1)
+    seen = upright(t1, lesion)
     features = network.features(
         _WHITE_LEVEL * seen.image, seen.domain, lambda done: report("Segmenting the T1", done)
     )
@@ -100,6 +101,8 @@ def classify(t1: Volume, network: MeshNet) -> Classified:
         )
         # The logits are linear in the features, so borders fall between the upright voxels.
         chances = _probabilities(network.logits(_interpolated(features, rows, places)))
+        is_painted = ndimage.map_coordinates(seen.painted, places.T, order=0)
+        chances[is_painted] = np.arange(len(TISSUES)) == NEITHER
         fractions = _by_tissue(chances)
         gray[some], white[some] = np.rint(FULL * fractions[:, GRAY:]).T
         classes[some] = _chosen(chances, fractions.argmax(axis=1), by_volume)

@@ -10,7 +10,7 @@ from scipy.linalg import polar
 from scipy.spatial.transform import Rotation
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.grid import Grid, coarsened, enlarged
+from napari_slmm.core.grid import Grid, coarsened, enlarged, resample_mask
 from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.threads import run_split
@@ -35,7 +35,7 @@ class Upright:
 
     `pose` takes the T1's mm to the grid's, and `from_mni` takes MNI's mm roughly to the T1's.
     `contrast` is the brightness of gray matter, and `in_view` the fraction of the brain that the
-    T1's field of view holds.
+    T1's field of view holds. `painted` marks the lesions that were painted over.
     """
 
     image: np.ndarray
@@ -44,9 +44,10 @@ class Upright:
     from_mni: np.ndarray
     contrast: float
     in_view: float
+    painted: np.ndarray
 
 
-def upright(t1: Volume) -> Upright:
+def upright(t1: Volume, lesion: Volume | None) -> Upright:
     values, grid = coarsened(np.nan_to_num(t1.data, posinf=0, neginf=0), t1.grid, 0.9)
     t1 = Volume(values, grid.affine, t1.name)
     from_mni, shading = _located(t1)
@@ -74,7 +75,40 @@ def upright(t1: Volume) -> Upright:
     at = apply_affine(np.linalg.inv(pose @ grid.affine) @ GRID.affine, places) + 0.5
     in_view = np.mean(((at >= 0) & (at <= grid.shape)).all(axis=1))
     checkpoint()
-    return Upright(_denoised(image, deep), domain, pose, from_mni, float(contrast), float(in_view))
+    image, painted = _denoised(image, deep), np.zeros(GRID.shape, bool)
+    if lesion is not None:
+        marked = resample_mask(lesion.data, lesion.moved(pose).grid, GRID) & domain
+        painted = _paint_over(image, marked, pose @ from_mni, contrast * gray + white)
+    return Upright(image, domain, pose, from_mni, float(contrast), float(in_view), painted)
+
+
+# Of the same place in health.
+_DARK = 0.8
+_BELOW_GRAY = 0.55
+
+
+def _paint_over(
+    image: np.ndarray, marked: np.ndarray, from_mni: np.ndarray, usual: np.ndarray
+) -> np.ndarray:
+    """Give dark lesions the other side's image, or else the `usual` one. Marks them."""
+    wide = ndimage.binary_dilation(marked, iterations=2)
+    to_voxels = np.linalg.inv(GRID.affine) @ from_mni
+    flip = to_voxels @ np.diag([-1, 1, 1, 1]) @ np.linalg.inv(to_voxels)
+    mirrored = tuple(
+        np.rint(apply_affine(flip, np.argwhere(wide)))
+        .clip(0, np.subtract(GRID.shape, 1))
+        .astype(np.intp)
+        .T
+    )
+    healthy = np.where(wide[mirrored], usual[wide], image[mirrored])
+    number = ndimage.label(wide)[0][wide]
+    own, expected = (np.bincount(number, one * marked[wide]) for one in (image[wide], healthy))
+    # Around the mask, what is darker than gray matter is more of the lesion, or CSF.
+    is_painted = (own < _DARK * expected)[number] & (marked[wide] | (image[wide] < _BELOW_GRAY))
+    image[wide] = np.where(is_painted, healthy, image[wide])
+    painted = np.zeros(GRID.shape, bool)
+    painted[wide] = is_painted
+    return painted
 
 
 def _no_brain(t1: Volume) -> InputError:
