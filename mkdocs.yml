@@ -34,6 +34,7 @@ nav:
       - viewer.md
       - formats.md
       - preparation.md
+      - segmentation.md
       - quantification.md
       - kinetics.md
       - zones.md

@@ -191,7 +191,12 @@ def fetch(folder, mirror=GITHUB):
 
 def needed(name):
     if not (DATA / name).exists():
-        raise SystemExit(f"{DATA / name} is missing. Run: python benchmarks/public_data.py")
+        advice = (
+            "See docs/benchmarks.md"
+            if name.startswith("t1/")
+            else "Run: python benchmarks/public_data.py"
+        )
+        raise SystemExit(f"{DATA / name} is missing. {advice}")
     return DATA / name
 
 

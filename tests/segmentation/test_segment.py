@@ -40,7 +40,7 @@ def files(tmp_path_factory, phantom, on_disk):
 
 @pytest.fixture
 def found(files, toy_weights):
-    return slmm.segment(files / "t1.nii.gz")
+    return slmm.segment(files / "t1.nii.gz", files / "lesion.nii.gz")
 
 
 def test_left_right_and_mni_space_are_found_in_any_pose(found):
@@ -61,7 +61,8 @@ def test_the_folder_has_a_transform_that_itk_applies_and_keeps_the_credit(
     found, files, tmp_path, run_cli
 ):
     out = tmp_path / "out"
-    status, _, said = run_cli("segment", files / "t1.nii.gz", "--out", out)
+    inputs = (files / "t1.nii.gz", "--roi", files / "lesion.nii.gz")
+    status, _, said = run_cli("segment", *inputs, "--out", out)
     assert status == 0 and "has lost" in said
     field = sitk.ReadImage(next(out.glob("from-T1w_to-MNI*")), sitk.sitkVectorFloat64)
     own, carried = (sitk.ReadImage(out / name) for name in ("dseg.nii.gz", "mni/dseg.nii.gz"))
@@ -78,9 +79,10 @@ def test_the_folder_has_a_transform_that_itk_applies_and_keeps_the_credit(
     assert found.save(out, overwrite=True) == out
 
 
-def test_a_t1_is_segmented_once_wherever_it_is_moved_and_whatever_is_marked(found, files):
+def test_a_t1_is_segmented_once_wherever_it_is_moved_and_whatever_small_is_marked(found, files):
     stages, t1 = set(), slmm.load_image(files / "t1.nii.gz")
     lesion = slmm.load_image(files / "lesion.nii.gz")
+    lesion.data[*np.argwhere(found.labels.data == 2)[100]] = 1
     again = slmm.segment(
         t1.moved(POSE), lesion.moved(POSE), progress=lambda now: stages.add(now.stage)
     )

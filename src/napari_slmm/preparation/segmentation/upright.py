@@ -78,19 +78,20 @@ def upright(t1: Volume, lesion: Volume | None) -> Upright:
     image, painted = _denoised(image, deep), np.zeros(GRID.shape, bool)
     if lesion is not None:
         marked = resample_mask(lesion.data, lesion.moved(pose).grid, GRID) & domain
-        painted = _paint_over(image, marked, pose @ from_mni, contrast * gray + white)
+        painted = _paint_over(image, marked, pose @ from_mni)
     return Upright(image, domain, pose, from_mni, float(contrast), float(in_view), painted)
 
 
 # Of the same place in health.
 _DARK = 0.8
 _BELOW_GRAY = 0.55
+# Of a lesion, with its own mirror image. The blurred template in its place does more harm than
+# good.
+_MOST_SHARED = 0.2
 
 
-def _paint_over(
-    image: np.ndarray, marked: np.ndarray, from_mni: np.ndarray, usual: np.ndarray
-) -> np.ndarray:
-    """Give dark lesions the other side's image, or else the `usual` one. Marks them."""
+def _paint_over(image: np.ndarray, marked: np.ndarray, from_mni: np.ndarray) -> np.ndarray:
+    """Give each dark lesion that lies on one side the other side's image. Marks them."""
     wide = ndimage.binary_dilation(marked, iterations=2)
     to_voxels = np.linalg.inv(GRID.affine) @ from_mni
     flip = to_voxels @ np.diag([-1, 1, 1, 1]) @ np.linalg.inv(to_voxels)
@@ -100,11 +101,14 @@ def _paint_over(
         .astype(np.intp)
         .T
     )
-    healthy = np.where(wide[mirrored], usual[wide], image[mirrored])
+    healthy = image[mirrored]
     number = ndimage.label(wide)[0][wide]
     own, expected = (np.bincount(number, one * marked[wide]) for one in (image[wide], healthy))
+    has_mirror = np.bincount(number, wide[mirrored]) < _MOST_SHARED * np.bincount(number)
     # Around the mask, what is darker than gray matter is more of the lesion, or CSF.
-    is_painted = (own < _DARK * expected)[number] & (marked[wide] | (image[wide] < _BELOW_GRAY))
+    is_painted = ((own < _DARK * expected) & has_mirror)[number] & (
+        marked[wide] | (image[wide] < _BELOW_GRAY)
+    )
     image[wide] = np.where(is_painted, healthy, image[wide])
     painted = np.zeros(GRID.shape, bool)
     painted[wide] = is_painted
