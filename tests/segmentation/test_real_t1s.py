@@ -28,13 +28,16 @@ def raw(shared):
 
 def test_a_raw_t1_with_an_infarct_agrees_with_freesurfer(shared, real_weights, raw):
     t1, pose = raw[1].t1, raw[1].pose
-    true = freesurfers_labels("subject1").moved(pose).values_on(t1.grid, order=0)
+    labels = freesurfers_labels("subject1").moved(pose)
+    true = labels.values_on(t1.grid, order=0)
     centre = np.argwhere(true == 2012).mean(axis=0) + np.array([8, -25, 25])
     infarct = (np.linalg.norm(np.indices(true.shape).T - centre, axis=3).T < 22) & (true > 0)
     found = slmm.segment(replace(t1, data=np.where(infarct, 210, t1.data)), infarct)
     assert not found.warnings
     ours, outside = found.labels.data[~infarct], true[~infarct]
-    assert dice(ours > 1000, outside > 1000) > 0.86
+    # The nearest neighbour would put so thin a sheet half a voxel off.
+    cortex = replace(labels, data=labels.data > 1000).mask_on(t1.grid)[~infarct]
+    assert dice(ours > 1000, cortex) > 0.86
     assert np.mean([dice(ours == n, outside == n) for n in LARGE_NUCLEI]) > 0.85
     assert np.mean(found.labels.data[infarct] > 0) > 0.9
 

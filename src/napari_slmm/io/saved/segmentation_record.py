@@ -42,8 +42,11 @@ def segmented_beside(path: Path) -> Segmented | None:
     with documents.opened(record, "segmentation") as document:
         return Segmented(
             str(document["network"]),
-            tuple(Finding(**one) for one in document["findings"]),
-            tuple(Check(**one) for one in document["checks"]),
+            tuple(
+                Finding(one["code"], one["level"], one["text"].strip())
+                for one in document["findings"]
+            ),
+            tuple(Check(**one | {"value": float(one["value"])}) for one in document["checks"]),
         )
 
 

@@ -8,6 +8,7 @@ from napari_slmm.core.wording import some_of
 from napari_slmm.io.tables.label_names import FREESURFER
 from napari_slmm.preparation.mni import MniTransform
 from napari_slmm.preparation.segmentation.classes import (
+    CEREBRAL_WHITE,
     FIRST_PARCEL,
     GRAY,
     LABELS,
@@ -33,7 +34,8 @@ _CORTEX_SHARE = (0.4, 0.68)
 # The difference between left and right over their mean: of cortex or white matter, and of a
 # nucleus.
 _MOST_ASYMMETRY = (0.12, 0.45)
-_CEREBRAL_WHITE, _NUCLEI = 1, [4, 5, 6, 7, 10]
+# Cerebellar cortex, thalamus, caudate, putamen and hippocampus.
+_NUCLEI = [4, 5, 6, 7, 10]
 # In mL. The smallest region, the accumbens, has 0.4 or more.
 _LOST_ML = 0.15
 # With the template's tissues. Brains reach 0.85 or more.
@@ -101,7 +103,7 @@ def check_labels(
 
 def _volume_faults(name: str, sizes: np.ndarray, brain_ml: float, nuclei: list[int]) -> list[str]:
     """`sizes` (classes, 2) are in mL, on the left and the right. `nuclei` should be alike."""
-    faults, cortex, white = [], sizes[FIRST_PARCEL:].sum(axis=0), sizes[_CEREBRAL_WHITE]
+    faults, cortex, white = [], sizes[FIRST_PARCEL:].sum(axis=0), sizes[CEREBRAL_WHITE]
     share = cortex.sum() / (cortex.sum() + white.sum() + 1e-9)
     if not (_BRAIN_ML[0] < brain_ml < _BRAIN_ML[1] and _CORTEX_SHARE[0] < share < _CORTEX_SHARE[1]):
         faults.append(

@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage, sparse
 
-from napari_slmm.core.grid import Grid
+from napari_slmm.core.grid import Grid, coarsened, enlarged
 from napari_slmm.core.progress import checkpoint, report
 from napari_slmm.core.volume import Volume
 from napari_slmm.preparation.noise import robust_sd, sample
@@ -37,7 +37,7 @@ _STRUCTURES = (
     (28, 60, WHITE, 3.3),  # Ventral diencephalon
     (2, 41, WHITE, 1.0),  # Corpus callosum
 )
-VENTRICLE = 2
+CEREBRAL_WHITE, VENTRICLE, _CEREBELLAR_CORTEX = 1, 2, 4
 FIRST_PARCEL = len(_STRUCTURES)
 _PARCELS = tuple((1000 + n, 2000 + n, GRAY, 1.6) for n in range(1, 36) if n != 4)
 _TABLE = np.array([*_STRUCTURES, *_PARCELS])
@@ -93,7 +93,7 @@ def classify(t1: Volume, network: MeshNet, lesion: Volume | None) -> Classified:
     to_upright = np.linalg.inv(GRID.affine) @ seen.pose @ t1.affine
     corner, is_near = _voxels_near(brain, to_upright, t1.grid)
     classes, gray, white = np.zeros((3, is_near.size), np.uint8)
-    voxels = np.flatnonzero(is_near)
+    voxels, painted = np.flatnonzero(is_near), []
     for some in np.array_split(voxels, len(voxels) // _AT_ONCE + 1):
         checkpoint()
         places = apply_affine(
@@ -101,12 +101,16 @@ def classify(t1: Volume, network: MeshNet, lesion: Volume | None) -> Classified:
         )
         # The logits are linear in the features, so borders fall between the upright voxels.
         chances = _probabilities(network.logits(_interpolated(features, rows, places)))
-        is_painted = ndimage.map_coordinates(seen.painted, places.T, order=0)
-        chances[is_painted] = np.arange(len(TISSUES)) == NEITHER
+        painted.append(ndimage.map_coordinates(seen.painted, places.T, order=0))
+        chances[painted[-1]] = np.arange(len(TISSUES)) == NEITHER
         fractions = _by_tissue(chances)
         gray[some], white[some] = np.rint(FULL * fractions[:, GRAY:]).T
         classes[some] = _chosen(chances, fractions.argmax(axis=1), by_volume)
     classes, gray, white = (one.reshape(is_near.shape) for one in (classes, gray, white))
+    is_painted = np.zeros(is_near.size, bool)
+    is_painted[voxels] = np.concatenate(painted)
+    is_stray = _strays(classes, white, is_painted.reshape(is_near.shape), t1.grid)
+    classes[is_stray] = gray[is_stray] = white[is_stray] = 0
     return Classified(
         classes, gray, white, corner, seen.from_mni, seen.contrast, seen.in_view, explained, ripples
     )
@@ -132,6 +136,29 @@ def _chosen(chances: np.ndarray, tissue: np.ndarray, by_volume: np.ndarray) -> n
     is_cortex = chosen == FIRST_PARCEL
     chosen[is_cortex] += (parcels[is_cortex] * by_volume).argmax(axis=1)
     return chosen
+
+
+# In mm from the white matter that hangs together. Cortex lies nearer, and the skull's marrow, which
+# the network can take for a gyrus, further.
+_CORTEX_REACH = 5.3
+# Marrow hangs on the brain only by voxels that are less surely white matter than this.
+_SURELY_WHITE = 0.75
+
+
+def _strays(classes: np.ndarray, white: np.ndarray, lesion: np.ndarray, t1: Grid) -> np.ndarray:
+    """Cortex and cerebral white matter that are no part of the brain."""
+    parts = ndimage.label((white > _SURELY_WHITE * FULL) | lesion)[0]
+    sizes = np.bincount(parts.ravel())
+    sizes[0] = 0
+    is_main = sizes > 0.1 * sizes.max()
+    if not is_main.any():
+        return np.zeros(classes.shape, bool)
+    grid = Grid(classes.shape, t1.affine)
+    filled, coarse = coarsened(is_main[parts], grid, 2.0)
+    distance = ndimage.distance_transform_edt(filled == 0, coarse.voxel_size).astype(np.float32)
+    is_far = enlarged(distance, coarse, grid) > _CORTEX_REACH
+    is_cerebrum = (classes >= FIRST_PARCEL) | (classes == CEREBRAL_WHITE) | (classes == 0)
+    return is_far & is_cerebrum & ~ndimage.maximum_filter(classes == _CEREBELLAR_CORTEX, 3)
 
 
 def _surveyed(
