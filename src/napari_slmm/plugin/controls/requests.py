@@ -32,6 +32,7 @@ TYPED_OPTIONS = {
     for name, option in QUANTIFY_OPTIONS.items()
     if option.parse and option.file != "image" and name not in ("fwhm", "reference_labels")
 }
+_FEWEST_SLICES = 10
 TISSUE_ROLES: tuple[Role, ...] = ("specific", "gray", "white", "blood")
 
 
@@ -62,11 +63,11 @@ def earlier_step(scene: Scene) -> dict[str, Step]:
 
 
 def can_segment(scene: Scene) -> bool:
-    """Whether there is an MRI, and no anatomy. A start brings its own tissues."""
+    """Whether there is an MRI of more than a few slices, and no anatomy. A start brings its own."""
     roles = scene.subject.roles
-    return (
-        roles["mri"] is not None and not has_anatomy(roles) and "start" not in earlier_step(scene)
-    )
+    if roles["mri"] is None or has_anatomy(roles) or "start" in earlier_step(scene):
+        return False
+    return roles["mri"].ndim == 3 and min(roles["mri"].data.shape) >= _FEWEST_SLICES
 
 
 def segments(scene: Scene) -> bool:
