@@ -34,11 +34,14 @@ def test_a_raw_t1_with_an_infarct_agrees_with_freesurfer(shared, real_weights, r
     infarct = (np.linalg.norm(np.indices(true.shape).T - centre, axis=3).T < 22) & (true > 0)
     found = slmm.segment(replace(t1, data=np.where(infarct, 210, t1.data)), infarct)
     assert not found.warnings
-    ours, outside = found.labels.data[~infarct], true[~infarct]
-    # The nearest neighbour would put so thin a sheet half a voxel off.
-    cortex = replace(labels, data=labels.data > 1000).mask_on(t1.grid)[~infarct]
-    assert dice(ours > 1000, cortex) > 0.86
-    assert np.mean([dice(ours == n, outside == n) for n in LARGE_NUCLEI]) > 0.85
+
+    def agreement(numbers):
+        # The nearest neighbour would put FreeSurfer's labels half a voxel off.
+        theirs = replace(labels, data=np.isin(labels.data, numbers)).mask_on(t1.grid)
+        return dice(np.isin(found.labels.data, numbers)[~infarct], theirs[~infarct])
+
+    assert agreement(range(1001, 2036)) > 0.86
+    assert np.mean([agreement([n]) for n in LARGE_NUCLEI]) > 0.85
     assert np.mean(found.labels.data[infarct] > 0) > 0.9
 
 

@@ -322,6 +322,7 @@ _SURELY_OWN = 0.78
 _LEAVES = 0.85
 _EXPLAINS = 1.1
 _HOT = 1.4
+_BRIGHT = 0.4
 _N_LEVELS = 6
 _WIDTHS = (4.0, 6.0, 9.0)
 _DEPTH_MM = 12.0
@@ -350,7 +351,10 @@ def _is_clearly_more(explained: float, other: float) -> bool:
 
 def judge(mri: Volume, target: Target, half: np.ndarray | None) -> Match | None:
     """`half` is the part of the PET image from every other frame. None if too little is in view."""
-    pet, head, size = target.image, target.head, target.size
+    pet, size = target.image, target.size
+    # The head's outline is alike in a mirror, so the dim fringe that the search uses is left out.
+    usual = np.quantile(sample(pet.data[target.head]), 0.75)
+    head = ndimage.gaussian_filter(pet.data, 0.7) > _BRIGHT * usual
     image, grid = coarsened(pet.grid.to_stack(pet.data).T, pet.grid.canonical, 2.5 * size)
     filled = coarsened(pet.grid.to_stack(head).T, pet.grid.canonical, 2.5 * size)[0].T > 0.5
     filled = np.array([ndimage.binary_fill_holes(plane) for plane in filled])
