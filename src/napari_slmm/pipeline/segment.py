@@ -334,9 +334,7 @@ def _remembered(kind: type[_Fields], key: str, compute: Callable[[], _Fields]) -
     return kind(**values)
 
 
-def with_segmentation(
-    images: SubjectImages, *, as_atlas: bool
-) -> tuple[SubjectImages, Segmentation | None]:
+def with_segmentation(images: SubjectImages, *, as_atlas: bool) -> SubjectImages:
     """The images with their MRI's labels and tissue maps, or with a warning that says why not.
 
     `as_atlas` keeps the labels out of the unmixing, and gives them only to the tables.
@@ -351,9 +349,7 @@ def with_segmentation(
     if causes:
         said = f"'{images.mri.name}' was not segmented, so the run went on from the PET alone. "
         warning = Finding("segmentation", "warning", said + " ".join(causes))
-        return replace(images, findings=(*images.findings, warning)), None
+        return replace(images, findings=(*images.findings, warning))
     if as_atlas:
-        return replace(images, atlas=images.atlas or found._labels), found
-    return replace(
-        images, anatomy=found._labels, tissue_maps=found._maps | images.tissue_maps
-    ), found
+        return replace(images, atlas=images.atlas or found._labels)
+    return replace(images, anatomy=found._labels, tissue_maps=found._maps | images.tissue_maps)

@@ -110,7 +110,7 @@ def use_mutual_information(method: Any, mask: Any, most_samples: int) -> None:
 
 def resampled(image: Any, transform: Any, interpolator: int) -> np.ndarray:
     """(x, y, z) on the image's own grid."""
-    return sitk.GetArrayFromImage(sitk.Resample(image, transform, interpolator)).T
+    return from_itk(sitk.Resample(image, transform, interpolator))
 
 
 def on_grid(array: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

@@ -13,16 +13,14 @@ from napari_slmm.preparation.mri.segmentations import has_freesurfers_tissues
 
 if TYPE_CHECKING:
     from napari_slmm.pipeline.register import Registration
-    from napari_slmm.pipeline.segment import Segmentation
 
 
 @dataclass(frozen=True, eq=False)
 class ReadyImages:
-    """A subject's `images`, and what the steps that ran gave."""
+    """A subject's `images`, and their registration if there was one."""
 
     images: SubjectImages
     registration: "Registration | None" = None
-    segmentation: "Segmentation | None" = None
 
 
 def with_mri_ready(
@@ -43,15 +41,15 @@ def with_mri_ready(
         raise InputError("--segment makes the anatomy, and does not go with one that is given.")
     if register is None:
         register = bool(is_automatic or segment) and needs_registration(images.mri, scan.grid)
-    registration = segmentation = None
+    registration = None
     if register:
         registration, images = _registered(scan, images.mri, images)
     if segment or (segment is None and is_automatic and _lacks_anatomy(images, scan, settings)):
         from napari_slmm.pipeline.segment import with_segmentation
 
         # Unless they are told otherwise, the published methods start as they were published.
-        images, segmentation = with_segmentation(images, as_atlas=not (segment or settings.is_auto))
-    return ReadyImages(images, registration, segmentation)
+        images = with_segmentation(images, as_atlas=not (segment or settings.is_auto))
+    return ReadyImages(images, registration)
 
 
 def _lacks_anatomy(images: SubjectImages, scan: Scan, settings: Settings) -> bool:

@@ -76,7 +76,7 @@ def find_cranium(image: np.ndarray, grid: Grid) -> Cranium | None:
     basins = sitk.MorphologicalWatershedFromMarkers(
         itk.to_itk(-values, coarse), itk.to_itk(seeds, coarse), markWatershedLine=False
     )
-    cavity = ndimage.gaussian_filter((sitk.GetArrayFromImage(basins).T == 1) * np.float32(1), 1)
+    cavity = ndimage.gaussian_filter((itk.from_itk(basins) == 1) * np.float32(1), 1)
     return Cranium(enlarged(cavity, coarse, grid) > 0.4, gap is not None)
 
 
