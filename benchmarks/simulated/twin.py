@@ -19,6 +19,7 @@ from napari_slmm.simulation.whole_head import Body
 from simulated.head_anatomy import smooth_field
 from simulated.scanner import Scanner, acquire
 from simulated.twin_disease import Disease, draw_disease
+from napari_slmm.preparation.mri.segmentations import readings_of
 
 _CARBON_11 = 1221.8
 # Per minute: the washout that SRTM's equation gives to healthy tissue, and those in its table.
@@ -53,6 +54,28 @@ class TwinRecipe:
 
 
 @dataclass(frozen=True, eq=False)
+class VoxelTruth:
+    """For the n voxels that the (x, y, z) mask `brain` marks, before any blur or noise.
+
+    `activity` (n, L) is that of the whole voxel. Gray and white matter fill the `fractions` (2, n)
+    of it, and `main_tissue` (n, L) is the activity of the larger of the two alone.
+    """
+
+    brain: np.ndarray
+    activity: np.ndarray
+    fractions: np.ndarray
+    main_tissue: np.ndarray
+
+    @classmethod
+    def of(cls, painted: np.ndarray, fractions: np.ndarray) -> "VoxelTruth":
+        """From what gray, white and the rest add (3, x, y, z, L), and the first two's fractions."""
+        brain = fractions.sum(axis=0) >= 0.5
+        own, fractions = painted[:, brain], fractions[:, brain]
+        main = own[fractions.argmax(axis=0), np.arange(brain.sum())]
+        return cls(brain, own.sum(axis=0), fractions, main / fractions.max(axis=0)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
 class Twin:
     """A scan, the `labels` and `outline` that an MRI would give, and the truth.
 
@@ -68,6 +91,7 @@ class Twin:
     regions: dict[int, np.ndarray]
     lesions: dict[int, np.ndarray]
     binding: np.ndarray
+    voxels: VoxelTruth
     areas: dict[int, np.ndarray] = field(default_factory=dict)
 
 
@@ -80,7 +104,9 @@ def make_twin(
     grid, disease = body.scanner_grid(recipe.voxel_size), draw_disease(recipe.case, body, rng)
     mixing = body.mixing(grid)
     maps = [disease.outline, areas(body, disease) if areas else np.zeros_like(disease.outline)]
-    activity, regions, (lesions, further) = _paint(recipe, body, disease, maps, mixing, rng)
+    tissues = readings_of(Volume(body.labels, body.grid.affine))[0].tissues
+    kinds = np.select([np.isin(body.labels, own) for own in tissues.values()], [0, 1], 2)
+    painted, regions, (lesions, further) = _paint(recipe, body, disease, maps, kinds, mixing, rng)
 
     def mixed(values: np.ndarray) -> np.ndarray:
         return (mixing @ values.ravel().astype(np.float32)).reshape(grid.shape)
@@ -88,7 +114,10 @@ def make_twin(
     visit = np.random.default_rng([recipe.seed, recipe.visit])
     density = mixed(~np.isin(body.labels, (0, parts.AIR_CAVITY)))
     density += 0.5 * mixed(body.labels == parts.SKULL)
-    activity = activity.reshape(*grid.shape, -1)
+    painted = painted.reshape(3, *grid.shape, -1)
+    voxels = VoxelTruth.of(painted, np.array([mixed(kinds == 0), mixed(kinds == 1)]))
+    activity = painted.sum(axis=0)
+    del painted
     data = acquire(activity, density, grid, recipe.timing, _CARBON_11, recipe.scanner, visit)
     scan = Scan(
         data,
@@ -110,6 +139,7 @@ def make_twin(
         regions,
         lesions,
         1 + mixed(disease.binding - 1),
+        voxels,
         further,
     )
 
@@ -134,10 +164,11 @@ def _paint(
     body: Body,
     disease: Disease,
     maps: list[np.ndarray],
+    kinds: np.ndarray,
     mixing: sparse.csc_array,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, dict[int, np.ndarray], list[dict[int, np.ndarray]]]:
-    """The activity (voxels, L) on the scanner's grid, and the curves of regions and of `maps`."""
+    """The activity (kinds, voxels, L) on the scanner's grid, and the TACs of regions and `maps`."""
     flow, binding = (
         (factor * np.exp(recipe.variation * smooth_field(body.grid, _VARIATION_FWHM_MM, rng)))
         .ravel()
@@ -145,12 +176,12 @@ def _paint(
         for factor in (disease.flow, disease.binding)
     )
     labels, maps = body.labels.ravel(), [one.ravel() for one in maps]
-    activity = np.zeros((mixing.shape[0], len(recipe.timing)), np.float32)
+    activity = np.zeros((3, mixing.shape[0], len(recipe.timing)), np.float32)
     regions, sums = {}, [np.zeros((int(one.max()) + 1, len(recipe.timing))) for one in maps]
     for label, curve in _healthy_curves(recipe, body, mixing).items():
         voxels = np.flatnonzero(labels == label)
         own = _changed(curve, recipe.timing, flow[voxels], binding[voxels])
-        activity += mixing[:, voxels] @ own
+        activity[kinds.flat[voxels[0]]] += mixing[:, voxels] @ own
         regions[label] = own.mean(axis=0, dtype=float)
         for numbers, total in zip(maps, sums, strict=True):
             marked = numbers[voxels] > 0
