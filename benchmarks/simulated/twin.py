@@ -13,13 +13,13 @@ from napari_slmm.core.integrals import convolved, running_total
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
+from napari_slmm.preparation.mri.segmentations import readings_of
 from napari_slmm.simulation import whole_head as parts
 from napari_slmm.simulation.anatomy import blurred
 from napari_slmm.simulation.whole_head import Body
 from simulated.head_anatomy import smooth_field
 from simulated.scanner import Scanner, acquire
 from simulated.twin_disease import Disease, draw_disease
-from napari_slmm.preparation.mri.segmentations import readings_of
 
 _CARBON_11 = 1221.8
 # Per minute: the washout that SRTM's equation gives to healthy tissue, and those in its table.

@@ -9,8 +9,8 @@ from napari_slmm.core.basis import Basis
 from napari_slmm.core.progress import report
 from napari_slmm.kernels.domain import Domain, combine
 from napari_slmm.preparation.observation import Observation
+from napari_slmm.unmixing.auto.convention import Plateau, Site
 from napari_slmm.unmixing.auto.head import Head
-from napari_slmm.unmixing.auto.plateau import Plateau, Site
 from napari_slmm.unmixing.auto.priors import data_term
 from napari_slmm.unmixing.auto.varying import Fit, Problem
 from napari_slmm.unmixing.misfit import Misfit

@@ -9,11 +9,11 @@ from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.abundances import CHECK_EVERY, stack_maps
 from napari_slmm.unmixing.auto.binding import judge_binding
+from napari_slmm.unmixing.auto.convention import Site, find_plateau, relearn, relearnt
 from napari_slmm.unmixing.auto.detection import Test
 from napari_slmm.unmixing.auto.flow import shows_inflow
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.mixture import fit_binding
-from napari_slmm.unmixing.auto.plateau import Site, find_plateau, relearn, relearnt
 from napari_slmm.unmixing.auto.priors import GRAY, pose_problem, time_directions
 from napari_slmm.unmixing.auto.varying import solve_varying
 from napari_slmm.unmixing.estimate import Estimate, iteration_limit
