@@ -15,7 +15,7 @@ from napari_slmm.unmixing.auto.detection import (
     find_binding,
     flow_uncertainty,
 )
-from napari_slmm.unmixing.auto.flow import FlowModel, flow_model
+from napari_slmm.unmixing.auto.flow import FlowModel, fitted_to, flow_model
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.health import MORE_BOUND, Health, mixed
 from napari_slmm.unmixing.auto.priors import BLOOD, GRAY
@@ -40,8 +40,8 @@ class Binding:
     `found` is the TAC of a voxel's `tissue`, of which gray and white have the abundances `kinds`,
     and `expected` the same in health. `flow` is over that healthy TAC's, and `relative_flow`
     over the whole brain's usual one for those abundances. `excess` is the late uptake over the
-    healthy one at the voxel's flow, less one, and `spread` is its SD in health. `models` have the
-    tracer's rates, for the voxels with their number in `model_number`.
+    healthy one at the voxel's flow, less one, and `spread` is its SD in health. `flow_model` is the
+    prior on the tracer's rates.
     """
 
     health: Health
@@ -53,8 +53,7 @@ class Binding:
     relative_flow: np.ndarray
     excess: np.ndarray
     spread: np.ndarray
-    models: list[FlowModel]
-    model_number: np.ndarray
+    flow_model: FlowModel
     binds: np.ndarray
 
     @property
@@ -115,25 +114,16 @@ class _BindingTest:
         frames = self._observation.late_weights / self._observation.scale
         return health.within_reason(self._head, frames, self._late)
 
-    def _flow_models(self, expected: np.ndarray) -> tuple[list[FlowModel], np.ndarray]:
-        """The tracer's rates: for the scan, and for each lesion mask from its own TAC."""
-        observation, domain = self._observation, self._head.domain
-        usual = flow_model(observation, self._directions, self._fit.deviations.shape[1])
-        models, number = [usual], np.zeros(domain.size, np.intp)
-        for voxels in self._outlines:
-            found, healthy = (
-                tacs[:, voxels] @ self._tissue[voxels] / self._tissue[voxels].sum()
-                for tacs in (self._found, expected)
-            )
-            noise = 2 * np.sqrt(observation.noise_correlation / len(voxels))
-            number[voxels] = len(models)
-            models.append(usual.posterior_given(found, healthy, noise))
-        return models, number
-
     def against(self, health: Health) -> Binding:
         expected = health.expected(self._kinds)
-        models, number = self._flow_models(expected)
-        flow, level, uncertainty = np.zeros((3, len(number)), np.float32)
+        usual = flow_model(self._observation, self._directions, self._fit.deviations.shape[1])
+        models = [usual] + [
+            fitted_to(
+                usual, self._observation, self._found[:, at], expected[:, at], self._tissue[at]
+            )
+            for at in self._outlines
+        ]
+        flow, level, uncertainty = np.zeros((3, len(self._tissue)), np.float32)
         for model, at in zip(models, [slice(None), *self._outlines], strict=True):
             flow[at] = model.rates(self._found[:, at], expected[:, at])[0]
             level[at] = model.late_uptake(expected[:, at], flow[at])
@@ -157,8 +147,7 @@ class _BindingTest:
             relative_flow=np.where(self.is_tissue, flow * regional_flow, 0),
             excess=excess,
             spread=evidence.spread,
-            models=models,
-            model_number=number,
+            flow_model=usual,
             binds=binds & self.is_tissue,
         )
 

@@ -1,11 +1,11 @@
-"""The convention that tells a1 from B: a lesion's core is pure binding.
+"""The convention that tells a1 from B. It is one for the whole scan, and knows no lesion mask.
 
-Less of a stronger TAC fits as well as more of a weaker one, so the scan cannot choose. The TAC
-of pure binding in a voxel is therefore that of the plateau nearby, and has at least 1.35 times the
-healthy distribution volume. B is held near what that TAC has beyond the nominal one.
+Less of a stronger TAC fits as well as more of a weaker one, so the scan cannot choose. As a voxel's
+uptake rises from its healthy level to that of the nominal TAC, both at the voxel's own flow, a1
+rises from 0 to 1 and B is 0. B takes whatever lies beyond. So two voxels with the same TAC and the
+same healthy tissue get the same a1 and B.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,135 +17,143 @@ from napari_slmm.kernels.domain import Domain, combine
 from napari_slmm.preparation.brain.landmarks import highest
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.binding import Binding
-from napari_slmm.unmixing.auto.detection import HEALTHY_SDS
-from napari_slmm.unmixing.auto.flow import FlowModel
+from napari_slmm.unmixing.auto.detection import HEALTHY_SDS, UNEVEN
+from napari_slmm.unmixing.auto.flow import fitted_to
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.basis import learn_from_region
 
+# Pure binding has at least this many times the healthy distribution volume, so that the half of it
+# at which a voxel counts as binding lies beyond the 10 % or so by which healthy tissue varies.
 _WEAKEST = 1.35
-# Purity is the abundance of binding within this many widths of the PSF, to this power, so that a
-# rim takes its plateau from the lesion's core.
-_PURITY_WIDTH = 1.5
-_PURITY_POWER = 8
-# Where the purity around is below this, there is no core.
-_LEAST_PURITY = 0.02
-# What white matter's plateau counts for in gray matter, and the reverse.
+# A TAC is scaled up to pure binding by at most the inverse of this, since its noise grows with it.
+_LEAST_SCALED = 0.2
+# In averaging TACs: the power of the abundance by which each counts, so that one of half counts for
+# a sixteenth, and what white matter counts for in gray, and the reverse.
+_ABUNDANCE_POWER = 4
 _OTHER_KIND = np.float32(0.02)
+_TINY = np.float32(1e-6)
 
 
 class Site:
-    """The voxels `at` which a1 is allowed, as a `domain` of their own. TACs are (R, n)."""
+    """The voxels `at` which a1 is allowed, as a `domain` of their own. TACs are (R, n).
 
-    def __init__(self, head: Head, binding: Binding, at: np.ndarray, late: np.ndarray) -> None:
-        self.domain, self.late = Domain(head.domain.unpack(at), head.domain.spacing), late
-        self.lesion_mask = (head.lesion_mask & binding.binds)[at]
-        self.tissue = binding.tissue[at]
-        self.kinds = binding.kinds[:, at]
-        self.flow = binding.flow[at]
+    One `model` of the tracer serves them all, and is fitted to the tissue that binds. Those of the
+    test are each fitted to a lesion mask, and would draw its outline into B.
+    """
+
+    def __init__(
+        self,
+        observation: Observation,
+        head: Head,
+        binding: Binding,
+        at: np.ndarray,
+        directions: np.ndarray,
+    ) -> None:
+        self.domain = Domain(head.domain.unpack(at), head.domain.spacing)
+        self.late = observation.late_weights @ directions
+        self.tissue, self.kinds = binding.tissue[at], binding.kinds[:, at]
         self.found, self.expected = binding.found[:, at], binding.expected[:, at]
-        self.excess, self.spread = binding.excess[at], binding.spread[at]
-        number = binding.model_number[at]
-        self._models = [(binding.models[n], np.flatnonzero(number == n)) for n in np.unique(number)]
+        self.healthy_range = HEALTHY_SDS * binding.spread[at]
+        self._has_anatomy = head.anatomy is not None
+        self._model = binding.flow_model
+        stands_out = binding.excess[at] > self.healthy_range
+        for weights in self.tissue * self.kinds**2 * stands_out:
+            if weights.sum() >= 1:
+                self._model = fitted_to(
+                    self._model, observation, self.found, self.expected, weights
+                )
 
-    def _each(self, method: Callable[[FlowModel], Callable], *arguments: np.ndarray) -> np.ndarray:
-        parts = [method(model)(*(one[..., at] for one in arguments)) for model, at in self._models]
-        order = np.argsort(np.concatenate([at for _, at in self._models]))
-        return np.concatenate(parts, axis=-1)[..., order]
+        self.flow = self.flow_of(self.found)
+        self.per_flow = self._model.left_in(self.expected, self.flow)
+        """g: the healthy TAC at the voxel's flow, `unbound`, has `flow` - 1 times this added."""
+        self.unbound = self.expected + (self.flow - 1) * self.per_flow
+        self._level = np.maximum(combine(self.late, self.unbound), 1e-20)
+        self.excess = self.excess_of(self.found)
+
+    def excess_of(self, tacs: np.ndarray) -> np.ndarray:
+        return combine(self.late, tacs) / self._level - 1
 
     @cached_property
-    def per_flow(self) -> np.ndarray:
-        """g: the healthy TAC at the voxel's flow is `expected` plus `flow` - 1 times this."""
-        return self._each(lambda model: model.left_in, self.expected, self.flow)
-
-    @cached_property
-    def unbound(self) -> np.ndarray:
-        return self.expected + (self.flow - 1) * self.per_flow
-
-    def excess_of(self, volume: float) -> np.ndarray:
-        """That of tissue with so many times the healthy distribution volume."""
+    def weakest_excess(self) -> np.ndarray:
+        """That of the weakest pure binding."""
         bound, healthy = (
-            self._each(
-                lambda model: model.late_uptake, self.expected, self.flow / np.float32(times)
-            )
-            for times in (volume, 1)
+            self._model.late_uptake(self.expected, self.flow / np.float32(times))
+            for times in (_WEAKEST, 1)
         )
-        return volume * bound / np.maximum(healthy, 1e-20) - 1
+        # Without flow, no binding shows in the uptake.
+        return np.maximum(_WEAKEST * bound / np.maximum(healthy, 1e-20) - 1, 2 * UNEVEN)
 
     def flow_of(self, tacs: np.ndarray) -> np.ndarray:
-        return self._each(lambda model: model.rates, tacs, self.expected)[0]
+        return self._model.rates(tacs, self.expected)[0]
 
     def at_flow(self, tacs: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """The TACs, had they this flow over the healthy one."""
-        own, washout = self._each(lambda model: model.rates, tacs, self.expected)
+        own, washout = self._model.rates(tacs, self.expected)
         change = flow / own
-        return tacs + (change - 1) * self._each(lambda model: model.left_in, tacs, change * washout)
+        return tacs + (change - 1) * self._model.left_in(tacs, change * washout)
+
+    def everywhere(self, tac: np.ndarray) -> np.ndarray:
+        return np.repeat(tac[:, None].astype(np.float32), self.domain.size, axis=1)
+
+    def averaged(self, tacs: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:
+        """Over `fwhm` mm, and mostly over tissue of the voxel's own kind, if an MRI tells that."""
+        weighted = np.vstack([tacs * weights, weights])
+        kinds = self.kinds**2 if self._has_anatomy else np.ones((1, len(weights)), np.float32)
+        sums = np.sum(
+            [(kind + _OTHER_KIND) * self.domain.blur(weighted * kind, fwhm) for kind in kinds],
+            axis=0,
+        )
+        return sums[:-1] / np.maximum(sums[-1], 1e-30)
 
 
 @dataclass(frozen=True, eq=False)
-class Plateau:
-    """For each voxel of a site: the TACs of `pure` binding and of the `healthy` tissue beside it.
-
-    `abundance` is that of the first, and `purity` is highest in a lesion's core.
-    """
+class Split:
+    """A site's TACs, each as an `abundance` of `pure` binding in tissue that is else `healthy`."""
 
     pure: np.ndarray
     healthy: np.ndarray
     abundance: np.ndarray
-    purity: np.ndarray
 
 
-def find_plateau(site: Site, width: float, resolution: float, *, by_tissue: bool) -> Plateau:
-    """Means run over `width` mm.
-
-    Outside a lesion mask that binds, a few healthy SDs of excess are the tissue's own.
-    """
-    near, excess = site.domain, site.excess
-    uptake = combine(site.late, site.found)
-    level = np.maximum(combine(site.late, site.unbound), 1e-20)
-    lowest = np.maximum(site.excess_of(_WEAKEST), 0.05)
-    foot = np.minimum(HEALTHY_SDS * site.spread, lowest / 2)
-    # An excess of twice that counts as pure binding.
-    foot = np.where(site.lesion_mask, 0, np.clip(2 * foot - excess, 0, foot))
-    kinds = site.kinds**2 if by_tissue else np.ones((1, near.size), np.float32)
-    abundance = np.clip(excess / (1.4 * lowest), 0, 1)
-
-    def around(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Weighted sums of the rows and of 1, mostly over tissue of the voxel's own kind."""
-        weighted = np.vstack([rows * weights, weights])
-        sums = []
-        for kind in kinds:
-            # The faint wide term carries the plateau out to where the purity has vanished.
-            sums.append(
-                near.blur(weighted * kind, width)
-                + np.float32(0.02) * near.blur(weighted * kind, 2 * width)
-            )
-        return np.sum(
-            [(kind + _OTHER_KIND) * one for kind, one in zip(kinds, sums, strict=True)], axis=0
-        )
-
-    # The first round finds the core from the excess alone, and the second from those abundances.
-    for _ in range(2):
-        purity = (
-            near.blur(np.clip(2 * abundance - 0.5, 0, 1), _PURITY_WIDTH * resolution)
-            ** _PURITY_POWER
-        )
-        total, weight = around(uptake[None], purity)
-        height = (total / level + _LEAST_PURITY * (1 + lowest)) / (weight + _LEAST_PURITY) - 1
-        height = np.maximum(height, lowest)
-        abundance = np.clip((excess - foot) / (height - foot), 0, 1)
-    own = site.unbound + (site.found - site.unbound) / np.clip(excess / height, 0.2, 1)
-    sums = around(own, (purity + np.float32(1e-4)) * (abundance**4 + np.float32(1e-6)))
-    pure = sums[:-1] / np.maximum(sums[-1], 1e-30)
-    # Far from any binding, the mean may be weaker than pure binding can be.
-    gain = np.maximum(combine(site.late, pure) / level - 1, 0.2 * lowest)
-    pure = site.unbound + (pure - site.unbound) * np.maximum(lowest / gain, 1)
-    healthy = site.expected + (site.found - site.unbound) * (
-        foot / np.maximum(excess, np.maximum(foot, 1e-6))
-    )
-    return Plateau(pure, healthy, abundance, purity)
+def split(site: Site, nominal: np.ndarray, fwhm: float) -> Split:
+    """For the `nominal` TAC (R,). Pure binding is averaged over `fwhm` mm, against the noise."""
+    at_own_flow = site.at_flow(site.everywhere(nominal), site.flow)
+    full = np.maximum(site.excess_of(at_own_flow), site.weakest_excess)
+    own = _healthy_excess(site)
+    abundance = _abundance(site, full)
+    fraction = own / np.maximum(site.excess, np.maximum(own, _TINY))
+    healthy = site.expected + (site.found - site.unbound) * fraction
+    return Split(_pure(site, full, abundance**_ABUNDANCE_POWER, fwhm), healthy, abundance)
 
 
+def _healthy_excess(site: Site) -> np.ndarray:
+    """The part of the excess that is the tissue's own: all of a small one, and none of a large."""
+    most = np.minimum(site.healthy_range, site.weakest_excess / 2)
+    return np.clip(2 * most - site.excess, 0, most)
+
+
+def _abundance(site: Site, full: np.ndarray) -> np.ndarray:
+    """Where pure binding has the excess `full`."""
+    own = _healthy_excess(site)
+    return np.clip((site.excess - own) / (full - own), 0, 1)
+
+
+def _pure(site: Site, full: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:
+    """The TACs with at least the excess `full`, averaged under the `weights`."""
+
+    def strengthened(tacs: np.ndarray) -> np.ndarray:
+        fraction = np.clip(site.excess_of(tacs) / full, _LEAST_SCALED, 1)
+        return site.unbound + (tacs - site.unbound) / fraction
+
+    return strengthened(site.averaged(strengthened(site.found), weights + _TINY, fwhm))
+
+
+# A voxel lies deep in a patch that binds by the abundance within this many widths of the PSF.
+_DEPTH_FWHM = 1.5
 _FEWEST_TACS = 8
+# A B of 1 adds at least this fraction of the mean TAC, which is about the whole range of healthy
+# tissue. Otherwise the noise in a lesion that binds evenly would fill B's scale.
+_LEAST_SPAN = 0.3
 _LEARNT = ("nominal", "components", "curves", "explained_variance", "noise_share")
 
 
@@ -154,26 +162,29 @@ def relearn(
     observation: Observation,
     directions: np.ndarray,
     site: Site,
-    plateau: Plateau,
     gray: np.ndarray,
     settings: Settings,
 ) -> Basis:
-    """From the TACs of the lesions' cores, all brought to one flow."""
-    least = _FEWEST_TACS + settings.n_components
-    core = highest(plateau.purity, plateau.abundance >= plateau.abundance.max() / 2, 0.5, least)
+    """From the deeper half of the tissue that binds, with all its TACs brought to one flow."""
+    fwhm, least = settings.number("variability_fwhm"), _FEWEST_TACS + settings.n_components
+    abundance = _abundance(site, site.weakest_excess)
+    depth = site.domain.blur(abundance, _DEPTH_FWHM * observation.resolution)
+    pure = _pure(site, site.weakest_excess, (abundance * depth**2) ** _ABUNDANCE_POWER, fwhm)
+    core = highest(depth, abundance >= abundance.max() / 2, 0.5, least)
     if len(core) <= settings.n_components + 1:
-        core = highest(plateau.abundance, np.ones(site.domain.size, bool), 0, least)
+        core = highest(abundance, np.ones(site.domain.size, bool), 0, least)
     inflow = np.maximum(combine(observation.inflow_weights @ directions, site.expected), 1e-20)
-    delivery = np.average(site.flow_of(plateau.pure) * inflow, weights=plateau.abundance**2 + 1e-9)
-    tacs = combine(directions, site.at_flow(plateau.pure, delivery / inflow)[:, core])
+    delivery = np.average(site.flow_of(pure) * inflow, weights=abundance**2 + 1e-9)
+    tacs = combine(directions, site.at_flow(pure, delivery / inflow)[:, core])
     learnt = learn_from_region(observation, tacs, settings, directions @ gray)
+
+    span = np.linalg.norm(learnt.components[:, 0] / observation.scale)
+    stretch = max(_LEAST_SPAN * float(np.linalg.norm(tacs.mean(axis=1)) / span), 1.0)
     # These TACs are denoised, so their own spectrum no longer shows the noise.
-    noise = (
-        observation.noise_after(max(settings.number("variability_fwhm"), observation.resolution))
-        ** 2
-    )
+    noise = observation.noise_after(max(fwhm, observation.resolution)) ** 2
     fraction_of_noise = min(noise / max(float(tacs.var(axis=1).sum()), 1e-30), 1.0)
-    return relearnt(basis, replace(learnt, noise_share=fraction_of_noise))
+    learnt = replace(learnt, components=stretch * learnt.components, noise_share=fraction_of_noise)
+    return relearnt(basis, learnt)
 
 
 def relearnt(basis: Basis, new: Basis) -> Basis:

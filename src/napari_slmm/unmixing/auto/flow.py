@@ -223,3 +223,17 @@ def flow_model(observation: Observation, directions: np.ndarray, depth: int) -> 
         return Unmeasured(observation.late_weights @ directions)
     tracers = Tracers(observation, directions, depth)
     return Washout(tracers, tracers.prior)
+
+
+def fitted_to(
+    model: FlowModel,
+    observation: Observation,
+    found: np.ndarray,
+    healthy: np.ndarray,
+    weights: np.ndarray,
+) -> FlowModel:
+    """The posterior, given the mean under `weights` (n,) of some voxels' TACs (R, n)."""
+    # Undoing the blur about doubles the noise of a patch's mean.
+    noise = 2 * np.sqrt(observation.noise_correlation / weights.sum())
+    fractions = weights / weights.sum()
+    return model.posterior_given(found @ fractions, healthy @ fractions, noise)

@@ -7,9 +7,10 @@ import numpy as np
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.progress import report
+from napari_slmm.core.settings import Settings
 from napari_slmm.kernels.domain import Domain, combine
 from napari_slmm.preparation.observation import Observation
-from napari_slmm.unmixing.auto.convention import Plateau, Site
+from napari_slmm.unmixing.auto.convention import Site, split
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.priors import data_term
 from napari_slmm.unmixing.auto.varying import Fit, Problem
@@ -121,7 +122,7 @@ def _roughness(rows: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarr
     return np.einsum("kn,rkn->rn", weights, gaps), 2 * weights.sum(axis=0)
 
 
-# Times the first pass's gamma and mu: how firmly the plateau holds a1 and B.
+# Times the first pass's gamma and mu: how firmly the convention holds a1 and B.
 _FIRMNESS = 10.0
 # In variances: the first pass is freer, and may have fitted this much more of the noise.
 _BY_NOISE = 20
@@ -153,9 +154,8 @@ def fit_binding(
     problem: Problem,
     fit: Fit,
     site: Site,
-    plateau: Plateau,
     basis: Basis,
-    divergence: float,
+    settings: Settings,
 ) -> Bound:
     shapes = np.column_stack([basis.nominal, basis.components]) / observation.scale[:, None]
     wider, depth = _with_shapes(directions, shapes), directions.shape[1]
@@ -164,14 +164,15 @@ def fit_binding(
     def widened(rows: np.ndarray) -> np.ndarray:
         return np.pad(rows, ((0, wider.shape[1] - depth), (0, 0)))
 
-    flat = np.repeat(nominal[:, None].astype(np.float32), site.domain.size, axis=1)
-    alike = site.at_flow(plateau.pure, site.flow_of(flat[:depth]))
+    flat = site.everywhere(nominal)
+    parts = split(site, nominal[:depth], settings.number("variability_fwhm"))
+    alike = site.at_flow(parts.pure, site.flow_of(flat[:depth]))
     weights = np.maximum(combine(np.linalg.pinv(components), widened(alike) - flat), 0)
 
     at = head.domain.pack(site.domain.mask)
     near = head.domain.within_blur_of(at, observation.psf.max())
     view = head.part(near)
-    misfit, data = data_term(observation, view, frames, wider, divergence)
+    misfit, data = data_term(observation, view, frames, wider, settings.divergence)
     others = fit.image.copy()
     others[:, at] -= site.tissue * site.found
     first_deviation = len(problem.prior)
@@ -182,8 +183,8 @@ def fit_binding(
         misfit=misfit,
         rest=widened(head.domain.blur(others, observation.psf)[:, near]),
         tissue=site.tissue,
-        healthy=widened(plateau.healthy),
-        specific=flat + widened(plateau.pure - alike),
+        healthy=widened(parts.healthy),
+        specific=flat + widened(parts.pure - alike),
         components=components,
         per_flow=widened(site.per_flow),
         links=problem.links[:, at] * (site.domain.neighbours != np.arange(site.domain.size)),
@@ -193,13 +194,13 @@ def fit_binding(
         ridge=float(problem.restraint[0].max()) * _FIRMNESS,
     )
     found = widened(site.found)
-    centre = np.vstack([plateau.abundance, np.zeros_like(plateau.abundance), weights])
+    centre = np.vstack([parts.abundance, np.zeros_like(parts.abundance), weights])
     inflow = observation.inflow_weights @ wider
     centre[1] = _flow_left(mixture, found - mixture.tacs(centre), inflow)
     edges = observation.resolution * np.array(_EDGES)
     signal = (data - mixture.rest - mixture.seen(widened(site.unbound)))[:depth]
     centre[0] = _softened(
-        mixture, plateau.abundance, plateau.pure - site.unbound, signal, view.weights, edges
+        mixture, parts.abundance, parts.pure - site.unbound, signal, view.weights, edges
     )
 
     state = solve_specific(mixture, centre)
@@ -209,7 +210,7 @@ def fit_binding(
         most / np.maximum(np.linalg.norm(left, axis=0), np.maximum(most, 1e-20))
     )
     after, before = (misfit.value(mixture.seen(one) + mixture.rest) for one in (tacs, found))
-    energy = float(np.square(site.tissue * site.found).sum(axis=0) @ plateau.abundance)
+    energy = float(np.square(site.tissue * site.found).sum(axis=0) @ parts.abundance)
     fraction_left = np.sqrt(
         max(2 * (after - before) - _BY_NOISE * observation.noise_correlation, 0)
         / max(energy, 1e-20)

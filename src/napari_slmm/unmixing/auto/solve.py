@@ -9,7 +9,7 @@ from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.abundances import CHECK_EVERY, stack_maps
 from napari_slmm.unmixing.auto.binding import judge_binding
-from napari_slmm.unmixing.auto.convention import Site, find_plateau, relearn, relearnt
+from napari_slmm.unmixing.auto.convention import Site, relearn, relearnt
 from napari_slmm.unmixing.auto.detection import Test
 from napari_slmm.unmixing.auto.flow import shows_inflow
 from napari_slmm.unmixing.auto.head import Head
@@ -60,14 +60,10 @@ def solve_auto(
     image, misfit = fit.image.copy(), 0.0
     at = binding.is_tissue if test.unmarked_sds == 0 else binding.binds
     if at.sum() > settings.n_components + 1:
-        site = Site(head, binding, at, observation.late_weights @ directions)
-        width = settings.number("variability_fwhm")
-        plateau = find_plateau(
-            site, width, observation.resolution, by_tissue=head.anatomy is not None
-        )
+        site = Site(observation, head, binding, at, directions)
         if refines_basis:
             gray = binding.health.tacs[:, GRAY]
-            basis = relearn(basis, observation, directions, site, plateau, gray, settings)
+            basis = relearn(basis, observation, directions, site, gray, settings)
         bound = fit_binding(
             observation,
             head,
@@ -76,9 +72,8 @@ def solve_auto(
             problem,
             fit,
             site,
-            plateau,
             basis,
-            settings.divergence,
+            settings,
         )
         brain, misfit = slice(1, 1 + len(site.kinds)), bound.misfit
         abundances[0, at] = bound.abundance * abundances[brain, at].sum(axis=0)
@@ -116,6 +111,6 @@ def solve_auto(
         healthy_spread=binding.gray_spread,
         binding_is_widespread=binding.health.is_widespread,
         basis_misfit=misfit,
-        flow_contrast=binding.models[0].contrast(binding.health.tacs[:, GRAY]),
+        flow_contrast=binding.flow_model.contrast(binding.health.tacs[:, GRAY]),
     )
     return estimate, basis, figures
