@@ -58,6 +58,23 @@ def gtm(scan, labels, affine, widths):
     return found
 
 
+def rbv(scan, labels, affine, width, smoothing):
+    """Region-based voxel-wise correction (Thomas et al. 2011): the GTM's TACs, and (x, y, z, t).
+
+    The scan and the blurred regions are both smoothed first, or a voxel's DVR would be all noise.
+    """
+    curves = gtm(scan, labels, affine, [width])[width]
+    shares = label_shares(labels, affine, scan)[1]
+    per_mm = 1 / np.sqrt(8 * np.log(2)) / np.array(scan.header.get_zooms()[:3])
+    corrected = np.empty(scan.shape, np.float32)
+    for frame, levels in enumerate(np.maximum(list(curves.values()), 1e-6).T):
+        sharp = (shares @ levels.astype(np.float32)).reshape(scan.shape[:3])
+        expected = ndimage.gaussian_filter(sharp, np.hypot(width, smoothing) * per_mm)
+        found = ndimage.gaussian_filter(scan.dataobj[..., frame], smoothing * per_mm)
+        corrected[..., frame] = sharp * found / np.maximum(expected, 1e-9)
+    return curves, corrected
+
+
 def _blurred(column, shape, sigma):
     places = np.array(np.unravel_index(column.indices, shape))
     low = np.maximum(places.min(axis=1) - np.ceil(3.5 * sigma).astype(int), 0)

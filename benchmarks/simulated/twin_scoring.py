@@ -18,15 +18,19 @@ def scored_labels(twin: Twin) -> list[int]:
     return [label for label in twin.regions if label in DEEP_NUCLEI or 1000 < label < 3000]
 
 
+def logan_model(twin: Twin, regions: Mapping[int, np.ndarray]) -> Logan:
+    """Against the cerebellar cortex among `regions`."""
+    sizes = [np.count_nonzero(twin.labels.data == label) for label in CEREBELLAR_CORTEX]
+    reference = np.average([regions[label] for label in CEREBELLAR_CORTEX], axis=0, weights=sizes)
+    assert twin.scan.timing is not None
+    return Logan(timing=twin.scan.timing, reference=reference).resolved(reference[:, None])
+
+
 def logan(
     twin: Twin, curves: Mapping[int, np.ndarray], regions: Mapping[int, np.ndarray]
 ) -> dict[int, float]:
     """The DVR of `curves`, against the cerebellar cortex among `regions`."""
-    sizes = [np.count_nonzero(twin.labels.data == label) for label in CEREBELLAR_CORTEX]
-    reference = np.average([regions[label] for label in CEREBELLAR_CORTEX], axis=0, weights=sizes)
-    assert twin.scan.timing is not None
-    model = Logan(timing=twin.scan.timing, reference=reference)
-    values = model.resolved(reference[:, None]).fit(np.column_stack(list(curves.values())))[0]
+    values = logan_model(twin, regions).fit(np.column_stack(list(curves.values())))[0]
     return dict(zip(curves, values.tolist(), strict=True))
 
 

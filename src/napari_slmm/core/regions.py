@@ -1,6 +1,6 @@
 """The head cut into compartments of one tissue and one region, and the TACs fitted to them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -77,6 +77,8 @@ class RegionalFit:
     """(Q,): the fraction of each compartment that lies in the voxels that were fitted."""
     motion: np.ndarray
     """The matrix by which whatever lies in the MRI's space was moved onto the scan."""
+    psf_shape: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    """The PSF's fraction of tail, and the change in its variance that goes with that."""
     legend: Legend | None = None
 
     @property

@@ -9,9 +9,10 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.regions import Compartments, RegionalFit
 from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.noise import robust_sd, sample
+from napari_slmm.pvc import forward
 from napari_slmm.pvc.design import Design, View
 from napari_slmm.pvc.shrinkage import FREE, Cells, Effects, inverse, posterior, roughness
-from napari_slmm.pvc.warp import Warp, along, displaced, gradient
+from napari_slmm.pvc.warp import Displacement, Warp, along, displaced, gradient
 
 # Directions in time: those that place the labels and measure the PSF, those whose errors are
 # measured one by one, and those from which the noise of all the rest is measured.
@@ -28,8 +29,6 @@ _LINEAR = 0.1
 # Of the relative change in the PSF's variance.
 _STEP_LIMITS = (-0.6, 1.0)
 _MOST_ROUNDS = 6
-# In widths of the PSF: its tail, which OSEM leaves positive, and resolution modelling negative.
-_TAIL = 2.0
 _VESSEL_SDS = 4.0
 # What the model misses follows the anatomy, so it adds this many times as much variance as it does
 # when mirrored. Measured on the twins of development.
@@ -46,8 +45,8 @@ class Blur:
 
 def fit_regions(
     view: View, compartments: Compartments, blur: Blur, motion: np.ndarray, blood: np.ndarray | None
-) -> tuple[RegionalFit, float]:
-    """The fit, and the factor by which the scan's blur is wider than `blur`.
+) -> tuple[RegionalFit, float, Displacement]:
+    """The fit, the factor by which the scan's blur is wider than `blur`, and u.
 
     It minimises
 
@@ -64,7 +63,7 @@ def fit_regions(
     if blood is not None and blood.any():
         solver.find_vessels(blood / view.scale)
     fit, factor = solver.solve(blur, motion, Warp(view.domain))
-    return cells.joined(fit), factor
+    return cells.joined(fit), factor, Displacement(view.domain, solver.shift)
 
 
 def fit_gtm(
@@ -89,8 +88,8 @@ class _Solver:
         self._packed = compartments.fractions[np.flatnonzero(view.domain.mask)]
         self._loadings = sparse.csr_array(effects.loadings.astype(np.float32))
         self._fractions = self._packed @ self._loadings
-        self._shift = np.zeros((3, view.domain.size), np.float32)
-        self._tail_terms = 0.0, 0.0
+        self.shift = np.zeros((3, view.domain.size), np.float32)
+        self._psf_shape = np.zeros(2)
         self._vessels: tuple[np.ndarray, np.ndarray] | None = None
         tacs = sample(view.data[:, sample(np.flatnonzero(view.brain))]).astype(float)
         self._level = max(float(np.linalg.norm(tacs.mean(axis=1))), 1e-9)
@@ -202,14 +201,6 @@ class _Solver:
         self._blur_by(factor * blur.widths)
         return factor
 
-    def _widening(self, image: np.ndarray) -> np.ndarray:
-        """The change in an image for a PSF whose variance is larger by all of itself."""
-        return 2 * (self._view.domain.blur(image, self._design.psf / np.sqrt(2)) - image)
-
-    def _tail(self, image: np.ndarray) -> np.ndarray:
-        """The change in an image if all of the PSF were its tail."""
-        return self._view.domain.blur(image, _TAIL * self._design.psf) - image
-
     def _refine(self, rows: np.ndarray, warp: Warp | None) -> float:
         """A Gauss-Newton step in the displacement and the PSF.
 
@@ -217,27 +208,27 @@ class _Solver:
         """
         view, domain = self._view, self._view.domain
         image = self._design.image(self._fitted(rows))
-        if self._shift.any():
-            residual = self._unexplained(rows - displaced(domain, self._shift, image))
+        if self.shift.any():
+            residual = self._unexplained(rows - displaced(domain, self.shift, image))
         else:
             residual = rows - image
         variance = np.maximum(residual**2 @ view.weights / view.weights.sum(), 1e-6)[:, None]
         # Glands and unmarked lesions are in no label map, and weigh less.
         misfit = domain.blur(np.mean(residual**2 / variance, axis=0), 8.0)
         weights = (view.weights / np.maximum(misfit, 1) / variance).astype(np.float32)
-        widening = self._unexplained(self._widening(image))
+        widening = self._unexplained(forward.widening(domain, image, self._design.psf))
         step = _regressed(residual, widening, weights)
         if warp is not None:
             # The tail counts only as far as no change of the width can stand in for it.
-            tail = self._unexplained(self._tail(image))
+            tail = self._unexplained(forward.tail(domain, image, self._design.psf))
             alike = _regressed(tail, widening, weights)
             tail -= np.float32(alike) * widening
             fraction = _regressed(residual, tail, weights)
-            self._tail_terms = fraction, -fraction * alike
+            self._psf_shape = fraction * np.array([1, -alike])
             residual -= np.float32(step) * widening + np.float32(fraction) * tail
             weights /= np.float32(self._sharing(residual[0]))
-            residual += along(domain, self._shift, image)
-            self._shift = warp.fit(gradient(domain, image), residual, weights)
+            residual += along(domain, self.shift, image)
+            self.shift = warp.fit(gradient(domain, image), residual, weights)
         return step
 
     def _sharing(self, residual: np.ndarray) -> float:
@@ -260,12 +251,12 @@ class _Solver:
         sums = sums @ directions
         image = design.image(self._inverse @ sums[:, chosen])
         leading, plain = image[:n_leading], sums[:, :n_leading].copy()
-        widening = self._widening(leading)
+        widening = forward.widening(view.domain, leading, design.psf)
         widened = 2 * psf_uncertainty * design.project(widening, view.weights)
-        widening *= np.float32(wider**2 - 1 + self._tail_terms[1])
-        widening += np.float32(self._tail_terms[0]) * self._tail(leading)
+        widening *= np.float32(wider**2 - 1 + self._psf_shape[1])
+        widening += np.float32(self._psf_shape[0]) * forward.tail(view.domain, leading, design.psf)
         for _ in range(2):
-            moved = displaced(view.domain, self._shift, leading) + widening
+            moved = displaced(view.domain, self.shift, leading) + widening
             sums[:, :n_leading] = plain - design.project(moved, view.weights)
             leading[:] = design.image(self._inverse @ sums[:, :n_leading])
         leading += moved
@@ -302,6 +293,7 @@ class _Solver:
             psf_change=psf_change @ in_units.T,
             seen=self._packed.T @ (view.weights > 0) / np.maximum(self._compartments.sizes, 1e-9),
             motion=motion,
+            psf_shape=self._psf_shape,
         )
 
     def _noise(self, residual: np.ndarray, n_leading: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The smooth displacement by which an MRI's labels still lie off, after the best rigid move."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
@@ -39,6 +41,21 @@ def displaced(domain: Domain, shift: np.ndarray, rows: np.ndarray) -> np.ndarray
     change = along(domain, shift, rows)
     change += along(domain, shift / 2, change)
     return change
+
+
+@dataclass(frozen=True, eq=False)
+class Displacement:
+    """`shift` (3, N) is in mm along z, y and x, for the voxels of the `domain`."""
+
+    domain: Domain
+    shift: np.ndarray
+
+    def of_fractions(self, fractions: np.ndarray) -> np.ndarray:
+        """(K, z, y, x) fractions of tissues, where the scan has them."""
+        given = self.domain.pack(fractions)
+        # Interpolating would blur a cortex that is only a voxel or two thick.
+        moved = np.clip(given + displaced(self.domain, self.shift, given), 0, 1)
+        return self.domain.unpack(moved / np.maximum(moved.sum(axis=0), 1))
 
 
 class Warp:

@@ -17,6 +17,7 @@ from napari_slmm.core.timing import Timing
 from napari_slmm.io import atomic
 from napari_slmm.io.saved import documents
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.pvc.forward import TAIL_DIRECTIONS, added_by_tail
 from napari_slmm.unmixing.abundances import stack_maps
 
 
@@ -167,6 +168,16 @@ def _build(result: Result) -> Model:
     sharp = np.vstack([stack_maps(abundances, variability), variation])
     inside = domain.pack(mask)
     blurred = domain.blur(sharp, grid.stack_widths(settings.fwhm) * settings.models_psf)
+    if result.regions and result.regions.psf_shape.any() and result.variation_curves is not None:
+        # The variation's TACs are orthonormal once each frame is divided by its noise.
+        along = (
+            result.variation_curves[:, :TAIL_DIRECTIONS]
+            / np.array(settings.frame_noise)[:, None] ** 2
+        )
+        psf = grid.stack_widths(settings.fwhm)
+        blurred[-len(variation) :][:TAIL_DIRECTIONS] += added_by_tail(
+            result.regions, domain, psf, along
+        )
     number = np.where(inside, np.cumsum(inside, dtype=np.int32), 0)
     curves = [*result.named_curves.values(), *result.named_variation.values()]
     return Model(

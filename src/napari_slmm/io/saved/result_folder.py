@@ -27,6 +27,8 @@ from napari_slmm.io.tables.label_names import all_label_names
 from napari_slmm.io.tables.table import read_table
 
 _ARRAYS = ("loadings", "effects", "directions", "covariance", "psf_change", "seen", "motion")
+# Format version 3 lacks these.
+_LATER_ARRAYS = ("psf_shape",)
 
 
 def write_regions(fit: RegionalFit, path: Path) -> None:
@@ -37,7 +39,7 @@ def write_regions(fit: RegionalFit, path: Path) -> None:
         "shares": fractions.data.astype(np.float16),
         "legend": np.array(json.dumps(fit.legend and asdict(fit.legend))),
         **{name: getattr(fit.compartments, name) for name in COMPARTMENT_FIELDS},
-        **{name: getattr(fit, name) for name in _ARRAYS},
+        **{name: getattr(fit, name) for name in (*_ARRAYS, *_LATER_ARRAYS)},
     }
     write_arrays(path, arrays)
 
@@ -72,6 +74,7 @@ def _fit_of(stored: dict[str, np.ndarray], n_voxels: int) -> RegionalFit:
         compartments=Compartments(fractions, *(stored[name] for name in COMPARTMENT_FIELDS)),
         legend=legend and Legend(**legend),
         **{name: stored[name] for name in _ARRAYS},
+        **{name: stored[name] for name in _LATER_ARRAYS if name in stored},
     )
 
 

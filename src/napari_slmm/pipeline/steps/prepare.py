@@ -318,7 +318,7 @@ def _check_sizes(scan: Scan, settings: Settings) -> None:
 
 
 def with_regions(prepared: Prepared) -> Prepared:
-    """With its `regions`, if an anatomy guides the run, and with the PSF that they give."""
+    """With its `regions`, if an anatomy guides the run, and the PSF and warp that they give."""
     anatomy, scan, observation = prepared.anatomy, prepared.scan, prepared.observation
     if anatomy is None:
         return prepared
@@ -331,10 +331,16 @@ def with_regions(prepared: Prepared) -> Prepared:
     view = View.around(brain, frames, observation.scale, prepared.weights)
     blood = prepared.background[:, 2] * observation.scale
     blur = Blur(observation.psf, is_psf_stated)
-    fit, factor = fit_regions(view, compartments, blur, anatomy.motion, blood)
+    fit, factor, displacement = fit_regions(view, compartments, blur, anatomy.motion, blood)
     width = factor * float(np.sqrt(np.mean(observation.psf[brain.long_axes] ** 2)))
     prepared.regions = replace(fit, legend=legend)
-    prepared.anatomy = replace(anatomy, labels=None, fwhm=round(width, 1) or anatomy.fwhm)
+    moved = displacement.of_fractions(np.array(list(anatomy.fractions.values())))
+    prepared.anatomy = replace(
+        anatomy,
+        fractions=dict(zip(anatomy.fractions, moved, strict=True)),
+        labels=None,
+        fwhm=round(width, 1) or anatomy.fwhm,
+    )
     if not is_psf_stated:
         prepared.messages.note("psf", f"The PSF was measured from the anatomy: {width:.1f} mm.")
         prepared.use_psf(round(width, 1))

@@ -1,7 +1,8 @@
 """The voxels that the default's model covers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from napari_slmm.core.regions import RegionalFit
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.observation import Observation
+from napari_slmm.pvc.forward import TAIL_DIRECTIONS, added_by_tail
 
 # In widths of the PSF: from further away, under 1 % of a layer's activity reaches the brain.
 _SHELL = 1.1
@@ -18,6 +20,13 @@ _NEAR_MM = 6.0
 _ENCLOSED = 0.97
 # Under FreeSurfer's numbers.
 _DEEP_STRUCTURES = (10, 11, 12, 13, 16, 17, 18, 26, 28, 49, 50, 51, 52, 53, 54, 58, 60)
+
+
+class Tail(NamedTuple):
+    """What the PSF's tail adds to the scaled frames: `directions` (L, D) times `maps` (D, N)."""
+
+    directions: np.ndarray
+    maps: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +48,7 @@ class Head:
     regions: RegionalFit | None
     has_rough_nuclei: bool = False
     """Whether the borders of the deep nuclei are the built-in segmentation's."""
+    tail: Tail | None = None
 
     @classmethod
     def around(
@@ -86,7 +96,19 @@ class Head:
         domain = Domain(self.domain.unpack(voxels), self.domain.spacing)
         masks = (self.brain, self.possible, self.lesion_mask, self.weights, self.relabelled)
         brain, possible, lesion_mask, weights, relabelled = (mask[voxels] for mask in masks)
-        return Head(domain, brain, possible, lesion_mask, weights, None, relabelled, None)
+        tail = self.tail and self.tail._replace(maps=self.tail.maps.compress(voxels, axis=1))
+        return Head(
+            domain, brain, possible, lesion_mask, weights, None, relabelled, None, tail=tail
+        )
+
+    def with_tail(self, observation: Observation, directions: np.ndarray) -> "Head":
+        """As the regional fit has found it, along the first of the `directions` (L, R)."""
+        if self.regions is None:
+            return self
+        leading = directions[:, :TAIL_DIRECTIONS]
+        along = leading / observation.scale[:, None]
+        maps = added_by_tail(self.regions, self.domain, observation.psf, along)
+        return replace(self, tail=Tail(leading, maps))
 
     def regional_tacs(self, tissues: list[int], tacs: np.ndarray) -> np.ndarray | None:
         """(D, N): the TAC that some tissues have in each voxel, from the compartments' (Q, D).

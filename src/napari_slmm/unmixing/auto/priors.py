@@ -262,10 +262,13 @@ def _links(head: Head) -> np.ndarray:
 def data_term(
     observation: Observation, head: Head, frames: np.ndarray, directions: np.ndarray, beta: float
 ) -> tuple[Misfit, np.ndarray]:
-    """The data term, and the scan (R, N) along the directions."""
+    """The data term, and the scan (R, N) along the directions, less what the PSF's tail adds."""
     data = head.domain.pack(frames)
     data[:, head.weights == 0] = 0
     data /= observation.scale[:, None].astype(np.float32)
+    if head.tail is not None:
+        for frame, weights in zip(data, head.tail.directions, strict=True):
+            frame -= combine(weights, head.tail.maps)
     reduced = combine(directions.T, data)
     if beta == 2:
         return WeightedSquares(reduced, head.weights), reduced

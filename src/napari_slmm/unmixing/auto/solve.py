@@ -44,6 +44,7 @@ def solve_auto(
     blood = TISSUES.index("blood")
     present = [k for k in range(1, factors.shape[1]) if k < blood or factors[:, k].any()]
     directions = time_directions(observation, factors[:, present], suspect, ~vessels)
+    head = head.with_tail(observation, directions)
     problem, start = pose_problem(
         observation, head, frames, directions, factors[:, present], blood in present, settings
     )

@@ -1,0 +1,87 @@
+"""The maps, and PVC under any atlas: python benchmarks/maps.py PART."""
+
+import warnings
+
+import nibabel as nib
+import numpy as np
+import peers
+from measuring import chosen_part, show
+from simulated import twin_scoring as scoring
+from twin_family import DEVELOPMENT, REPORT, cached, load_twin
+from twins import FIRST_LESION, STATED
+
+import napari_slmm as slmm
+
+# In mm: the smoothing that gives RBV's DVR about its least error.
+RBV_SMOOTHING = 6.0
+CEREBELLUM = {"reference_labels": scoring.CEREBELLAR_CORTEX}
+
+
+def rbv_dvr(spec):
+    """In the brain's voxels. RBV has the twin's labels, and its lesion as one more region."""
+    twin = load_twin(spec)
+    labels = twin.labels.data.astype(int)
+    if twin.outline is not None:
+        labels = np.where(twin.outline.data > 0, FIRST_LESION, labels)
+    image = nib.Nifti1Image(twin.scan.data, twin.scan.affine)
+    curves, corrected = peers.rbv(image, labels, twin.labels.affine, STATED, RBV_SMOOTHING)
+    return scoring.logan_model(twin, curves).fit(corrected[twin.voxels.brain].T)[0]
+
+
+def map_figures(spec, twin, found):
+    truth, model = twin.voxels, scoring.logan_model(twin, twin.regions)
+    true, true_tissue = (model.fit(one.T)[0] for one in (truth.activity, truth.main_tissue))
+    ours, errors = np.nan_to_num(found.dvr[truth.brain]), found.dvr_se[truth.brain]
+    theirs = np.nan_to_num(cached(f"{spec} RBV", lambda: rbv_dvr(spec)))
+    figures = {
+        "error over RBV's": np.mean((ours - true) ** 2) / np.mean((theirs - true) ** 2),
+        "coverage": np.mean(np.abs(ours - true) <= 1.96 * errors),
+    }
+    if twin.outline is not None:
+        inside = twin.outline.mask_on(found.grid)[truth.brain]
+        figures["bias in the lesion"] = ours[inside].mean() / true[inside].mean() - 1
+        figures["RBV's"] = theirs[inside].mean() / true[inside].mean() - 1
+        around = twin.binding[truth.brain] > 1.5
+        figures["where it binds"] = ours[around].mean() / true[around].mean() - 1
+        figures["RBV's there"] = theirs[around].mean() / true[around].mean() - 1
+        figures["coverage there"] = np.mean((np.abs(ours - true) <= 1.96 * errors)[around | inside])
+    if getattr(found, "dvr_tissue", None) is None:
+        return figures
+    of_tissue = found.dvr_tissue[truth.brain]
+    is_clear = truth.fractions.max(axis=0) > 0.7
+    figures["tissue map's median error"] = np.median(np.abs(of_tissue / true_tissue - 1)[is_clear])
+    return figures | over_the_table(twin, found)
+
+
+def over_the_table(twin, found):
+    """Each map's mean in the voxels that a parcel fills most of, over the parcel's row."""
+    parcels = [row for row in found.regions if 1000 < row["label"] < 3000 and not row["caveat"]]
+    labels, shares = peers.label_shares(
+        twin.labels.data, twin.labels.affine, nib.Nifti1Image(found.dvr, twin.scan.affine)
+    )
+    figures = {}
+    for name in ("dvr", "dvr_tissue"):
+        values, ratios = getattr(found, name).ravel(), []
+        for row in parcels:
+            own = shares[:, [np.searchsorted(labels, row["label"])]]
+            ratios.append(np.nanmean(values[own.indices[own.data > 0.5]]) / row["dvr"])
+        figures[f"{name} over the table"] = np.median(ratios)
+    return figures | {"least": np.nanmin(ratios), "most": np.nanmax(ratios)}
+
+
+def dvr(development):
+    """On two healthy twins and two with a stroke."""
+    specs = DEVELOPMENT if development else REPORT
+    for spec in (*specs[:2], *specs[10:12]):
+        twin = load_twin(spec)
+        found = slmm.quantify(
+            slmm.unmix(twin.scan, twin.outline, anatomy=twin.labels), **CEREBELLUM
+        )
+        figures = map_figures(spec, twin, found)
+        show(str(spec), ", ".join(f"{name} {value:.3f}" for name, value in figures.items()))
+
+
+if __name__ == "__main__":
+    part, development = chosen_part(__doc__, dvr)
+    warnings.simplefilter("ignore")
+    part(development)
