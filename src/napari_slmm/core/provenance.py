@@ -146,3 +146,5 @@ class FitFigures:
     binding_is_widespread: bool | None = None
     basis_misfit: float | None = None
     flow_contrast: float | None = None
+    lesion_tests: dict[str, list[float]] = field(default_factory=dict)
+    """The fields of each lesion mask's `Excess`, by the place of one of its voxels in the stack."""

@@ -1,99 +1,94 @@
 """The lesions of a result: where they lie, and whether they bind."""
 
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
+from scipy import ndimage
 
+from napari_slmm.core.excess import Excess, sds_for
+from napari_slmm.core.grid import Grid
 from napari_slmm.core.result import Result
 from napari_slmm.core.statistics import Z95
 from napari_slmm.core.timing import late_weights
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.observation import resolution
+from napari_slmm.pvc.compartments import SHELLS
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.uncertainty import Noise
 from napari_slmm.unmixing.auto.detection import Patches, flow_uncertainty
 
 COLUMNS = ("lesion", "outlined", "x", "y", "z", "volume_ml", "binding_ml")
 EXCESS_COLUMNS = ("excess", "excess_se", "excess_low", "excess_high", "binds")
-# Untested, a lesion binds if its confidence interval lies above this excess, or if this many mL of
-# it do.
-_NEGLIGIBLE = 0.02
-_PART_ML = 2.0
-# The fraction of the excess that is uncertain: anywhere, and of what the blur takes from a lesion.
-_ALWAYS = 0.04
-_OF_LOSS = 0.35
+AROUND_COLUMNS = ("around_ml", "around_excess", "around_excess_low", "around_excess_high")
 # In mm: without a map of the excess, health is the tissue within about this distance.
 _AROUND_MM = 25.0
 
 
 @dataclass(frozen=True, eq=False)
 class Lesion:
-    """Its packed `voxels`, and its row of the table."""
+    """Its packed `voxels`, its row of the table, and the columns of the binding `around` it."""
 
     voxels: np.ndarray
     row: dict[str, Any]
+    around: dict[str, float]
 
 
 def find_lesions(result: Result) -> list[Lesion]:
-    """Each part of the lesion mask, then each cluster of binding outside it; the largest first.
-
-    Binding that only fringes a lesion mask counts in that lesion's volume of binding.
-    """
+    """Each part of the lesion mask, then each patch of binding of its own; the largest first."""
     model, grid = model_of(result), result.grid
-    domain, binds = model.domain, model.sharp[0] >= 0.5
-    lesion_mask = np.zeros(domain.size, bool) if result.roi is None else model.pack(result.roi)
-    outlined = lesion_mask_parts(result)
-    judge = _ExcessTest(result, lesion_mask | binds)
-    found, fringes = _clusters(domain, binds & ~lesion_mask, outlined, judge.width)
-    passed = None if result.binds is None else model.pack(result.binds)
-    places, lesions = np.flatnonzero(domain.mask), []
+    domain, specific = model.domain, model.sharp[0]
+    outlined = [] if result.roi is None else lesion_mask_parts(domain, grid.to_stack(result.roi))
+    is_marked = np.zeros(domain.size, bool) if result.roi is None else model.pack(result.roi)
+    judge = _ExcessTest(result, is_marked | (specific >= 0.5))
+    found, rings = _assigned(domain, _patches(result, is_marked, judge.width), outlined)
+    lesions = []
     for number, voxels in enumerate([*outlined, *found], 1):
-        middle = np.mean(np.unravel_index(places[voxels], domain.mask.shape), axis=1)[::-1]
-        within_ml = np.count_nonzero(binds[voxels]) * grid.voxel_ml
-        binding_ml = float(within_ml + fringes[number] * grid.voxel_ml)
-        centre = apply_affine(grid.canonical.affine, middle).round(1).tolist()
-        facts = (number, number <= len(outlined), *centre, len(voxels) * grid.voxel_ml, binding_ml)
-        excess, error = judge.excess_in(voxels)
-        low, high = excess - Z95 * error, excess + Z95 * error
-        verdict = (excess, error, low, high, _binds(passed, voxels, low, within_ml))
+        is_outlined = number <= len(outlined)
+        ring = rings[number - 1] if is_outlined else voxels[:0]
+        within_ml, around_ml = (
+            np.sum(specific[one] >= 0.5) * grid.voxel_ml for one in (voxels, ring)
+        )
+        excess = judge.of_lesion_mask(voxels) if is_outlined else judge.of_patch(voxels)
+        verdict = (
+            excess.value,
+            excess.standard_error,
+            *excess.interval(judge.sds),
+            excess.binds(judge.sds),
+        )
+        row = placed(number, is_outlined, voxels, domain, grid) | {
+            "binding_ml": float(within_ml + around_ml)
+        }
+        around = dict.fromkeys(AROUND_COLUMNS, np.nan) | {"around_ml": float(around_ml)}
+        if around_ml:
+            excess = judge.of_patch(ring[specific[ring] >= 0.5])
+            around |= zip(
+                AROUND_COLUMNS[1:], (excess.value, *excess.interval(judge.sds)), strict=True
+            )
         lesions.append(
-            Lesion(voxels, dict(zip((*COLUMNS, *EXCESS_COLUMNS), (*facts, *verdict), strict=True)))
+            Lesion(voxels, row | dict(zip(EXCESS_COLUMNS, verdict, strict=True)), around)
         )
     return lesions
 
 
-def _clusters(
-    domain: Domain, binds: np.ndarray, outlined: list[np.ndarray], width: float
-) -> tuple[list[np.ndarray], Counter[int]]:
-    """The clusters that get a row, and by each lesion mask's number the voxels that fringe it."""
-    owner, clusters = np.zeros(domain.size, int), []
-    for number, voxels in enumerate(outlined, 1):
-        owner[voxels] = number
-    fringes: Counter[int] = Counter()
-    blurred_into = domain.within_blur_of(owner > 0, width / 2)
-    # Islands that the PSF cannot tell apart are one cluster.
-    joined = domain.clusters(domain.within_blur_of(binds, width / 2))
-    for voxels in _parts(joined * binds):
-        is_small = len(voxels) * np.prod(domain.spacing) / 1000 < _PART_ML
-        touched = np.bincount(owner[joined == joined[voxels[0]]])[1:]
-        if touched.any() and (is_small or blurred_into[voxels].mean() > 0.9):
-            fringes[int(touched.argmax()) + 1] += len(voxels)
-        else:
-            clusters.append(voxels)
-    return clusters, fringes
+def placed(
+    number: int, is_outlined: bool, voxels: np.ndarray, domain: Domain, grid: Grid
+) -> dict[str, Any]:
+    """The columns that say where a lesion lies, and how large it is."""
+    middle = domain.indices(voxels).mean(axis=0)[::-1]
+    centre = apply_affine(grid.canonical.affine, middle).round(1).tolist()
+    return dict(
+        zip(COLUMNS, (number, is_outlined, *centre, len(voxels) * grid.voxel_ml), strict=False)
+    )
 
 
-def lesion_mask_parts(result: Result) -> list[np.ndarray]:
-    """The packed voxels of each, the largest first. A sulcus or a fluid core splits no lesion."""
-    from scipy import ndimage
+def lesion_mask_parts(domain: Domain, drawn: np.ndarray) -> list[np.ndarray]:
+    """The packed voxels of each part of a (z, y, x) mask, the largest first.
 
-    if result.roi is None:
-        return []
-    drawn = result.grid.to_stack(result.roi)
-    return _parts(model_of(result).domain.pack(ndimage.label(drawn, np.ones((3, 3, 3)))[0]))
+    A sulcus or a fluid core splits no lesion.
+    """
+    return _parts(domain.pack(ndimage.label(drawn, np.ones((3, 3, 3)))[0]))
 
 
 def _parts(numbers: np.ndarray) -> list[np.ndarray]:
@@ -103,11 +98,48 @@ def _parts(numbers: np.ndarray) -> list[np.ndarray]:
     return sorted(parts, key=len, reverse=True)
 
 
-def _binds(passed: np.ndarray | None, voxels: np.ndarray, low: float, within_ml: float) -> bool:
-    """By the run's test. Without one: by the confidence interval, or by a part that binds."""
-    if passed is not None:
-        return bool(passed[voxels].any())
-    return bool(low > _NEGLIGIBLE or within_ml >= _PART_ML)
+def _patches(result: Result, is_marked: np.ndarray, width: float) -> list[np.ndarray]:
+    """The binding outside the lesion masks: of each patch, what has half of its highest a1."""
+    model = model_of(result)
+    domain, specific = model.domain, model.sharp[0]
+    # Islands that the PSF cannot tell apart are one patch.
+    reach = domain.within_blur_of(specific >= 0.5, width / 2)
+    if result.binds is not None:
+        reach |= model.pack(result.binds)
+    patches = []
+    for voxels in _parts(domain.clusters(reach, by_corners=True)):
+        least = specific[voxels].max() / 2
+        own = voxels[(specific[voxels] >= max(least, 1e-3)) & ~is_marked[voxels]]
+        patches += [own] if own.size else []
+    return sorted(patches, key=len, reverse=True)
+
+
+def _assigned(
+    domain: Domain, patches: list[np.ndarray], outlined: list[np.ndarray]
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The patches that stand alone, and the voxels of the others around each lesion mask.
+
+    A patch belongs to the lesions if most of it lies within their shells. Binding throughout the
+    cortex does not, though it may touch one.
+    """
+    if not (patches and outlined):
+        return patches, [voxels[:0] for voxels in outlined]
+    owner, around = np.zeros((2, domain.size), np.int32)
+    for number, voxels in enumerate(outlined, 1):
+        owner[voxels] = number
+    image = domain.unpack(owner)[domain.box]
+    distance, nearest = ndimage.distance_transform_edt(
+        image == 0, domain.spacing, return_indices=True
+    )
+    inside = domain.mask[domain.box]
+    distance, owner, alone = distance[inside], image[*nearest[:, inside]], []
+    for voxels in patches:
+        if np.median(distance[voxels]) <= SHELLS[-1]:
+            around[voxels] = owner[voxels]
+        else:
+            alone.append(voxels)
+    rings = {int(around[voxels[0]]): voxels for voxels in _parts(around)}
+    return alone, [rings.get(n, voxels[:0]) for n, voxels in enumerate(outlined, 1)]
 
 
 class _ExcessTest:
@@ -134,10 +166,19 @@ class _ExcessTest:
             noise=noise.in_mean(late, 1),
             correlation=noise.correlation,
         )
+        self.sds = sds_for(rate) if (rate := result.settings.false_call_rate) else Z95
+        tests, places = result.figures.lesion_tests, np.flatnonzero(domain.mask)
+        at = np.searchsorted(places, list(map(int, tests)))
+        self._of_the_run = {
+            int(voxel): Excess(*one) for voxel, one in zip(at, tests.values(), strict=True)
+        }
 
-    def excess_in(self, voxels: np.ndarray) -> tuple[float, float]:
-        """The excess of the voxels' summed uptake, and its standard error."""
-        (excess, in_health), flow = self._patches.excess_in(voxels), self._flow[voxels]
+    def of_patch(self, voxels: np.ndarray) -> Excess:
+        flow = self._flow[voxels]
         of_flow = flow_uncertainty(flow[flow > 0]).mean() if flow.any() else 0
-        of_blur = excess * np.hypot(_ALWAYS, _OF_LOSS * (1 - self._patches.kept_by(voxels)))
-        return excess, float(np.linalg.norm([in_health, of_flow, of_blur]))
+        return self._patches.excess_in(voxels, float(of_flow))
+
+    def of_lesion_mask(self, voxels: np.ndarray) -> Excess:
+        """As the run tested it, so that the row and the maps agree."""
+        tested = voxels[np.isin(voxels, list(self._of_the_run))]
+        return self._of_the_run[int(tested[0])] if len(tested) == 1 else self.of_patch(voxels)

@@ -64,7 +64,9 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
 def _drawn(
     result: Result, matter: np.ndarray, shells: Sequence[float], messages: Messages
 ) -> list[Zone]:
-    if result.roi is None or not (lesions := lesion_mask_parts(result)):
+    if result.roi is None or not (
+        lesions := lesion_mask_parts(model_of(result).domain, result.grid.to_stack(result.roi))
+    ):
         return []
     report("Drawing the zones")
     model, marked = model_of(result), result.grid.to_stack(result.roi)

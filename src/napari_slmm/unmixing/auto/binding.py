@@ -40,7 +40,7 @@ class Binding:
     `found` is the TAC of a voxel's `tissue`, of which gray and white have the abundances `kinds`,
     and `expected` the same in health. `flow` is over that healthy TAC's, and `relative_flow`
     over the whole brain's usual one for those abundances. `excess` is the late uptake over the
-    healthy one at the voxel's flow, less one, and `spread` is its SD in health. `flow_model` is the
+    healthy one at the voxel's flow, less one. `flow_model` is the
     prior on the tracer's rates.
     """
 
@@ -52,9 +52,16 @@ class Binding:
     flow: np.ndarray
     relative_flow: np.ndarray
     excess: np.ndarray
-    spread: np.ndarray
+    evidence: Evidence
     flow_model: FlowModel
+    lesion_masks: list[np.ndarray]
+    """The voxels of tissue in each."""
     binds: np.ndarray
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The SD of the excess in health."""
+        return self.evidence.spread
 
     @property
     def is_tissue(self) -> np.ndarray:
@@ -82,7 +89,7 @@ def judge_binding(
         health = health.apart_from(head, problem, fit, binding.binds, judge.clear(binding))
         if health is not binding.health:
             binding = judge.against(health)
-    return judge.without_drift(binding)
+    return judge.with_drift(binding)
 
 
 class _BindingTest:
@@ -106,8 +113,8 @@ class _BindingTest:
         self._found = mixed(problem.tacs, fit.deviations, self._kinds)
         self._unmarked = ~head.domain.within_blur_of(head.lesion_mask, self._width / 2)
         self._typical = self._unmarked & (abundances > _MOSTLY)
-        self._outlines = [voxels[self.is_tissue[voxels]] for voxels in head.lesion_masks]
-        self._outlines = [voxels for voxels in self._outlines if voxels.size]
+        self._lesion_masks = [voxels[self.is_tissue[voxels]] for voxels in head.lesion_masks]
+        self._lesion_masks = [voxels for voxels in self._lesion_masks if voxels.size]
 
     def usual_health(self) -> Health:
         health = Health.of(self._problem, self._fit, self._typical, self._late, self._inflow)
@@ -121,10 +128,10 @@ class _BindingTest:
             fitted_to(
                 usual, self._observation, self._found[:, at], expected[:, at], self._tissue[at]
             )
-            for at in self._outlines
+            for at in self._lesion_masks
         ]
         flow, level, uncertainty = np.zeros((3, len(self._tissue)), np.float32)
-        for model, at in zip(models, [slice(None), *self._outlines], strict=True):
+        for model, at in zip(models, [slice(None), *self._lesion_masks], strict=True):
             flow[at] = model.rates(self._found[:, at], expected[:, at])[0]
             level[at] = model.late_uptake(expected[:, at], flow[at])
             uncertainty[at] = model.uncertainty(sample(expected[:, at]).mean(axis=1), flow[at])
@@ -134,7 +141,6 @@ class _BindingTest:
         beside = np.hypot(self._in_blood(), self._beside_nuclei(level)) / level
         uncertainty = np.hypot(np.hypot(uncertainty, flow_uncertainty(flow)), beside)
         evidence = self._evidence(health, excess, flow, level, uncertainty)
-        binds = find_binding(self._test, evidence, self._outlines, self._tissue >= 0.5)
         usual_inflow = np.maximum(combine(self._inflow @ health.tacs, self._kinds), 1e-20)
         regional_flow = np.maximum(combine(self._inflow, expected), 0) / usual_inflow
         return Binding(
@@ -146,9 +152,10 @@ class _BindingTest:
             flow=flow,
             relative_flow=np.where(self.is_tissue, flow * regional_flow, 0),
             excess=excess,
-            spread=evidence.spread,
+            evidence=evidence,
             flow_model=usual,
-            binds=binds & self.is_tissue,
+            lesion_masks=self._lesion_masks,
+            binds=self._binds(evidence),
         )
 
     def _evidence(
@@ -203,9 +210,20 @@ class _BindingTest:
         is_usual = np.abs(binding.excess) < 4 * np.maximum(binding.spread, 0.05)
         return self._unmarked & self.is_tissue & ~binding.binds & is_usual
 
-    def without_drift(self, binding: Binding) -> Binding:
+    def with_drift(self, binding: Binding) -> Binding:
+        """Judged again, against the level of the tissue nearby that has turned out healthy."""
         clear = self._tissue * self.clear(binding)
         total, around = self._head.domain.blur(np.array([binding.excess * clear, clear]), _DRIFT_MM)
         drift = 1 + total / (around + np.float32(_LEAST_AROUND))
-        excess = ((1 + binding.excess) / drift - 1) * self.is_tissue
-        return replace(binding, expected=binding.expected * drift, excess=excess)
+        evidence = replace(binding.evidence, drift=drift)
+        return replace(
+            binding,
+            expected=binding.expected * drift,
+            excess=((1 + binding.excess) / drift - 1) * self.is_tissue,
+            evidence=evidence,
+            binds=self._binds(evidence) if self._lesion_masks else binding.binds,
+        )
+
+    def _binds(self, evidence: Evidence) -> np.ndarray:
+        searched = self._tissue >= 0.5
+        return find_binding(self._test, evidence, self._lesion_masks, searched) & self.is_tissue

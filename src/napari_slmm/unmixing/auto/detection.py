@@ -11,8 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
+from napari_slmm.core.excess import Excess, sds_for
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.noise import robust_sd, sample
 
@@ -21,6 +22,12 @@ UNEVEN = 0.02
 # Of a relative change in flow, this fraction may show as excess: no tracer follows its model
 # exactly.
 _FLOW_LEAK = 0.07
+
+
+# The fraction of an excess that is uncertain: in any patch, for the PSF's 4 %, and of what the blur
+# takes from it. With these, intervals hold on the simulated heads of development.
+_OF_ANY_EXCESS = 0.04
+_OF_LOSS = 0.35
 
 
 def flow_uncertainty(flow: np.ndarray) -> np.ndarray:
@@ -70,20 +77,28 @@ class Patches:
         faces = np.sum((len(voxels) - inside) / np.repeat(self.domain.spacing, 2))
         return float(np.exp(-0.2 * self.width * faces / len(voxels)))
 
-    def excess_in(self, voxels: np.ndarray) -> tuple[float, float]:
-        """The excess of the voxels' summed uptake, and its SD in healthy patches of that size."""
+    def excess_in(self, voxels: np.ndarray, uncertainty: float, drift: float = 1.0) -> Excess:
+        """That of the voxels' summed uptake, where health lies at `drift` times its usual level.
+
+        `uncertainty` is the SD that their flow and blood add to that of healthy patches.
+        """
         domain, expected = self.domain, float(self._expected[voxels].mean(dtype=float))
         if not expected > 0:
-            return np.nan, np.nan
+            return Excess(np.nan, np.nan, np.nan)
         across = domain.mean_spacing * len(voxels) ** (1 / domain.long_axes.sum())
+        kept = self.kept_by(voxels)
         terms = (
             # The fit undoes about half of the loss to the blur, and raises the noise with it.
-            self.noise_in(len(voxels)) / expected / np.sqrt(self.kept_by(voxels)),
+            self.noise_in(len(voxels)) / expected / np.sqrt(kept),
             self._healthy_spread(self.width * min(2 ** round(np.log2(across / self.width)), 4)),
             UNEVEN,
+            uncertainty,
         )
-        excess = float(self._uptake[voxels].mean(dtype=float)) / expected - 1
-        return excess, float(np.linalg.norm(terms))
+        return Excess(
+            float(self._uptake[voxels].mean(dtype=float)) / (drift * expected) - 1,
+            float(np.linalg.norm(terms)),
+            float(np.hypot(_OF_ANY_EXCESS, _OF_LOSS * (1 - kept))),
+        )
 
 
 HEALTHY_SDS = 3.0
@@ -106,7 +121,7 @@ class Test:
     @property
     def whole_sds(self) -> float:
         """The z for a lesion mask as a whole, which gets half of the rate."""
-        return float(-ndtri(self.rate / 2))
+        return sds_for(self.rate)
 
     def spot_sds(self, tries: float) -> float:
         """The z for each of so many spots, which share the other half."""
@@ -126,6 +141,12 @@ class Evidence:
     spread: np.ndarray
     uncertainty: np.ndarray
     level: np.ndarray
+    drift: np.ndarray | None = None
+    """The healthy level nearby over its region's, once it is known where tissue is healthy."""
+
+    def excess_in(self, voxels: np.ndarray) -> Excess:
+        drift = 1.0 if self.drift is None else float(self.drift[voxels].mean())
+        return self.patches.excess_in(voxels, float(self.uncertainty[voxels].mean()), drift)
 
 
 def find_binding(
@@ -145,16 +166,14 @@ def find_binding(
     seeds = scores > (test.unmarked_sds or test.spot_sds(searched.sum() / per_try))
     allowed = np.ones(domain.size, bool)
     for voxels in lesion_masks:
-        excess, error = patches.excess_in(voxels)
-        error = np.hypot(error, uncertainty[voxels].mean())
+        excess = evidence.excess_in(voxels)
         # The fit gives a whole lesion mask one offset, whose error its spots have in common.
-        needed = test.spot_sds(len(voxels) / per_try) * np.hypot(sds[voxels], error)
-        seeds[voxels] = (excess > test.whole_sds * error) | (heights[voxels] > needed)
+        needed = test.spot_sds(len(voxels) / per_try) * np.hypot(sds[voxels], excess.healthy_sd)
+        seeds[voxels] = excess.binds(test.whole_sds) | (heights[voxels] > needed)
         # One that is smaller than the PSF goes with the tissue around it.
         allowed[voxels] = seeds[voxels].any() or len(voxels) < per_try
     for voxels in _rings(domain, lesion_masks, searched):
-        excess, error = patches.excess_in(voxels)
-        if excess > test.whole_sds * np.hypot(error, uncertainty[voxels].mean()):
+        if evidence.excess_in(voxels).binds(test.whole_sds):
             seeds[voxels] |= scores[voxels] > HEALTHY_SDS
     if not seeds.any():
         return seeds

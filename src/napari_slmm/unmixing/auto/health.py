@@ -10,6 +10,7 @@ from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.priors import GRAY
 from napari_slmm.unmixing.auto.varying import Fit, Problem
+from scipy.special import ndtr, stdtrit
 
 MORE_BOUND = 0.25
 """Where most gray matter binds, tissue that keeps this much more than the rest is not healthy."""
@@ -22,8 +23,11 @@ _LEAST_REFERENCE = 0.04
 # In setting a region's level, a voxel that binds counts, with this weight, as its tissue's usual
 # level.
 _VOTE = 0.05
-# In SDs among the regions: what a region has beyond this is not taken for healthy.
-_BRIGHTEST = 4.4
+# In SDs of gray matter's uptake: no healthy region lies further from the usual level. A normal
+# distribution puts one of a hundred regions beyond this in one scan of a thousand.
+_FURTHEST = 4.4
+# However few the regions are, one with more than this many times the usual uptake stands out.
+_ORDINARY = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +63,9 @@ class Health:
             # An infarct is low too, but has lost its inflow as well.
             higher = (late @ most) / max(late @ least, 1e-30)
             keeps_more = higher * (inflow @ least) > (1 + MORE_BOUND) * (inflow @ most)
-            is_reference = higher > 1 + 2 * _WINDOW and keeps_more and low.mean() > _LEAST_REFERENCE
-            if kind == GRAY and is_reference and _lie_apart(uptake, late @ least, late @ most):
+            # Healthy regions differ too, so it must lie beyond what their own spread explains.
+            stands_apart = higher > np.exp(_FURTHEST * _relative_sd(uptake))
+            if kind == GRAY and keeps_more and stands_apart and low.mean() > _LEAST_REFERENCE:
                 most, is_widespread = least, True
             healthy[:, kind] = most
             regional[kind] -= regional[kind][:, some[usual]].mean(axis=1, keepdims=True)
@@ -77,11 +82,8 @@ class Health:
         uptakes = (head.regions.healthy_tacs @ frames)[
             (compartments.tissue == GRAY_COMPARTMENT) & (compartments.zone == 0)
         ]
-        spread = float(robust_sd(np.log(uptakes[uptakes > 0]))) if (uptakes > 0).any() else 0
         usual = late @ self.tacs
-        room = np.maximum(usual.max() * np.exp(_BRIGHTEST * spread) - usual, 1e-20).astype(
-            np.float32
-        )
+        room = np.maximum(usual.max() * _widest_ratio(uptakes) - usual, 1e-20).astype(np.float32)
         regional = [
             own * (most / np.maximum(combine(late[: len(own)], own), most))
             for own, most in zip(self.regional, room, strict=True)
@@ -125,7 +127,17 @@ def _around_mode(values: np.ndarray, level: float) -> np.ndarray:
     return near
 
 
-def _lie_apart(values: np.ndarray, low: float, high: float) -> bool:
-    """Whether the values thin out between two modes. Otherwise the lower is only a tail."""
-    counts = [np.sum(np.abs(values - at) < _WINDOW / 2 * low) for at in np.linspace(low, high, 5)]
-    return min(counts[1:]) < counts[0]
+def _relative_sd(uptakes: np.ndarray) -> float:
+    positive = uptakes[uptakes > 0]
+    return float(robust_sd(np.log(positive))) if positive.size else 0.0
+
+
+def _widest_ratio(uptakes: np.ndarray) -> float:
+    """Of a healthy region's uptake to the usual one, from those of all regions.
+
+    A few regions may agree by chance, so their spread counts as in Student's t.
+    """
+    spread = _relative_sd(uptakes)
+    # Left and right are alike, and a median deviation has 37 % of the efficiency of an SD.
+    sds = -stdtrit(max(0.37 * len(uptakes) / 2, 1), ndtr(-_FURTHEST))
+    return float(np.exp(max(_FURTHEST * spread, min(sds * spread, np.log(_ORDINARY)))))

@@ -1,5 +1,7 @@
 """The auto preset: fit the head, test where it binds, and fit SLMM's a1 and B there."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from napari_slmm.core.basis import Basis
@@ -108,10 +110,17 @@ def solve_auto(
         variation_curves=directions,
         variation=image - named,
     )
+    places = np.flatnonzero(head.domain.mask)
     figures = FitFigures(
         healthy_spread=binding.gray_spread,
         binding_is_widespread=binding.health.is_widespread,
         basis_misfit=misfit,
         flow_contrast=binding.flow_model.contrast(binding.health.tacs[:, GRAY]),
+        lesion_tests={
+            str(places[voxels[binding.tissue[voxels].argmax()]]): list(
+                astuple(binding.evidence.excess_in(voxels))
+            )
+            for voxels in binding.lesion_masks
+        },
     )
     return estimate, basis, figures
