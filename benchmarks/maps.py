@@ -1,19 +1,24 @@
 """The maps, and PVC under any atlas: python benchmarks/maps.py PART."""
 
 import warnings
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 import peers
 from measuring import chosen_part, show
+from public_data import needed
 from simulated import twin_scoring as scoring
-from twin_family import DEVELOPMENT, REPORT, cached, load_twin
+from simulated.brushes import brushes, variability_under
+from twin_family import DEVELOPMENT, REPORT, Spec, cached, load_twin
 from twins import FIRST_LESION, STATED
 
 import napari_slmm as slmm
 
 # In mm: the smoothing that gives RBV's DVR about its least error.
 RBV_SMOOTHING = 6.0
+# Air, skull, the CSF around the brain, and the rest of the head.
+BEYOND_THE_BRAIN = (130, 165, 257, 258)
 CEREBELLUM = {"reference_labels": scoring.CEREBELLAR_CORTEX}
 
 
@@ -45,8 +50,6 @@ def map_figures(spec, twin, found):
         figures["where it binds"] = ours[around].mean() / true[around].mean() - 1
         figures["RBV's there"] = theirs[around].mean() / true[around].mean() - 1
         figures["coverage there"] = np.mean((np.abs(ours - true) <= 1.96 * errors)[around | inside])
-    if getattr(found, "dvr_tissue", None) is None:
-        return figures
     of_tissue = found.dvr_tissue[truth.brain]
     is_clear = truth.fractions.max(axis=0) > 0.7
     figures["tissue map's median error"] = np.median(np.abs(of_tissue / true_tissue - 1)[is_clear])
@@ -81,7 +84,61 @@ def dvr(development):
         show(str(spec), ", ".join(f"{name} {value:.3f}" for name, value in figures.items()))
 
 
+def brush(development):
+    """A territory with one flow and one binding, under four masks."""
+    spec = Spec("sub-002" if development else "sub-018", "TSPO", "ischemia", "usual", 0)
+    twin = load_twin(replace(spec, seed=30 if development else 230))
+    for name, painted in brushes(twin).items():
+        show(name, "a1 {:.2f}, B {:.2f}, step {:.2f}".format(*variability_under(twin, painted)))
+
+
+def atlases(development):
+    """The RMS error of the regions, with a gtmseg and with the same labels as an aparc+aseg."""
+    for spec in (DEVELOPMENT if development else REPORT)[:2]:
+        twin = load_twin(spec)
+        labels, true = twin.labels.data, scoring.logan(twin, twin.regions, twin.regions)
+        plain = replace(twin.labels, data=labels * ~np.isin(labels, BEYOND_THE_BRAIN))
+        for name, atlas in (("gtmseg", twin.labels), ("aparc+aseg", plain)):
+            found = slmm.quantify(twin.scan, pvc="gtm", atlas=atlas, fwhm=STATED, **CEREBELLUM)
+            values = {row["label"]: row["dvr"] for row in found.regions}
+            score = scoring.Score.of(scoring.scored_labels(twin), true, values)
+            show(f"{spec}, {name}", f"{score.rms:.1%}, in the cortex {score.cortex_bias:+.1%}")
+
+
+def static(development):
+    """SUVR from the mean of the last third of the scan, as one image without timing."""
+    specs = DEVELOPMENT if development else REPORT
+    for spec in (*specs[:2], *specs[10:12]):
+        twin = load_twin(spec)
+        timing = twin.scan.timing
+        weights = timing.frame_duration * (timing.frame_mid > 2 / 3 * timing.frame_end[-1])
+        image = twin.scan.data @ (weights / weights.sum()).astype(np.float32)
+        scan = slmm.Scan(image[..., None], twin.scan.affine)
+        reference = scoring.logan_model(twin, twin.regions).reference @ weights
+        true = {label: tac @ weights / reference for label, tac in twin.regions.items()}
+        cells = []
+        for pvc in ("none", "gtm", "slmm"):
+            analysis = slmm.analyse(
+                scan, roi=twin.outline, anatomy=twin.labels, pvc=pvc, **CEREBELLUM
+            )
+            rows = analysis.quantities.regions
+            values = ({row["label"]: row[key] for row in rows} for key in ("dvr", "dvr_se"))
+            score = scoring.Score.of(scoring.scored_labels(twin), true, *values)
+            cells.append(f"{pvc} {score.rms:.1%}")
+        show(str(spec), f"{', '.join(cells)}; {score.coverage:.0%} hold; {analysis.warnings}")
+
+
+def spheres(development):
+    """Two real scans of a NEMA phantom, whose six spheres hold about 10 times the background."""
+    for number in (1, 2):
+        scan, labels = (needed(f"nema/{name}{number}.nii.gz") for name in ("pet", "labels"))
+        for pvc in ("none", "gtm", "slmm"):
+            rows = slmm.quantify(scan, atlas=labels, reference_labels=[1], pvc=pvc).regions
+            values = [f"{row['dvr']:.2f}" for row in rows if 2 <= row["label"] <= 7]
+            show(f"Scan {number}, {pvc}", " | ".join(values))
+
+
 if __name__ == "__main__":
-    part, development = chosen_part(__doc__, dvr)
+    part, development = chosen_part(__doc__, dvr, brush, atlases, static, spheres)
     warnings.simplefilter("ignore")
     part(development)

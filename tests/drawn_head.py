@@ -62,3 +62,9 @@ def twin_recipe(k3_sd=0.35, **changes):
 def t1_of(labels):
     kinds = [np.isin(labels.data, one) for one in ([2, 41, 174], [0], [24, 257, 4, 43, 165])]
     return replace(labels, data=np.select(kinds, [1, 0, 0.2], 0.65).astype("f4"), name="t1")
+
+
+def late_frames(scan, count):
+    """As a static scan would have them, with no trace of the earlier ones."""
+    timing = slmm.Timing(scan.timing.frame_start[-count:], scan.timing.frame_duration[-count:])
+    return replace(scan, data=scan.data[..., -count:], timing=timing)

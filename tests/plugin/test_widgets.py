@@ -153,10 +153,10 @@ def test_paint_saves_onto_its_source(user, tmp_path):
 
 def test_bad_input_is_explained(user, on_disk, tmp_path):
     dock = user.dock("SLMM unmixing")
-    assert "Open a dynamic" in user.press(dock, dock.run)
+    assert "Open a PET scan" in user.press(dock, dock.run)
     user.viewer.add_image(np.ones((4, 5, 6)), name="<b>T1")
     assert not dock.message.text()
-    assert "&lt;b&gt;T1&#x27; is a static image" in user.press(dock, dock.run)
+    assert "&lt;b&gt;T1&#x27; is a static one" in user.press(dock, dock.run)
     user.open(on_disk / "pet.nii.gz")
     user.viewer.add_labels(np.zeros((4, 5, 6), np.uint8), name="lesion")
     assert "is empty" in user.press(dock, dock.run)

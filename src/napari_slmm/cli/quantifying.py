@@ -11,7 +11,7 @@ from napari_slmm.cli import options as o
 from napari_slmm.cli.console import print_table, progress_bar, say
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.option import files_named
-from napari_slmm.core.options import INPUT_OPTIONS, QUANTIFY_OPTIONS, QuantifyOptions
+from napari_slmm.core.options import INPUT_OPTIONS, QUANTIFY_OPTIONS
 
 if TYPE_CHECKING:
     from napari_slmm.quantification.quantities import Quantities
@@ -22,7 +22,10 @@ def quantify(
     out: Annotated[Path, Option(metavar="DIR", help="For the maps and tables.")],
     result: Annotated[
         Path | None,
-        Argument(metavar="[RESULT|PET]", help="A result folder. With gtm or none, also a scan."),
+        Argument(
+            metavar="[RESULT|PET]",
+            help="A result folder. For SUVR, or with gtm or none, also a scan.",
+        ),
     ] = None,
     curves: Annotated[
         Path | None,
@@ -50,7 +53,7 @@ def quantify(
     check_outputs([out / name for name in QUANTITY_FILES], read, overwrite=True)
     with progress_bar():
         if result:
-            quantities = slmm.quantify(_source(result, given, timing, pet), **given)
+            quantities = slmm.quantify(_source(result, timing, pet), **given)
         elif pet or mri or any(QUANTIFY_OPTIONS[name].needs_images for name in given):
             raise InputError("A table of TACs has no images. Give only the model's options.")
         else:
@@ -75,19 +78,14 @@ def _of_table(table: Path, timing: str | None, given: dict[str, Any]) -> "Quanti
     return slmm.quantify_curves(table, timing=frames, **given)
 
 
-def _source(
-    path: Path, choices: dict[str, Any], timing: str | None, pet: Path | None
-) -> "slmm.Result | slmm.Scan":
+def _source(path: Path, timing: str | None, pet: Path | None) -> "slmm.Result | slmm.Scan":
     from napari_slmm.io.loading import read_pet
     from napari_slmm.io.saved.result_folder import is_result
-    from napari_slmm.quantification.pvc import chosen_pvc
 
-    if not chosen_pvc(QuantifyOptions(**choices)).needs_unmixing and not is_result(path):
+    if path.exists() and not is_result(path):
         if pet:
             raise InputError(f"--pet goes with a result folder, and {path} is none.")
         return read_pet(path, timing)
-    if path.is_file() and not is_result(path):
-        raise InputError(f"{path} is not a result folder. A scan needs --pvc gtm or --pvc none.")
     result = slmm.load_result(path)
     if timing:
         raise InputError("A result keeps its own frames. --timing goes with a scan or --curves.")

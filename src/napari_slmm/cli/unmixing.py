@@ -77,7 +77,7 @@ def analyse(
     """Go from a subject's files to maps, tables and a report.
 
     It realigns, registers and segments as the inputs need, unmixes and quantifies. The reference
-    region is the cerebellar cortex if the atlas has one.
+    region is the cerebellar cortex if the atlas has one. A static scan gives its SUVR.
     """
     from napari_slmm.pipeline.analysis import run
 
@@ -88,7 +88,7 @@ def analyse(
         analysis = run(plan, out, overwrite=overwrite)
     assert analysis.quantities is not None
     warn_all(analysis.warnings)
-    for note in dict.fromkeys([*analysis.result.notes, *analysis.quantities.notes]):
+    for note in analysis.notes:
         say(f"Note: {note}")
     print_findings(analysis.quantities)
     print(f"Saved in {out}")
@@ -114,6 +114,7 @@ def unmix(
     )
     with progress_bar():
         result = run(plan, out, overwrite=overwrite).result
+    assert result is not None
     warn_all(result.warnings)
     for note in result.notes:
         say(f"Note: {note}")

@@ -168,7 +168,7 @@ class QuantifyOptions:
         help="The kinetic model. With a reference region: logan, srtm2, mrtm2 or suvr. With "
         "blood: ma1, 1tcm, 2tcm, logan-plasma or patlak.",
         takes="str",
-        default="logan, or ma1 with blood",
+        default="logan; ma1 with blood; suvr for a static scan",
         metavar="NAME",
         needs_images=False,
         topic="the model",
@@ -216,7 +216,8 @@ class QuantifyOptions:
     raw: bool = switch(label="Raw", help="The same as a PVC of none.", topic="the PVC")
     fwhm: float | tuple[float, ...] | None = option(
         label="PSF",
-        help="The FWHM of the point spread function for the GTM: one value, or one per axis.",
+        help="The FWHM of the point spread function for the GTM, or for a static scan: one "
+        "value, or one per axis.",
         takes="float or tuple of 3 floats",
         unit="mm",
         default="the result's if that was not assumed, and else measured",

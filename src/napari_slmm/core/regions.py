@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 GRAY, WHITE, OTHER, CAVITY = range(4)
 """A cavity is a part of a lesion that has no uptake. It is brain, but no tissue."""
 TISSUE_NAMES = ("gray", "white", "other")
+MORE_GRAY = 0.1
+"""The fraction of gray matter by which good segmenters differ."""
 COMPARTMENT_FIELDS = ("tissue", "region", "label", "lesion", "zone")
 
 
@@ -38,6 +40,11 @@ class Compartments:
     def sizes(self) -> np.ndarray:
         """In voxels."""
         return np.bincount(self.fractions.indices, self.fractions.data, len(self))
+
+    def matter(self, mask: np.ndarray) -> np.ndarray:
+        """(2, N): the gray and white matter in the voxels of a (z, y, x) mask."""
+        kinds = (self.tissue[:, None] == (GRAY, WHITE)).astype(np.float32)
+        return np.ascontiguousarray((self.fractions @ kinds)[mask.ravel()].T)
 
     def split(self, fractions: "sparse.csr_array", parents: np.ndarray) -> "Compartments":
         """New compartments, each like its parent."""
@@ -79,6 +86,8 @@ class RegionalFit:
     """The matrix by which whatever lies in the MRI's space was moved onto the scan."""
     psf_shape: np.ndarray = field(default_factory=lambda: np.zeros(2))
     """The PSF's fraction of tail, and the change in its variance that goes with that."""
+    gray_change: np.ndarray | None = None
+    """(P, L): the change in the effects if the labels had `MORE_GRAY`, if they tell gray matter."""
     legend: Legend | None = None
 
     @property

@@ -123,6 +123,12 @@ class Scan:
         return None if self.timing is None else self.timing.shifted(-self.injection_start)
 
     @property
+    def is_static(self) -> bool:
+        """Whether it has one frame, or only late or long ones, and so shows no kinetics."""
+        timing = self.since_injection
+        return self.n_frames == 1 or (timing is not None and timing.is_static)
+
+    @property
     def past(self) -> History:
         """The history, also of a scan to which nothing has been done."""
         frames = tuple(range(1, self.n_frames + 1))

@@ -11,6 +11,14 @@ from napari_slmm.core.settings import MAX_FRAMES
 
 # Scanners round start times to whole seconds, so frames may seem to overlap by that much.
 _ROUNDING_SECONDS = 1.0
+# A scan that starts more seconds than this after the injection has missed the tracer's
+# delivery, and
+# fewer frames than this cannot follow it.
+_LATEST_START = 180.0
+_FEWEST_FRAMES = 4
+# In seconds: nobody who is after kinetics puts the whole bolus into one frame, and stops so soon.
+_BOLUS = 120.0
+_LONGEST_STATIC = 1800.0
 SECONDS_PER = {
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
@@ -134,10 +142,31 @@ class Timing:
     def shifted(self, seconds: float) -> "Timing":
         return Timing(self.frame_start + seconds, self.frame_duration)
 
+    @property
+    def misses_delivery(self) -> bool:
+        """Whether these frames, counted from the injection, are too late or too few to show it."""
+        return bool(self.frame_start[0] > _LATEST_START or len(self) < _FEWEST_FRAMES)
+
+    @property
+    def is_static(self) -> bool:
+        """Whether they give a ratio, and no kinetics. Static scans often omit the injection."""
+        is_brief = self.frame_duration[0] >= _BOLUS and self.frame_end[-1] <= _LONGEST_STATIC
+        return self.misses_delivery or bool(is_brief)
+
     def matches(self, other: "Timing") -> bool:
         return len(self) == len(other) and np.allclose(
             [self.frame_start, self.frame_duration], [other.frame_start, other.frame_duration]
         )
+
+
+class Untimed(Timing):
+    """Stands for the one frame of a static image whose file does not say when it was taken."""
+
+    def __init__(self) -> None:
+        super().__init__(np.zeros(1), np.ones(1))
+
+    def shifted(self, seconds: float) -> "Timing":
+        return self
 
 
 def frame_weights(timing: Timing | None, n_frames: int) -> np.ndarray:

@@ -50,6 +50,7 @@ _WORKS = {
     "Patlak 1983": f"{_JCBFM} 3:1",
     "Rousset 1998": "J Nucl Med 39:904",
     "Sattarivand 2012": "Phys Med Biol 57:7101",
+    "Thomas 2011": "Eur J Nucl Med Mol Imaging 38:1104",
     "Turkheimer 2007": "J Nucl Med 48:158",
     "Tustison 2010": "IEEE Trans Med Imaging 29:1310",
     "Watabe 2000": f"{_JCBFM} 20:899",

@@ -285,6 +285,13 @@ def compare_with_controls(
         if lacking:
             warnings.append(f"The table lacks a covariate of {listed(sorted(lacking))}.")
         raise InputError(" ".join([str(error), *warnings[:6]])) from None
+    unlike: dict[str, list[str]] = {}
+    for member in members:
+        if how := member.measurement and member.measurement.protocol.other_segmenter(
+            norms.protocol
+        ):
+            unlike.setdefault(how, []).append(member.scan)
+    warnings += [f"{some_of(names)}: {how}" for how, names in unlike.items()]
     scored = []
     for member in members:
         checkpoint()

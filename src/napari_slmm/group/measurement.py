@@ -19,6 +19,7 @@ from napari_slmm.io.saved.result_folder import CLASSES_FILE
 from napari_slmm.io.text import text_of
 from napari_slmm.kinetics.base import KEYS
 from napari_slmm.quantification.files import MANIFEST, saved_tacs
+from napari_slmm.quantification.request import BUILT_IN
 from napari_slmm.quantification.svca import CLASSES, Classes
 from napari_slmm.quantification.zones import NORMAL_WHITE_LABEL
 
@@ -54,6 +55,8 @@ class Protocol:
     reference_ml: float | None
     pvc: str
     uncorrected: str
+    segmenter: str | None = None
+    """Releases up to 0.3 did not record it, and had none of their own."""
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Protocol":
@@ -67,13 +70,17 @@ class Protocol:
             estimated=estimated,
             scan_end=_numbers(record.get("scan_end")),
             reference_ml=_numbers(record["reference_ml"]),
+            segmenter=record.get("segmenter"),
         )
 
     @property
     def record(self) -> dict[str, Any]:
         estimated = self.estimated
         return {
-            **{name: getattr(self, name) for name in (*_PLAIN_FIELDS, "scan_end", "reference_ml")},
+            **{
+                name: getattr(self, name)
+                for name in (*_PLAIN_FIELDS, "scan_end", "reference_ml", "segmenter")
+            },
             **self.options,
             "obtained": None if estimated is None else dict.fromkeys(estimated, Obtained.ESTIMATED),
         }
@@ -91,6 +98,17 @@ class Protocol:
             "PVC": (self.pvc, self.uncorrected) == (other.pvc, other.uncorrected),
         }
         return {name: (self.words[name], other.words[name]) for name in alike if not alike[name]}
+
+    def other_segmenter(self, other: "Protocol") -> str | None:
+        """A sentence, if this scan's anatomy is not made as that of the `other`, the controls."""
+        own, theirs = (one.segmenter or "a given segmentation" for one in (self, other))
+        is_unrecorded = self.segmenter is None or other.segmenter is None
+        if own == theirs or (is_unrecorded and BUILT_IN not in own + theirs):
+            return None
+        return (
+            f"The anatomy is from {own}, and the controls' from {theirs}. Segmenters draw the "
+            "cortex thicker or thinner, which moves its values by up to 10 %, and so its z scores."
+        )
 
     @property
     def words(self) -> dict[str, str]:

@@ -17,8 +17,6 @@ from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
 
-# A scan that starts more seconds than this after the injection has missed the tracer's delivery.
-_LATEST_START = 180.0
 _BLOCK = 8192
 
 
@@ -151,7 +149,7 @@ class KineticModel(ABC):
 
     @property
     def has_delivery(self) -> bool:
-        return bool(self.timing.frame_start[0] <= _LATEST_START and len(self.timing) >= 4)
+        return not self.timing.misses_delivery
 
     def _require_delivery(self, instead: str) -> None:
         if not self.has_delivery:

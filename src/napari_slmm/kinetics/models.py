@@ -60,10 +60,14 @@ class ModelChoice:
     blood_column: str | None
 
     @classmethod
-    def of(cls, asked: QuantifyOptions) -> "ModelChoice":
+    def of(cls, asked: QuantifyOptions, *, is_static: bool = False) -> "ModelChoice":
+        """Whether the scan `is_static` decides the model, if none was asked for."""
         has_blood = asked.blood is not None
-        model = chosen_model(asked.model or usual_model(has_blood=has_blood), has_blood=has_blood)
         given = {name: value for name, value in given_in(asked).items() if name in MODEL_OPTIONS}
+        usual = usual_model(
+            has_blood=has_blood, is_static=is_static and set(given) <= set(Suvr.options)
+        )
+        model = chosen_model(asked.model or usual, has_blood=has_blood)
         for name in given:
             if name not in model.options:
                 owners = " or ".join(one.name for one in MODELS.values() if name in one.options)
@@ -108,5 +112,5 @@ class ModelChoice:
         return found
 
 
-def usual_model(*, has_blood: bool) -> str:
-    return Ma1.name if has_blood else Logan.name
+def usual_model(*, has_blood: bool, is_static: bool = False) -> str:
+    return Ma1.name if has_blood else Suvr.name if is_static else Logan.name

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.timing import Untimed
 from napari_slmm.kinetics.base import SUVR, Diagram
 from napari_slmm.kinetics.reference import ReferenceModel
 
@@ -21,8 +22,14 @@ class Suvr(ReferenceModel):
     window: tuple[float, float] | None = None
 
     def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
+        if isinstance(self.timing, Untimed):
+            if self.window:
+                raise InputError("The image has no frame timing, so no window can be chosen in it.")
+            return self
         start, end = self.timing.frame_start / 60, float(self.timing.frame_end[-1]) / 60
-        low, high = self.window or (max(2 * end / 3, start[0]), end)
+        # A static scan that is timed from its own start has no early frames to leave out.
+        is_all_late = self.timing.is_static and (start[0] <= 0 or len(start) == 1)
+        low, high = self.window or (start[0] if is_all_late else max(2 * end / 3, start[0]), end)
         if not start[0] - 0.5 <= low < high <= end + 0.5:
             raise InputError(
                 f"The window must run forwards, within the scan's {start[0]:g} to {end:g} "
@@ -42,11 +49,14 @@ class Suvr(ReferenceModel):
 
     @property
     def settings(self) -> list[str]:
-        return ["over {:.3g} to {:.3g} minutes".format(*self.window or ())]
+        if self.window is None:
+            return ["in the one frame, whose time is not recorded"]
+        return ["over {:.3g} to {:.3g} minutes".format(*self.window)]
 
     @cached_property
     def _in_window(self) -> np.ndarray:
-        assert self.window is not None
+        if self.window is None:
+            return self.timing.frame_duration
         edges = np.clip(
             [self.timing.frame_start, self.timing.frame_end], *60 * np.array(self.window)
         )

@@ -42,9 +42,10 @@ from napari_slmm.io.tables import label_names as naming
 from napari_slmm.io.tables.label_sets import named_set, usual_sets
 from napari_slmm.kinetics.models import ModelChoice
 from napari_slmm.pipeline import inputs
-from napari_slmm.pipeline.quantify import check_options, norms_of, quantified
-from napari_slmm.pipeline.save import check_destination, save_result
-from napari_slmm.pipeline.steps.mri import with_mri_ready
+from napari_slmm.pipeline.quantify import check_options, gives_suvr, norms_of, quantified
+from napari_slmm.pipeline.save import check_destination, save_result, save_static
+from napari_slmm.pipeline.steps.mri import ReadyImages, with_mri_ready
+from napari_slmm.quantification.pvc import NoPvc, chosen_pvc
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.request import names_table, renamed
 from napari_slmm.quantification.tables import USUAL
@@ -87,6 +88,12 @@ class Plan:
             return self.is_automatic and given.mri is not None and given.anatomy is None
         return given.segment
 
+    def skips_unmixing(self, scan: Scan) -> bool:
+        """A static scan gives its SUVR without. Unless the run is automatic, only if it must."""
+        if self.quantify is None or not (scan.is_static and gives_suvr(scan, self.quantify)):
+            return False
+        return self.is_automatic or scan.n_frames < self.settings.n_tissues
+
     @classmethod
     def of(
         cls,
@@ -121,15 +128,16 @@ class Analysis:
 
     Attributes
     ----------
-    result : Result
-        The abundances (x, y, z, K), the factors (L, K) and the variability.
+    result : Result or None
+        The abundances (x, y, z, K), the factors (L, K) and the variability. A static scan is not
+        unmixed, and has none.
     quantities : Quantities
         The parametric maps (x, y, z), the tables of lesions and regions, and the methods paragraph.
     registration : Registration or None
         The MRI and the images that moved with it, if it was registered.
     mri : Volume or None
         The MRI, where it lies on the scan.
-    warnings : tuple of str
+    notes, warnings : tuple of str
         Those of all steps.
 
     Examples
@@ -139,7 +147,7 @@ class Analysis:
     >>> analysis.save("sub-01")
     """
 
-    result: Result
+    result: Result | None
     quantities: Quantities | None
     registration: "Registration | None"
     mri: Volume | None
@@ -150,7 +158,13 @@ class Analysis:
     @property
     def warnings(self) -> tuple[str, ...]:
         of_tables = self.quantities.warnings if self.quantities else ()
-        return tuple(dict.fromkeys([*self.result.warnings, *of_tables]))
+        of_result = self.result.warnings if self.result else ()
+        return tuple(dict.fromkeys([*of_result, *of_tables]))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        of_tables = self.quantities.notes if self.quantities else ()
+        return tuple(dict.fromkeys([*(self.result.notes if self.result else ()), *of_tables]))
 
     @documented
     def save(
@@ -211,12 +225,13 @@ def analyse(
     ``register=False`` and ``segment=False`` prevent these. The scan is then unmixed and
     quantified. The reference region is the cerebellar cortex if the atlas has one, and
     else the subject's own gray matter that shows no binding. The tables have the usual sets of
-    regions, and each value without PVC as well.
+    regions, and each value without PVC as well. A static scan, of one frame or of late ones, is not
+    unmixed, and gives its SUVR.
 
     Parameters
     ----------
     pet : path, list of paths or Scan
-        The dynamic scan (x, y, z, t), with its frame timing.
+        The scan (x, y, z, t), with its frame timing.
     out : path, optional
         The result folder to write, with the tables in it. Without one, nothing is saved.
     report : bool, optional
@@ -293,6 +308,16 @@ def save_analysis(
 ) -> Path:
     """`Analysis.save`, with a `finish` that may add files to the folder."""
     result, quantities = analysis.result, analysis.quantities
+    if result is None:
+        assert quantities is not None
+        return save_static(
+            quantities,
+            folder,
+            overwrite=overwrite,
+            with_report=report,
+            mri=analysis.mri,
+            finish=finish,
+        )
     # Whoever reads only result.json must see the tables' warnings too.
     of_tables = [one for one in quantities.findings if one.level == "warning"] if quantities else []
     return save_result(
@@ -329,21 +354,40 @@ def _analysed(plan: Plan) -> Analysis:
     settings = plan.settings
     if plan.realigns_if_needed and plan.start is None and can_be_realigned(scan):
         settings = settings.updated(realign=True)
+    if plan.skips_unmixing(scan):
+        return _of_static_scan(plan, scan, ready, settings)
     result = unmixed(scan, images, settings, inputs.as_basis(plan.inputs.basis), plan.start)
     move = result.provenance.mri_move
     mri = move.follow(images.mri, scan.grid) if move and images.mri else images.mri
     analysis = Analysis(result, None, ready.registration, mri)
     if plan.quantify is None:
         return analysis
-    options = replace(plan.quantify, atlas=images.atlas)
-    if images.reference:
-        options = replace(options, reference=images.reference)
+    options = _with_images(plan.quantify, images)
     try:
         if plan.is_automatic:
             options = with_usual_tables(options, result, images.anatomy)
         return replace(analysis, quantities=quantified(result, options))
     except InputError as error:
         raise QuantificationFailed(str(error), analysis) from error
+
+
+def _with_images(options: QuantifyOptions, images: SubjectImages) -> QuantifyOptions:
+    """With its atlas and its reference where they now lie."""
+    return replace(options, atlas=images.atlas, reference=images.reference or options.reference)
+
+
+def _of_static_scan(plan: Plan, scan: Scan, ready: ReadyImages, settings: Settings) -> Analysis:
+    assert plan.quantify is not None
+    images = ready.images
+    # No unmixing has taken the anatomy's regions, or the PSF.
+    options = replace(_with_images(plan.quantify, images), atlas=images.atlas or images.anatomy)
+    if chosen_pvc(options) is not NoPvc:
+        options = replace(options, fwhm=settings.fwhm)
+    if plan.is_automatic:
+        options = with_usual_tables(options, None, images.anatomy)
+    return Analysis(
+        None, quantified(scan, options, images, settings), ready.registration, images.mri
+    )
 
 
 def _read_scan(plan: Plan) -> Scan:
@@ -415,7 +459,9 @@ def _check_tables_can_be_made(options: QuantifyOptions, scan: Scan, images: Subj
         raise InputError(
             f"'{scan.name}' has no frame timing, which kinetic models need. Give it (--timing)."
         )
-    ModelChoice.of(options).check_decay(scan.decay_corrected, "The scan is", Messages())
+    ModelChoice.of(options, is_static=scan.is_static).check_decay(
+        scan.decay_corrected, "The scan is", Messages()
+    )
     if options.blood is not None:
         existing(options.blood)
     norms_of(options)
@@ -435,11 +481,11 @@ def can_be_realigned(scan: Scan) -> bool:
 
 
 def with_usual_tables(
-    options: QuantifyOptions, result: Result, anatomy: Volume | None
+    options: QuantifyOptions, result: Result | None, anatomy: Volume | None
 ) -> QuantifyOptions:
     """With what `analyse` and the viewer take for each choice that was left open."""
-    legend = result.regions.legend if result.regions else None
-    atlas, table = options.atlas or result.kept_atlas, names_table(options)
+    legend = result.regions.legend if result and result.regions else None
+    atlas, table = options.atlas or (result.kept_atlas if result else None), names_table(options)
     if atlas is not None:
         names = list(naming.all_label_names(atlas, table).values())
     elif legend is not None:
@@ -458,7 +504,7 @@ def with_usual_tables(
         follows_controls = norms and norms.protocol.reference_kind in (SVCA, OWN)
         if usual and not follows_controls:
             options = replace(options, reference_labels=(usual,))
-    return replace(options, with_raw=options.with_raw or result.scan is not None)
+    return replace(options, with_raw=options.with_raw or result is None or result.scan is not None)
 
 
 def usual_reference(region_names: Sequence[str]) -> str | None:

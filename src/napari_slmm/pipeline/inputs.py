@@ -94,19 +94,13 @@ def as_result(result: Result | PathArgument) -> Result:
     return result if isinstance(result, Result) else load_result(result)
 
 
-def as_result_or_scan(source: Result | ScanArgument, *, is_scan_enough: bool) -> Result | Scan:
+def as_result_or_scan(source: Result | ScanArgument) -> Result | Scan:
     from napari_slmm.io.saved.result_folder import is_result
 
     if isinstance(source, Result):
         return source
     if isinstance(source, Scan) or (Path(source).exists() and not is_result(Path(source))):
-        if is_scan_enough:
-            return as_scan(source)
-        name = source.name if isinstance(source, Scan) else source
-        raise InputError(
-            f"'{name}' is not a result folder. Unmix a scan first, or quantify it with pvc gtm or "
-            "none."
-        )
+        return as_scan(source)
     return as_result(source)
 
 

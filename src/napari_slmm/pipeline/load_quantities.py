@@ -21,6 +21,7 @@ from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.io.loading import load_image
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import is_result_folder, load_result
+from napari_slmm.io.saved.segmentation_record import LABELS, record_beside
 from napari_slmm.io.text import read_json, text_of
 from napari_slmm.kinetics.arterial import Tissue, arterial_input
 from napari_slmm.kinetics.base import KineticModel
@@ -52,7 +53,19 @@ _NAMING_COLUMNS = {
 _WHOLE_COLUMNS = {"label", "lesion"}
 _TRUTH_COLUMNS = {"outlined", "binds", "rim_active"}
 _NUMBER = re.compile(r"[-+.\d]|n/a$|inf$")
-_MAPS = ("dvr", "dvr_se", "vt", "vt_se", "ki", "ki_se", "r1", "z_score")
+_MAPS = (
+    "dvr",
+    "dvr_se",
+    "vt",
+    "vt_se",
+    "ki",
+    "ki_se",
+    "r1",
+    "z_score",
+    "dvr_tissue",
+    "vt_tissue",
+    "ki_tissue",
+)
 
 
 def load_quantities(folder: PathArgument, result: Result | None = None) -> Quantities:
@@ -112,6 +125,7 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
             **images,
             normal_white=white and {name: _restored(name, one) for name, one in white.items()},
             tracer=saved.get("tracer"),
+            segmenter=saved.get("segmenter"),
             scan_fingerprint=fingerprint,
             findings=findings_in(saved, saved["notes"][2 + (model.name == "suvr") :]),
             obtained={name: Obtained(how) for name, how in saved.get("obtained", {}).items()},
@@ -123,7 +137,9 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
             request=request,
             package_version=saved["package_version"],
         )
-    return _with_result(found, result) if result else found
+        if scan := saved.get("scan"):
+            found = replace(found, name=str(scan["name"]), path=scan["path"])
+    return _with_result(found, result) if result else _with_atlas(found, folder)
 
 
 def _rows(path: Path, needed: tuple[str, ...]) -> tuple[Row, ...]:
@@ -243,6 +259,28 @@ def _with_result(found: Quantities, result: Result) -> Quantities:
     return replace(found, atlas=labels * result.mask, atlas_name=name)
 
 
+def _with_atlas(found: Quantities, folder: Path) -> Quantities:
+    """For a scan that was not unmixed: the labels made of its T1, or else those of its file."""
+    asked, atlas = (found.request or {}).get("atlas"), None
+    with suppress(InputError):
+        if isinstance(asked, dict) and asked.get("path"):
+            atlas = load_recorded(ImageRecord.from_json(asked))
+        elif record_beside(folder / LABELS):
+            atlas = load_image(folder / LABELS)
+    if atlas is None or found.grid is None:
+        return found
+    return replace(
+        found,
+        atlas=_labels_on(atlas, found.grid),
+        atlas_name=atlas.name,
+        segmentation=atlas if atlas.segmented else None,
+    )
+
+
+def _labels_on(atlas: Volume, grid: Grid) -> np.ndarray:
+    return Volume(atlas.whole_labels(), atlas.affine).values_on(grid, order=0).astype(np.int32)
+
+
 def _atlas_labels(found: Quantities, result: Result) -> tuple[np.ndarray, str | None]:
     """(x, y, z), which no file holds. All 0 if the atlas is no longer at hand."""
     grid, fit = result.grid, result.regions
@@ -252,7 +290,9 @@ def _atlas_labels(found: Quantities, result: Result) -> tuple[np.ndarray, str | 
         map(record.is_of_same_file, result.provenance.images.values())
     )
     if fit and fit.legend and is_fitted:
-        labels = Areas.fitted(fit).largest.reshape(grid.canonical.shape[::-1])
+        labels = Areas.of_compartments(fit.compartments, fit.legend).largest.reshape(
+            grid.canonical.shape[::-1]
+        )
         return grid.from_stack(labels).astype(np.int32), fit.legend.name
     atlas = result.kept_atlas if is_fitted else None
     if atlas is None and record is not None:
@@ -260,8 +300,7 @@ def _atlas_labels(found: Quantities, result: Result) -> tuple[np.ndarray, str | 
             atlas = load_recorded(record)
     if atlas is None:
         return np.zeros(grid.shape, np.int32), None
-    whole = Volume(atlas.whole_labels(), atlas.affine)
-    return whole.values_on(grid, order=0).astype(np.int32), atlas.name
+    return _labels_on(atlas, grid), atlas.name
 
 
 def load_recorded(record: ImageRecord) -> Volume:

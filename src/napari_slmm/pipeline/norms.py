@@ -61,6 +61,9 @@ def learn_norms(
     norms = Norms.of(scans, given, terms)
     if len(set(norms.scans)) < len(scans):
         warn_all(["Some of the controls are copies of one scan, which narrows the norms."])
+    for number, scan in enumerate(scans, 1):
+        if said := scan.protocol.other_segmenter(norms.protocol):
+            warn_all([f"Control {number} is unlike the first. {said}"])
     return norms
 
 
@@ -122,7 +125,7 @@ def _painted_on_the_brain(found: Quantities, regions: tuple[Row, ...]) -> np.nda
 
 
 def _warnings(scan: Measurement, norms: Norms, scores: dict[int, float]) -> list[str]:
-    warnings = []
+    warnings = list(filter(None, [scan.protocol.other_segmenter(norms.protocol)]))
     if scan.fingerprint and scan.fingerprint in norms.scans:
         warnings.append(
             "This scan is one of the controls, which draws its z scores towards 0. The group level "

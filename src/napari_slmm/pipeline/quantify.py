@@ -17,19 +17,24 @@ from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
+from napari_slmm.core.spaces import SubjectImages
+from napari_slmm.core.timing import Untimed
 from napari_slmm.core.volume import Volume
 from napari_slmm.group.norms import Norms, load_norms
 from napari_slmm.io.files import PathArgument
 from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
+from napari_slmm.kinetics.suvr import Suvr
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.norms import with_z_scores
+from napari_slmm.pipeline.steps.placing import placed_on
 from napari_slmm.preparation.cleaning import clean
 from napari_slmm.quantification.estimating import estimated, scan_record, with_raw_values
 from napari_slmm.quantification.measuring import measure
-from napari_slmm.quantification.pvc import NoPvc, Pvc, chosen_pvc
-from napari_slmm.quantification.quantities import Quantities
+from napari_slmm.quantification.pvc import NoPvc, chosen_pvc
+from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.request import Request
+from napari_slmm.quantification.rows import in_released_order
 from napari_slmm.quantification.svca import Classes
 from napari_slmm.quantification.zones import RimRule, checked_shells
 
@@ -47,7 +52,8 @@ def quantify(
     Parameters
     ----------
     result : Result, Scan or path
-        What `unmix` gave, or its folder. With ``pvc="gtm"`` or ``"none"``, a scan will do.
+        What `unmix` gave, or its folder. For SUVR, which a static scan gives by default, or with
+        ``pvc="gtm"`` or ``"none"``, a scan will do.
     {progress}
     {options}
 
@@ -82,24 +88,35 @@ def quantify(
 def check_options(options: QuantifyOptions) -> None:
     """Refuse what does not go together, before any work is done."""
     chosen_pvc(options)
-    ModelChoice.of(options)
+    # Whether the scan is static is not known yet, so a window may still find its model.
+    ModelChoice.of(options, is_static=True)
     checked_shells(options.shells)
     RimRule.parse(options.active_rim)
 
 
-def quantified(given: Result | Scan | PathArgument, options: QuantifyOptions) -> Quantities:
-    """`quantify`, for callers that report the warnings themselves."""
+def quantified(
+    given: Result | Scan | PathArgument,
+    options: QuantifyOptions,
+    images: SubjectImages | None = None,
+    settings: Settings | None = None,
+) -> Quantities:
+    """`quantify`, for callers that report the warnings themselves.
+
+    A scan that is not unmixed may come with the subject's `images`, and `settings` for its frames.
+    """
     check_options(options)
-    method, choice = chosen_pvc(options), ModelChoice.of(options)
-    rule = RimRule.parse(options.active_rim)
+    method, rule = chosen_pvc(options), RimRule.parse(options.active_rim)
     norms = norms_of(options)
     messages = Messages()
     is_study = any(one is not None for one in (options.shells, options.active_rim, norms))
     with quiet_blas:
         report("Quantifying")
-        source = _source(given, method, messages)
+        source = _source(given, options, settings or Settings(), messages)
+        choice = ModelChoice.of(options, is_static=_is_static(source))
         choice.check_decay(scan_record(source).stated_decay_correction, "The scan is", messages)
         request = _request(source, options, norms, messages)
+        if isinstance(source, Scan) and (images or method.needs_unmixing):
+            request = _with_images(request, source, images, messages)
         found = estimated(
             measure(request, method, messages), choice, rule, messages, lists_white=is_study
         )
@@ -112,7 +129,21 @@ def quantified(given: Result | Scan | PathArgument, options: QuantifyOptions) ->
                 measure(request, NoPvc, ignored), choice, rule, ignored, lists_white=is_study
             )
             found = with_raw_values(found, raw)
-    return replace(found, request=_saved_request(request))
+    tables: dict[str, Any] = {
+        name: tuple(map(in_released_order, getattr(found, name))) for name in TABLES
+    }
+    return replace(found, **tables, request=_saved_request(request))
+
+
+def gives_suvr(scan: Scan, options: QuantifyOptions) -> bool:
+    """Whether these options ask a scan for a ratio, which needs no unmixing."""
+    return ModelChoice.of(options, is_static=scan.is_static).model is Suvr
+
+
+def _is_static(source: Result | Scan) -> bool:
+    """A brief scan that someone has unmixed keeps the model that was released as the default."""
+    timing = source.since_injection
+    return source.is_static if isinstance(source, Scan) else bool(timing and timing.misses_delivery)
 
 
 def norms_of(options: QuantifyOptions) -> Norms | None:
@@ -122,15 +153,41 @@ def norms_of(options: QuantifyOptions) -> Norms | None:
 
 
 def _source(
-    given: Result | Scan | PathArgument, method: type[Pvc], messages: Messages
+    given: Result | Scan | PathArgument,
+    options: QuantifyOptions,
+    settings: Settings,
+    messages: Messages,
 ) -> Result | Scan:
-    source = inputs.as_result_or_scan(given, is_scan_enough=not method.needs_unmixing)
+    source = inputs.as_result_or_scan(given)
     if isinstance(source, Scan):
+        if chosen_pvc(options).needs_unmixing and not gives_suvr(source, options):
+            raise InputError(
+                f"'{source.name}' is not a result folder. Unmix a dynamic scan first, or quantify "
+                "it with --pvc gtm or --pvc none."
+            )
         messages.findings += source.findings
-        source = clean(source, Settings(), messages, checks_motion=True)
+        source = clean(source, settings, messages, checks_motion=True)
+        if source.timing is None and source.n_frames == 1:
+            source = replace(source, timing=Untimed())
     if source.timing is None:
         raise InputError(f"'{source.name}' has no frame timing, which kinetic models need.")
     return source
+
+
+def _with_images(
+    request: Request, scan: Scan, given: SubjectImages | None, messages: Messages
+) -> Request:
+    """With the anatomy fitted to the scan. The atlas and the reference move with it."""
+    given = given or SubjectImages()
+    # An anatomy that is also the atlas stays one image.
+    atlas = (
+        given.anatomy if given.anatomy and request.options.atlas is given.anatomy else request.atlas
+    )
+    images = replace(given, atlas=atlas, reference=request.reference)
+    placed = placed_on(scan, images, messages)
+    return replace(
+        request, atlas=placed.images.atlas, reference=placed.images.reference, placed=placed
+    )
 
 
 def _request(

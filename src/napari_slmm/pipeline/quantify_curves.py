@@ -89,7 +89,7 @@ def quantify_curves(
     tissue = Tissue(since, brain.mean(axis=1), injection, about.units, about.tracer)
     kinetics, measured = choice.prepared(tissue, driver, messages)
     kinetics = kinetics.resolved(brain)
-    checks = FitChecks(kinetics, values, counts_bias=True)
+    checks = FitChecks(kinetics, values)
     errors = np.linalg.norm(kinetics.sensitivity(values) * checks.noise, axis=0)
     rows = [
         checks.applied(

@@ -16,6 +16,7 @@ from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import read_pet
 from napari_slmm.io.saved import result_folder, segmentation_record
 from napari_slmm.io.saved.documents import tacs_tsv
+from napari_slmm.io.saved.result_folder import is_static_folder
 from napari_slmm.io.saved.segmentation_record import record_beside
 from napari_slmm.pipeline.inputs import VolumeArgument
 from napari_slmm.quantification import files
@@ -32,7 +33,7 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
     atomic.recover(folder)
     if atomic.is_empty(folder):
         return
-    if not (folder / result_folder.MANIFEST).is_file():
+    if not ((folder / result_folder.MANIFEST).is_file() or is_static_folder(folder)):
         raise InputError(f"{folder} holds other files. Choose a new or empty folder.")
     if not overwrite:
         raise InputError(
@@ -56,17 +57,7 @@ def save_result(
     check = partial(check_destination, folder, overwrite=overwrite)
     check()
     report("Saving")
-    # The quantities of the result that is replaced would be taken for those of the new one.
-    is_quantified = (folder / result_folder.QUANTITY_FILES[0]).exists() or quantities
-
-    # A dseg without our record is the user's.
-    is_segmented = record_beside(folder / segmentation_record.LABELS) or result.segmentation
-
-    def is_own(name: str) -> bool:
-        if name in segmentation_record.FILES:
-            return bool(is_segmented)
-        return name in _OWN_FILES or bool(is_quantified and files.is_quantity_file(name))
-
+    is_own = _own_files(folder, has_tables=bool(quantities), has_labels=bool(result.segmentation))
     with atomic.new_folder(folder, result_folder.MANIFEST, is_own, check) as draft:
         # So that the viewer finds the MRI again.
         images = result.provenance.images | ({"mri": ImageRecord.of(mri)} if mri else {})
@@ -86,6 +77,49 @@ def save_result(
         if finish:
             finish(draft)
     return folder
+
+
+def save_static(
+    quantities: Quantities,
+    folder: Path,
+    *,
+    overwrite: bool,
+    with_report: bool,
+    mri: Volume | None,
+    finish: Callable[[Path], object] | None = None,
+) -> Path:
+    """The analysis of a scan that was not unmixed. It takes the place of any earlier one, whole."""
+    check = partial(check_destination, folder, overwrite=overwrite)
+    check()
+    report("Saving")
+    labels = quantities.segmentation
+    is_own = _own_files(folder, has_tables=True, has_labels=bool(labels))
+    with atomic.new_folder(folder, files.MANIFEST, is_own, check) as draft:
+        files.write_quantities(quantities, draft)
+        if labels:
+            segmentation_record.write_labels(labels, draft)
+        if with_report:
+            from napari_slmm.pipeline.write_report import write_report
+
+            write_report(quantities, draft / REPORT, mri=mri)
+        if finish:
+            finish(draft)
+    return folder
+
+
+def _own_files(folder: Path, *, has_tables: bool, has_labels: bool) -> Callable[[str], bool]:
+    """Tells the names that a new analysis replaces in a folder from those that are the user's."""
+    # The quantities of the result that is replaced would be taken for those of the new one.
+    is_quantified = has_tables or (folder / files.MANIFEST).exists()
+    # A dseg without our record is the user's.
+    is_segmented = has_labels or bool(record_beside(folder / segmentation_record.LABELS))
+
+    def is_own(name: str) -> bool:
+        if name in segmentation_record.FILES:
+            return is_segmented
+        return name in _OWN_FILES or (is_quantified and files.is_quantity_file(name))
+
+    return is_own
 
 
 def save_quantities(

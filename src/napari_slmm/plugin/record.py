@@ -60,7 +60,7 @@ class Choices:
     use_basis: bool = False
     use_start: bool = False
 
-    tables: dict[str, str] = field(default_factory=lambda: {"model": "logan", "pvc": "slmm"})
+    tables: dict[str, str] = field(default_factory=lambda: {"pvc": "slmm"})
     """By the names of `QuantifyOptions`. The `reference` is a keyword, or labels."""
 
     def get(self, name: str) -> Any:
@@ -104,6 +104,8 @@ class Record:
     result: Result | None = None
     """The one that was made or chosen last."""
     runs: dict[Result, Run] = field(default_factory=dict)
+    static: Run | None = None
+    """The analysis of a static scan, which has tables and no result."""
     compared_with: Any = None
     comparisons: dict[str, "Comparison"] = field(default_factory=dict)
     warnings: dict[str, tuple[str, ...]] = field(default_factory=dict)

@@ -351,7 +351,7 @@ class Scene:
         )
         if origin:
             moved = data[1]["metadata"][KEY]
-            names = ("result", "role", "unit", "content", "warnings")
+            names = ("result", "role", "unit", "content", "warnings", "static")
             kept = {name: getattr(origin, name) for name in names}
             data[1]["metadata"][KEY] = replace(moved, **kept)
         self.put(layer, data)

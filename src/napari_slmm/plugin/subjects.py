@@ -22,6 +22,7 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.spaces import MriMove, lies_with_mri, needs_registration
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.metadata import Metadata
+from napari_slmm.kinetics.models import usual_model
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.origin import (
     Content,
@@ -46,6 +47,12 @@ _contents: WeakKeyDictionary[Any, Content] = WeakKeyDictionary()
 
 def is_series(layer: Any) -> bool:
     return isinstance(layer, Image) and layer.ndim == 4 and is_input(layer)
+
+
+def can_be_scan(layer: Any) -> bool:
+    """A static scan has one frame, and looks like any other image."""
+    is_image = isinstance(layer, Image) and layer.ndim == 3 and is_input(layer)
+    return is_series(layer) or (is_image and content_in(layer).kind in ("image", "pet"))
 
 
 def is_volume(layer: Any) -> bool:
@@ -86,8 +93,12 @@ def roles_of(record: Record, layers: list[Any]) -> Roles:
     references = [one for one in outlines if _REFERENCE_NAME.search(own_name(one))]
     images = [one for one in holding("image") if one.ndim == 3]
     segmentations = sorted(holding("segmentation"), key=lambda one: -len(content_in(one).names))
+    static = [one for one in images if content_in(one).may_be_pet and one not in chosen.values()]
+    scans = [*filter(is_series, free), *holding("pet"), *static]
+    scan = chosen.get("scan", next(iter(scans), None))
+    images = [one for one in images if one is not scan]
     candidates: dict[Role, list[Any]] = {
-        "scan": list(filter(is_series, free)),
+        "scan": scans,
         "mri": sorted(images, key=lambda one: not _T1_NAME.search(own_name(one))),
         "roi": [one for one in outlines if one not in references],
         "reference": references,
@@ -147,6 +158,8 @@ class Subject:
     @property
     def result(self) -> Result | None:
         """A result lasts as long as any of its layers."""
+        if self.record.static and self.record.result is None:
+            return None
         results = results_in(self.layers)
         return (
             self.record.result if self.record.result in results else next(reversed(results), None)
@@ -155,12 +168,27 @@ class Subject:
     @property
     def run(self) -> Run | None:
         result = self.result
-        return self.record.runs.setdefault(result, Run()) if result else None
+        return self.record.runs.setdefault(result, Run()) if result else self.record.static
 
     @property
     def tables(self) -> Tables | None:
         run = self.run
         return run.tables if run else None
+
+    @property
+    def has_static_scan(self) -> bool:
+        layer = self.roles["scan"]
+        if layer is None:
+            return False
+        scan = scan_in(layer)
+        return scan.is_static if scan else layer.ndim == 3
+
+    def choice(self, name: str) -> Any:
+        """One of the record's choices. Until a model is chosen, it is the scan's usual one."""
+        value = self.record.choices.get(name)
+        if name == "model" and not value:
+            return usual_model(has_blood=False, is_static=self.has_static_scan)
+        return value
 
     @property
     def suv_factor(self) -> float | None:
@@ -182,6 +210,8 @@ class Subject:
         origins = [origin for origin in map(origin_of, self.layers) if origin]
         move = MriMove.of(one.volume for one in origins if one.volume)
         scan = next((one.grid for one in origins if one.scan), None)
+        if scan is None and (layer := self.roles["scan"]) and (static := origin_of(layer)):
+            scan = static.grid
         return move.follow(volume, scan) if move and scan else volume
 
     @property

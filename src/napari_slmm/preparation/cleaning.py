@@ -21,6 +21,8 @@ _GROSS = ("order", "scales")
 
 def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: bool) -> Scan:
     """Leave out the frames that were named or hold no data, and realign the rest if asked."""
+    if scan.n_frames == 1:
+        return scan
     report("Checking the frames")
     if settings.drop_frames:
         scan = scan.without_frames(settings.drop_frames)

@@ -173,3 +173,21 @@ def width_from_spectrum(observation: Observation, frames: np.ndarray) -> float |
         return None
     variance = -np.polyfit(k2[clear], np.log(power * k2, where=clear, out=k2 * 0)[clear], 1)[0]
     return float(FWHM_PER_SIGMA * np.sqrt(max(variance, 0)))
+
+
+# The measured PSF over the stated one. An MRI's own errors add up to 15 % of blur, and without an
+# MRI the width is known to about 15 % either way.
+_PSF_BY_ANATOMY = (0.89, 1.25)
+_PSF_BY_SPECTRUM = (0.77, 1.2)
+
+
+def psf_warning(stated: float, measured: float, *, by_anatomy: bool) -> str | None:
+    """If two widths in mm differ by more than the measuring explains."""
+    low, high = _PSF_BY_ANATOMY if by_anatomy else _PSF_BY_SPECTRUM
+    if not (measured and stated) or low <= measured / stated <= high:
+        return None
+    return (
+        f"{'Against the anatomy' if by_anatomy else 'By its detail'}, the scan's blur is about "
+        f"{measured:.1f} mm, {'wider' if measured > stated else 'narrower'} than the stated PSF of "
+        f"{stated:.1f} mm. Give the FWHM of the reconstructed image, with its filter."
+    )

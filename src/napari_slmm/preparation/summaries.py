@@ -39,13 +39,19 @@ def summarize(scan: Scan) -> Summaries:
     uptake = weighted_sum(scan, leaning / leaning.sum())
     finite = np.isfinite(uptake)
     totals = scan_totals(scan)
-    weights = inflow_weights(scan.timing, totals)
+    # A static scan shows no inflow, and all of its counts are needed to show the anatomy.
+    weights = fraction if scan.is_static else inflow_weights(scan.timing, totals)
     is_odd = np.arange(scan.n_frames) % 2
     half, inflow = (weighted_sum(scan, weights * part) for part in (is_odd, 1 - is_odd))
     uptake[~finite] = inflow[~finite] = half[~finite] = 0
     inflow += half
     lacking = _lacking(scan, uptake, totals)
     return Summaries(uptake, inflow, half, finite, (uptake != 0) & ~lacking, lacking)
+
+
+def require_activity(scan: Scan, summaries: Summaries) -> None:
+    if not (summaries.uptake > 0).any():
+        raise InputError(f"'{scan.name}' holds no activity: its voxels are zero, negative or NaN.")
 
 
 def _lacking(scan: Scan, uptake: np.ndarray, totals: np.ndarray) -> np.ndarray:
@@ -117,7 +123,10 @@ def inflow_weights(
 def first_minutes(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     """(z, y, x): the mean while perfusion shows after the bolus, and every other frame's part."""
     totals = scan_totals(scan)
-    weights = inflow_weights(scan.timing, totals, _WELL_PERFUSED) * (totals > 0)
+    weights = frame_weights(scan.timing, scan.n_frames)
+    if not scan.is_static:
+        weights = inflow_weights(scan.timing, totals, _WELL_PERFUSED)
+    weights = weights * (totals > 0)
     is_odd = np.arange(scan.n_frames) % 2
     parts = (
         weighted_sum(scan, weights * one / (weights.sum() or 1)) for one in (is_odd, 1 - is_odd)

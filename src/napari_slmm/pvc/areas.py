@@ -9,7 +9,7 @@ from scipy import sparse
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
-from napari_slmm.core.regions import GRAY, OTHER, WHITE, Compartments, Legend, RegionalFit
+from napari_slmm.core.regions import GRAY, OTHER, WHITE, Compartments, Legend
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.tables.label_names import label_names
 from napari_slmm.kernels.fractions import divide_fractions, merge_entries, place_labels
@@ -120,12 +120,11 @@ class Areas:
         return cls.of(replace(mask, data=mask.filled, source=None), grid, motion)
 
     @classmethod
-    def fitted(cls, fit: RegionalFit) -> "Areas":
-        """The atlas that the fit had, as far as that reached."""
-        assert fit.legend is not None
-        members = fit.compartments.label[:, None] == np.array(list(fit.legend.names))
-        fractions = fit.compartments.fractions @ sparse.csr_array(members.astype(np.float32))
-        return cls(fit.legend, fractions, fit.compartments)
+    def of_compartments(cls, compartments: Compartments, legend: Legend) -> "Areas":
+        """The atlas from which they were cut, as far as they reach."""
+        members = compartments.label[:, None] == np.array(list(legend.names))
+        fractions = compartments.fractions @ sparse.csr_array(members.astype(np.float32))
+        return cls(legend, fractions, compartments)
 
     def overlaps(self, compartments: Compartments) -> np.ndarray:
         """(compartments, areas), in voxels."""

@@ -22,7 +22,6 @@ from napari_slmm.pvc.areas import (
     overlap,
     own_tissue,
     rows_of,
-    with_rest,
 )
 from napari_slmm.pvc.design import modelled_around
 
@@ -88,13 +87,15 @@ class LesionMasks:
 
 # In mm from the brain: where the layers end that stand in for CSF, skull and scalp.
 _LAYERS = (2.5, 5.5, 9.0, 12.0)
-SHELLS = (3.0, 6.0, 9.0)
+SHELLS: tuple[float, ...] = (3.0, 6.0, 9.0)
 """In mm from a lesion mask: where the shells of the fit end. Disease seldom stops at it."""
 # What a compartment and a region have in common is a sliver if it is under this fraction of the
 # smaller.
 _SLIVER = 0.05
 # In mL: less of a region than this is not worth a compartment of its own in a shell.
 _LEAST_IN_SHELL = 0.1
+# In mm: the FWHM within which a region counts as nearest. Labels lie off by far less.
+_NEAR_MM = 6.0
 
 
 def by_tissue(
@@ -137,14 +138,20 @@ def by_layer(compartments: Compartments, unlabelled: np.ndarray, brain: Domain) 
     hull = Domain(
         brain.mask | wide.unpack(wide.blur(wide.pack(brain.mask), 30.0) > 0.6), brain.spacing
     )
-    layer = np.zeros(brain.mask.shape, np.uint8)
-    for depth in _LAYERS:
-        layer += ~hull.widened(depth).mask
+    return by_map(compartments, layers_around(hull), unlabelled & (compartments.tissue == OTHER))
+
+
+def layers_around(domain: Domain) -> np.ndarray:
+    """(z, y, x): 0 within the `domain` and the first layer around it, 1 in the next, and so on."""
+    return np.array([~domain.widened(depth).mask for depth in _LAYERS]).sum(axis=0, dtype=np.uint8)
+
+
+def by_map(compartments: Compartments, numbers: np.ndarray, is_divided: np.ndarray) -> Compartments:
+    """Some compartments become a region for each of the (z, y, x) `numbers` that they hold."""
     voxels, compartment = rows_of(compartments.fractions), compartments.fractions.indices
-    is_layered = unlabelled & (compartments.tissue == OTHER)
-    count = len(_LAYERS) + 1
-    key = compartment * count + layer.ravel()[voxels] * is_layered[compartment]
-    keys, fractions = gathered(voxels, key, compartments.fractions.data, layer.size)
+    count = int(numbers.max()) + 1
+    key = compartment * np.int64(count) + numbers.ravel()[voxels] * is_divided[compartment]
+    keys, fractions = gathered(voxels, key, compartments.fractions.data, numbers.size)
     return replace(compartments.split(fractions, keys // count), region=np.arange(len(keys)))
 
 
@@ -200,6 +207,23 @@ def lesion_fraction(compartments: Compartments) -> np.ndarray:
     return np.minimum(compartments.fractions @ (compartments.zone < 0).astype(np.float32), 1)
 
 
+def values_of_tissue(
+    domain: Domain, fractions: sparse.csr_array, is_own: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """(D, N): the mean `values` (Q, D) of some compartments in each voxel of `fractions` (N, Q).
+
+    A voxel that holds none of them gets those of the nearest, or else their mean.
+    """
+    columns = np.column_stack([values, np.ones(len(values))]) * is_own[:, None]
+    sums = (fractions @ columns.astype(np.float32)).T
+    usual = sums.sum(axis=1) / max(sums[-1].sum(), 1e-9)
+    usual[-1] = 1
+    # The small weights only order the three: the voxel's own, the nearest, and the mean.
+    near = domain.blur(sums, _NEAR_MM) + np.float32(1e-3) * usual[:, None]
+    sums = sums + np.float32(1e-2) * near
+    return sums[:-1] / sums[-1]
+
+
 def fitted_shells(shells: Sequence[float]) -> tuple[float, ...]:
     """Those of a fit that tells these apart. One more takes up the disease beyond the last."""
     return SHELLS if set(shells) <= set(SHELLS) else (*shells, max(shells[-1] + 3, SHELLS[-1]))
@@ -215,19 +239,6 @@ def by_other_zones(
     keys, fractions = gathered(voxels, region, compartments.fractions.data, marked.size)
     whole = compartments.split(fractions, np.argmax(compartments.region == keys[:, None], axis=1))
     return by_zone(whole, inside, marked, spacing, shells)
-
-
-def by_mark(compartments: Compartments, marks: np.ndarray, is_divided: np.ndarray) -> Compartments:
-    """Some compartments give their voxels with (z, y, x) `marks` to lesions of those numbers."""
-    voxels = rows_of(compartments.fractions)
-    compartment = compartments.fractions.indices
-    count = int(marks.max()) + 1
-    key = compartment * np.int64(count) + marks.ravel()[voxels] * is_divided[compartment]
-    keys, fractions = gathered(voxels, key, compartments.fractions.data, marks.size)
-    lesion = keys % count
-    return replace(
-        compartments.split(fractions, keys // count), lesion=lesion, zone=-np.sign(lesion)
-    )
 
 
 def cut_head(
@@ -261,14 +272,6 @@ def cut_head(
 def by_label(compartments: Compartments, found: Overlap, labels: np.ndarray) -> Compartments:
     divided, areas = by_region(compartments, found)
     return replace(divided, label=np.append(labels, 0)[areas])
-
-
-def of_labels(fractions: sparse.csr_array, labels: np.ndarray, domain: Domain) -> Compartments:
-    """The labels as they are, whatever their tissue, and the rest of the `domain` as one more."""
-    whole = with_rest(fractions, domain.mask.ravel())
-    keys, placed = gathered(rows_of(whole), whole.indices, whole.data, domain.mask.size)
-    none = np.zeros(len(keys), int)
-    return Compartments(placed, none, np.arange(len(keys)), np.append(labels, 0)[keys], none, none)
 
 
 def head_compartments(

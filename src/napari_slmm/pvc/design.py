@@ -44,6 +44,10 @@ class View:
         data /= scale[:, None].astype(np.float32)
         return cls(domain, data, scale, own, domain.pack(brain.mask))
 
+    @property
+    def voxel_ml(self) -> float:
+        return float(np.prod(self.domain.spacing)) / 1000
+
     def mirrors(self) -> list[np.ndarray]:
         """For each voxel, its image from front to back, and that turned from left to right too."""
         domain = self.domain

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_slmm.core.progress import report
-from napari_slmm.core.regions import Compartments, RegionalFit
+from napari_slmm.core.regions import GRAY, MORE_GRAY, WHITE, Compartments, RegionalFit
 from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.pvc import forward
@@ -41,6 +41,8 @@ class Blur:
 
     widths: np.ndarray
     is_stated: bool
+    has_tail: bool = True
+    """Whether a tail is measured. The GTM, as the field has it, knows only a Gaussian."""
 
 
 def fit_regions(
@@ -57,7 +59,7 @@ def fit_regions(
     `blood` (L,) finds that map. kappa is measured for each direction in time, and so are the priors
     on b (`shrinkage.posterior`).
     """
-    effects = Effects.nested(compartments, float(np.prod(view.domain.spacing)) / 1000)
+    effects = Effects.nested(compartments, view.voxel_ml)
     cells = Cells.of(compartments, effects, view)
     solver = _Solver(view, cells.parts, cells.effects, blur.widths)
     if blood is not None and blood.any():
@@ -67,12 +69,13 @@ def fit_regions(
 
 
 def fit_gtm(
-    view: View, compartments: Compartments, blur: Blur, motion: np.ndarray
+    view: View, compartments: Compartments, blur: Blur, motion: np.ndarray, *, has_zones: bool
 ) -> tuple[RegionalFit, float]:
     """Least squares on the blurred regions: the symmetric GTM (Sattarivand et al. 2012)."""
-    return _Solver(view, compartments, Effects.flat(compartments), blur.widths).solve(
-        blur, motion, None
-    )
+    effects = Effects.flat(compartments, view.voxel_ml, has_zones=has_zones)
+    cells = Cells.of(compartments, effects, view)
+    fit, factor = _Solver(view, cells.parts, cells.effects, blur.widths).solve(blur, motion, None)
+    return cells.joined(fit), factor
 
 
 def _regressed(rows: np.ndarray, on: np.ndarray, weights: np.ndarray) -> float:
@@ -159,7 +162,7 @@ class _Solver:
         last_step, last_change = 0.0, 1.0
         for done in range(_MOST_ROUNDS):
             report("Fitting the regions")
-            step = self._refine(guiding, warp)
+            step = self._refine(guiding, blur, warp)
             change = float(np.sqrt(1 + np.clip(step, *_STEP_LIMITS)))
             if abs(change - 1) <= _LINEAR:
                 if done > 0 or warp is None:
@@ -195,13 +198,13 @@ class _Solver:
                 return ends[factor]
             report("Fitting the regions")
             self._blur_by(factor * blur.widths)
-            return self._refine(rows, warp)
+            return self._refine(rows, blur, warp)
 
         factor = float(brentq(step_at, *ends, rtol=_PSF_UNCERTAINTY / 4))
         self._blur_by(factor * blur.widths)
         return factor
 
-    def _refine(self, rows: np.ndarray, warp: Warp | None) -> float:
+    def _refine(self, rows: np.ndarray, blur: Blur, warp: Warp | None) -> float:
         """A Gauss-Newton step in the displacement and the PSF.
 
         Returns the relative change in the PSF's variance.
@@ -218,14 +221,16 @@ class _Solver:
         weights = (view.weights / np.maximum(misfit, 1) / variance).astype(np.float32)
         widening = self._unexplained(forward.widening(domain, image, self._design.psf))
         step = _regressed(residual, widening, weights)
-        if warp is not None:
+        residual -= np.float32(step) * widening
+        if blur.has_tail:
             # The tail counts only as far as no change of the width can stand in for it.
             tail = self._unexplained(forward.tail(domain, image, self._design.psf))
             alike = _regressed(tail, widening, weights)
             tail -= np.float32(alike) * widening
             fraction = _regressed(residual, tail, weights)
             self._psf_shape = fraction * np.array([1, -alike])
-            residual -= np.float32(step) * widening + np.float32(fraction) * tail
+            residual -= np.float32(fraction) * tail
+        if warp is not None:
             weights /= np.float32(self._sharing(residual[0]))
             residual += along(domain, self.shift, image)
             self.shift = warp.fit(gradient(domain, image), residual, weights)
@@ -243,7 +248,7 @@ class _Solver:
         """For a PSF that is `wider` times the design's, and has this relative standard error."""
         view, design, directions = self._view, self._design, self._directions
         n_frames = len(directions)
-        n_leading = min(_LEADING, n_frames - 1)
+        n_leading = max(min(_LEADING, n_frames - 1), 1)
         chosen = sorted({*range(n_leading), *range(max(n_frames - _QUIET, n_leading), n_frames)})
         sums = self._sums
         if self._vessels is not None:
@@ -265,12 +270,13 @@ class _Solver:
         noise = self._noise(image, n_leading)
 
         effects = np.empty_like(sums)
-        psf_change = np.zeros_like(sums)
+        psf_change, gray_change = np.zeros((2, *sums.shape))
+        thickened = design.project(self._more_gray(sums[:, :n_leading]), view.weights)
         covariances = []
-        gram, voxel_ml = self._gram, float(np.prod(view.domain.spacing)) / 1000
-        if self._effects.group.any():
-            gram = gram + roughness(self._compartments, self._effects.loadings, voxel_ml)
-        for first, variance in enumerate(noise):
+        gram = self._gram
+        if self._effects.loose is not None:
+            gram = gram + roughness(self._compartments, self._effects.loadings, view.voxel_ml)
+        for first, variance in enumerate(noise[:n_frames]):
             is_rest = first == n_leading
             columns = slice(first, None if is_rest else first + 1)
             effects[:, columns], covariance = posterior(
@@ -282,6 +288,7 @@ class _Solver:
             )
             if not is_rest:
                 psf_change[:, first] = -covariance @ widened[:, first] / variance
+                gray_change[:, first] = -covariance @ thickened[:, first] / variance
             covariances.append(covariance)
         in_units = directions * view.scale[:, None]
         return RegionalFit(
@@ -291,10 +298,27 @@ class _Solver:
             directions=in_units,
             covariance=np.array(covariances, np.float32) * np.float32(_ALIGNED),
             psf_change=psf_change @ in_units.T,
+            gray_change=gray_change @ in_units.T if thickened.any() else None,
             seen=self._packed.T @ (view.weights > 0) / np.maximum(self._compartments.sizes, 1e-9),
             motion=motion,
             psf_shape=self._psf_shape,
         )
+
+    def _more_gray(self, sums: np.ndarray) -> np.ndarray:
+        """(R, N): the change in the image if gray matter grew into all that borders on it."""
+        domain, tissue = self._view.domain, self._compartments.tissue
+        if not (tissue == WHITE).any():
+            return np.zeros((sums.shape[1], domain.size), np.float32)
+        tacs = self._loadings @ (self._inverse @ sums)
+        columns = np.column_stack([np.ones(len(tacs)), tacs]).astype(np.float32)
+        gray, rest = (
+            (self._packed @ (columns * own[:, None])).T for own in (tissue == GRAY, tissue != GRAY)
+        )
+        beside = domain.blur(gray, 2 * domain.mean_spacing)
+        grown = beside[0] * rest[0]
+        change = beside[1:] * rest[0] - beside[0] * rest[1:]
+        scale = np.float32(MORE_GRAY * gray[0].sum() / max(grown.sum(), 1e-9))
+        return domain.blur(scale * change, self._design.psf)
 
     def _noise(self, residual: np.ndarray, n_leading: int) -> np.ndarray:
         """Kappa along the leading directions and the rest: what a voxel adds to a region's error.
@@ -312,7 +336,8 @@ class _Solver:
             errors = self._inverse @ self._design.project(residual.take(mirror, 1), roots)
             squares.append((loadings @ errors) ** 2 * precisions[:, None])
         ratios = np.mean(squares, axis=0)
-        quiet = max(float(ratios[:, n_leading:].mean()), self._view.least_noise)
+        rest = ratios[:, n_leading:]
+        quiet = max(float(rest.mean()) if rest.size else 0.0, self._view.least_noise)
         # The median of a mean of two squared Gaussians is ln 2 of their variance.
         leading = np.median(ratios[:, :n_leading], axis=0) / np.log(2)
         return np.append(np.maximum(leading, quiet), quiet)

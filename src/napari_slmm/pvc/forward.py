@@ -25,6 +25,14 @@ def tail(domain: Domain, seen: np.ndarray, psf: np.ndarray) -> np.ndarray:
     return domain.blur(seen, _TAIL_FWHM * psf) - seen
 
 
+def beyond_gaussian(
+    domain: Domain, seen: np.ndarray, psf: np.ndarray, shape: np.ndarray
+) -> np.ndarray:
+    """The change for a PSF of this `shape`: its fraction of `tail`, and of `widening`."""
+    of_tail, of_widening = shape.astype(np.float32)
+    return of_tail * tail(domain, seen, psf) + of_widening * widening(domain, seen, psf)
+
+
 def added_by_tail(fit: RegionalFit, into: Domain, psf: np.ndarray, along: np.ndarray) -> np.ndarray:
     """(R, N): what the PSF's tail adds to the voxels of `into`, of the frames' sums `along` (L, R).
 
@@ -34,6 +42,5 @@ def added_by_tail(fit: RegionalFit, into: Domain, psf: np.ndarray, along: np.nda
     fractions = fit.compartments.fractions
     modelled = Domain((np.diff(fractions.indptr) > 0).reshape(into.mask.shape), into.spacing)
     sharp = (fractions @ (fit.tacs @ along).astype(np.float32))[modelled.mask.ravel()].T
-    seen, (of_tail, of_widening) = modelled.blur(sharp, psf), fit.psf_shape.astype(np.float32)
-    change = of_tail * tail(modelled, seen, psf) + of_widening * widening(modelled, seen, psf)
+    change = beyond_gaussian(modelled, modelled.blur(sharp, psf), psf, fit.psf_shape)
     return into.pack(modelled.unpack(change))

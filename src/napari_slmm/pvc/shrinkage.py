@@ -21,6 +21,8 @@ _LESIONS = 4
 # In mL: the smallest lesion whose zones may differ from region to region, and the least of one.
 _UNEVEN_LESION = 5.0
 _UNEVEN_COMPARTMENT = 0.5
+# In mL: the GTM, which has no prior, resolves a part of a region of five times the PSF's volume.
+_OWN_PART = 1.0
 # Student's degrees of freedom, by which a region that truly stands out keeps its value.
 _TAILS = 4
 _ROUNDS = 6
@@ -77,10 +79,28 @@ class Effects:
         return cls(np.hstack(blocks), np.repeat(np.arange(len(blocks)), sizes), 1.0, _LESIONS)
 
     @classmethod
-    def flat(cls, compartments: Compartments) -> "Effects":
-        """The geometric transfer matrix's: one free TAC for each region, and for each lesion."""
-        key = np.where(compartments.zone < 0, -compartments.lesion, compartments.region)
-        loadings = key[:, None] == np.unique(key)
+    def flat(cls, compartments: Compartments, voxel_ml: float, *, has_zones: bool) -> "Effects":
+        """The geometric transfer matrix's: a free TAC for each region, and what lesions add to it.
+
+        A lesion adds one TAC to each large part of a region, and another to all the small ones.
+        With `has_zones`, it adds one to each of its zones instead.
+        """
+        region, lesion, zone = compartments.region, compartments.lesion, compartments.zone
+        is_added = (zone != 0 if has_zones else zone < 0) & (compartments.tissue != OTHER)
+        part = np.unique(np.column_stack([lesion * is_added, region]), axis=0, return_inverse=True)[
+            1
+        ]
+        sizes = np.bincount(part, compartments.sizes)[part]
+        is_most = sizes > np.bincount(region, compartments.sizes)[region] / 2
+        is_own = is_most | (sizes * voxel_ml > _OWN_PART)
+        added = np.column_stack([lesion, zone if has_zones else np.where(is_own, region, -1)])
+        key = np.unique(added, axis=0, return_inverse=True)[1]
+        loadings = np.hstack(
+            [
+                region[:, None] == np.unique(region),
+                (key[:, None] == np.unique(key[is_added])) & is_added[:, None],
+            ]
+        )
         return cls(loadings, np.full(loadings.shape[1], FREE), 100.0)
 
 
@@ -164,7 +184,7 @@ class Cells:
         fitted = fractions.data[entries] * (
             domain.unpack(view.weights).ravel()[voxels[entries]] > 0
         )
-        is_kept = np.bincount(keys, fitted) * np.prod(domain.spacing) / 1000 >= _LEAST_ML
+        is_kept = np.bincount(keys, fitted) * view.voxel_ml >= _LEAST_ML
         count = int(is_kept.sum())
         if not count:
             return cls(compartments, compartments, np.arange(len(compartments)), effects)

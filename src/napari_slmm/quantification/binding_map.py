@@ -15,6 +15,7 @@ from napari_slmm.kinetics.plasma import PlasmaModel
 from napari_slmm.preparation.noise import sample
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.rows import Row, estimate
+from napari_slmm.quantification.tissue_map import MainTissue
 from napari_slmm.quantification.uncertainty import (
     ALONE,
     NONE,
@@ -105,7 +106,15 @@ class BindingMap:
         parameters = dict(zip(mapped.parameters, found[1:], strict=True))
         return cls(tacs, model, found[0], parameters, errors)
 
-    def standard_errors(self) -> np.ndarray:
+    def of_main_tissue(self, main: MainTissue) -> np.ndarray:
+        values = np.zeros(len(self.tacs), np.float32)
+        for first in range(0, len(main.voxels), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            values[main.voxels[block]] = self.model.fit(main.at(block))[0]
+        return values
+
+    def standard_errors(self, of_regions: np.ndarray | float) -> np.ndarray:
+        """`of_regions` is the relative SD that each voxel has in common with its regions."""
         values = self.values
         known = sample(np.flatnonzero(np.isfinite(values)))
         if not known.size:
@@ -118,8 +127,8 @@ class BindingMap:
         whole = np.hypot(spreads, self.model.input_error(means))
         levels = [np.median(values[voxels]) for voxels in typical]
         noise = np.interp(values, levels, np.nan_to_num(whole, nan=np.nanmax([0, *whole])))
-        variance = noise**2 + self.errors.in_voxels() + (self.reference_error * values) ** 2
-        return np.sqrt(variance).astype(np.float32)
+        shared = np.hypot(self.reference_error, of_regions) * values
+        return np.sqrt(noise**2 + self.errors.in_voxels() + shared**2).astype(np.float32)
 
     def noise_in(self, voxels: np.ndarray, tac: np.ndarray) -> float:
         """The SD that noise gives to the value of some voxels' mean `tac`."""

@@ -10,8 +10,11 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.provenance import Obtained, ScanRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
+from napari_slmm.core.timing import Untimed, late_weights
+from napari_slmm.core.wording import some_of
 from napari_slmm.kinetics.arterial import Tissue
 from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.diagnosis import SURE
 from napari_slmm.kinetics.input_function import MeasuredInput
 from napari_slmm.kinetics.models import ModelChoice
 from napari_slmm.pvc.zones import CORE, MIRROR, RIM
@@ -36,6 +39,8 @@ _BOTH_SIDES = {"Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"}
 _OF_ZONES = {"asymmetry": np.nan, "asymmetry_se": np.nan, "rim_active": None}
 # In mL: a smaller part's TAC is distorted by the PVC, so a poor fit to it is no warning.
 _INFORMATIVE_ML = 1.0
+# Of the brain's activity: a reconstruction's scatter correction leaves this much in empty places.
+_NEGLIGIBLE = 0.15
 
 
 def estimated(
@@ -47,7 +52,9 @@ def estimated(
     scan = scan_record(source)
     model, blood = _model(found, scan, choice, messages)
     binding = BindingMap.of(pvc.brain, model)
-    estimator = Estimator(binding, pvc.regional_fit, chosen.tac if chosen else None, pvc.result)
+    estimator = Estimator(
+        binding, pvc.regional_fit, chosen.tac if chosen else None, pvc.request.segmentation
+    )
     report("Measuring the lesions and regions")
     rows = _checked(estimator, _all_rows(estimator, found, rule), found, messages)
     regions = [rows[entry] for entry in found.regions]
@@ -87,6 +94,8 @@ def estimated(
         zone_labels=unpack(zoning.labels) if zoning.entries else None,
         normal_white=rows[zoning.normal_white] if zoning.normal_white else None,
         atlas=unpack(pvc.labels.astype(np.int32)) if pvc.areas.is_listed else None,
+        segmentation=pvc.request.segmentation,
+        segmenter=pvc.request.segmenter,
         tracer=scan.tracer,
         scan_fingerprint=scan.fingerprint,
         grid=source.grid,
@@ -116,7 +125,15 @@ def _methods(
 ) -> str:
     request, reference = found.pvc.request, found.reference
     if isinstance(request.source, Scan):
-        sentences = methods.scan_sentences(scan, request.source.past.motion)
+        sentences = methods.scan_sentences(
+            scan,
+            request.source.past.motion,
+            is_timed=not isinstance(request.source.timing, Untimed),
+        )
+        is_registered = bool(
+            request.placed and any(one.check for one in request.placed.images.volumes)
+        )
+        sentences += methods.mri_sentences(request.segmentation, is_registered=is_registered)
     else:
         sentences = methods.scan_sentences(scan, request.source.motion)
         sentences += methods.unmixing_sentences(request.source)
@@ -183,10 +200,7 @@ def _checked(
     least = [
         (of_zones if "zone" in one.before else estimator).frame_errors(one.tac) for one in entries
     ]
-    # A ratio's interval in a scan was set against the same model on the true TACs.
-    checks = FitChecks(
-        model, tacs.T, np.reshape(least, tacs.shape).T, counts_bias=found.reference is None
-    )
+    checks = FitChecks(model, tacs.T, np.reshape(least, tacs.shape).T)
     columns = {entry: column for column, entry in enumerate(entries)}
     informative = [entry for entry in (*found.regions, *found.lesions) if _is_informative(entry)]
     warnings, notes = checks.messages(
@@ -198,7 +212,34 @@ def _checked(
     messages.checks.append(
         checks.verdict([columns[one] for one in informative], is_sound=not warnings)
     )
-    return {entry: checks.applied(row, columns.get(entry)) for entry, row in rows.items()}
+    negative = _clearly_negative(dict(zip(entries, least, strict=True)), found, messages)
+    return {
+        entry: checks.applied(row, columns.get(entry))
+        | ({"caveat": "negative"} if entry in negative else {})
+        for entry, row in rows.items()
+    }
+
+
+def _clearly_negative(
+    errors: dict[Entry, np.ndarray], found: Measured, messages: Messages
+) -> list[Entry]:
+    """The regions with less than no activity, by the `errors` (L,) of their TACs."""
+    brain, timing = found.pvc.brain, found.pvc.request.source.timing
+    late = late_weights(timing, len(brain.noise.frames))
+    least = _NEGLIGIBLE * abs(late @ brain.some().mean(axis=1))
+    negative = [
+        one
+        for one in found.regions
+        if one.tac.values is not None
+        and -late @ one.tac.values > max(SURE * late @ errors[one], least)
+    ]
+    if negative:
+        messages.warn(
+            "regions",
+            f"The PVC leaves less than no activity in {some_of(map(_name, negative))}. So the "
+            "labels, their place or the PSF are wrong there, and the regions beside are too high.",
+        )
+    return negative
 
 
 def _maps(binding: BindingMap, regions: list[Row], pvc: Pvc) -> dict[str, np.ndarray]:
@@ -207,7 +248,10 @@ def _maps(binding: BindingMap, regions: list[Row], pvc: Pvc) -> dict[str, np.nda
     if pvc.maps_regions:
         maps = {name: painted(regions, name, pvc.labels) for name in (key, f"{key}_se", *others)}
     elif model.has_map:
-        maps = {key: binding.values, f"{key}_se": binding.standard_errors(), **binding.parameters}
+        errors = binding.standard_errors(pvc.regional_errors())
+        maps = {key: binding.values, f"{key}_se": errors, **binding.parameters}
+        if main := pvc.main_tissue():
+            maps[f"{key}_tissue"] = binding.of_main_tissue(main)
     return {name: binding.tacs.unpack(values) for name, values in maps.items()}
 
 

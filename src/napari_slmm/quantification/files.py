@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.timing import Timing
+from napari_slmm.core.timing import Timing, Untimed
 from napari_slmm.io import atomic
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved import documents
@@ -40,9 +40,9 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
 
 def write_quantities(found: Quantities, folder: Path) -> None:
     maps = {name: getattr(found, name) for name in ("r1", "reference", "z_score", "svca_weights")}
-    maps |= found.maps | {"zones": found.zone_labels}
+    maps |= found.maps | {"zones": found.zone_labels, f"{found.key}_tissue": found.tissue_map}
     if found.model.name == "suvr":
-        maps |= {"suvr": found.dvr, "suvr_se": found.dvr_se}
+        maps |= {"suvr": found.dvr, "suvr_se": found.dvr_se, "suvr_tissue": found.dvr_tissue}
     for name, image in maps.items():
         if image is not None and found.grid:
             write_nifti(folder / f"{name}.nii.gz", image, found.grid)
@@ -111,6 +111,8 @@ def saved_tacs(folder: Path, name: str = "tacs") -> tuple[Timing, Timing, dict[s
         start, end = columns.pop("frame_start"), columns.pop("frame_end")
     except (IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error}.") from error
+    if len(start) == 1 and np.isnan(start[0]):
+        return Untimed(), Untimed(), columns
     injection = read_json(sidecar).get("InjectionStart", 0) if sidecar.is_file() else 0
     timing = Timing(start, end - start)
     return timing, timing.shifted(-injection), columns

@@ -44,7 +44,7 @@ def is_brain(name: str) -> bool:
 
 
 class FitChecks:
-    """Of some TACs (L, n). `counts_bias` widens the errors by the model's own short cuts.
+    """Of some TACs (L, n). Their errors are widened by the model's own short cuts.
 
     A corrected TAC has errors that are smooth, and so do not show. `least_noise` stands for them.
     """
@@ -54,14 +54,12 @@ class FitChecks:
         model: KineticModel,
         tacs: np.ndarray,
         least_noise: np.ndarray | float = 0.0,
-        *,
-        counts_bias: bool,
     ) -> None:
         self._model = model
         with np.errstate(all="ignore"):
             self.noise = np.maximum(frame_noise(model, tacs), least_noise)
             self._input_error = model.input_error(tacs)
-            self._bias = model.bias(tacs, self.noise) if counts_bias else 0 * self._input_error
+            self._bias = model.bias(tacs, self.noise)
             found = model.faults(tacs, self.noise)
         found[diagnosis.NO_VALUE] = diagnosis.SERIOUS * np.isnan(model.fit(tacs)[0])
         self._sizes: dict[str, np.ndarray] = {}

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_slmm.core.docs import documented
 from napari_slmm.core.grid import Grid
-from napari_slmm.core.regions import GRAY, WHITE, RegionalFit
+from napari_slmm.core.regions import RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import Timing
 from napari_slmm.io import atomic
@@ -142,17 +142,22 @@ def share_model(result: Result, same_fit: Result) -> None:
 
 def matter_of(result: Result, fit: RegionalFit | None) -> np.ndarray:
     """(2, N): each voxel's gray and white matter, binding or not, by the anatomy if it is known."""
+    if fit is None:
+        return fitted_matter(result, None)
+    return fit.compartments.matter(model_of(result).domain.mask)
+
+
+def fitted_matter(result: Result, fit: RegionalFit | None) -> np.ndarray:
+    """(2, N): the same by the abundances.
+
+    What binds was gray or white matter, as the labels have it, or else like the tissue around it.
+    """
     model = model_of(result)
-    if fit is not None:
-        kinds = (fit.compartments.tissue[:, None] == (GRAY, WHITE)).astype(np.float32)
-        return np.ascontiguousarray(
-            (fit.compartments.fractions @ kinds)[model.domain.mask.ravel()].T
-        )
     healthy = np.zeros((2, model.domain.size), np.float32)
     healthy[: model.n_tissues - 1] = model.sharp[1 : min(3, model.n_tissues)]
-    # What binds was gray or white matter, like the tissue around it.
-    near = model.domain.blur(healthy, 12.0) + np.float32(1e-6)
-    return healthy + model.sharp[0] * near / near.sum(axis=0)
+    like = model.domain.blur(healthy, 12.0) if fit is None else matter_of(result, fit)
+    like = like + np.float32(1e-6)
+    return healthy + model.sharp[0] * like / like.sum(axis=0)
 
 
 def _build(result: Result) -> Model:

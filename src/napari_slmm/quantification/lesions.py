@@ -57,7 +57,7 @@ def find_lesions(result: Result) -> list[Lesion]:
             *excess.interval(judge.sds),
             excess.binds(judge.sds),
         )
-        row = placed(number, is_outlined, voxels, domain, grid) | {
+        row = _placed(number, is_outlined, voxels, domain, grid) | {
             "binding_ml": float(within_ml + around_ml)
         }
         around = dict.fromkeys(AROUND_COLUMNS, np.nan) | {"around_ml": float(around_ml)}
@@ -72,7 +72,20 @@ def find_lesions(result: Result) -> list[Lesion]:
     return lesions
 
 
-def placed(
+def untested_lesions(marked: np.ndarray, domain: Domain, grid: Grid) -> list[Lesion]:
+    """Each part of a (z, y, x) mask, on a scan that was not unmixed and so has no excess."""
+    unknown = dict.fromkeys(("binding_ml", *EXCESS_COLUMNS), np.nan) | {"binds": None}
+    return [
+        Lesion(
+            voxels,
+            _placed(number, True, voxels, domain, grid) | unknown,
+            dict.fromkeys(AROUND_COLUMNS, np.nan),
+        )
+        for number, voxels in enumerate(lesion_mask_parts(domain, marked), 1)
+    ]
+
+
+def _placed(
     number: int, is_outlined: bool, voxels: np.ndarray, domain: Domain, grid: Grid
 ) -> dict[str, Any]:
     """The columns that say where a lesion lies, and how large it is."""

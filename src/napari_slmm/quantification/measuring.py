@@ -37,7 +37,10 @@ class Measured:
 def measure(request: Request, method: type[Pvc], messages: Messages) -> Measured:
     result, options = request.result, request.options
     if result is None and request.needs_reference and not _has_reference(request):
-        raise InputError("A scan that was never unmixed has no reference of its own. Give one.")
+        raise InputError(
+            "A scan that was never unmixed has no reference of its own. Give one: labels of the "
+            "atlas (--reference-labels), or a mask (--reference)."
+        )
     pvc = method.of(request, messages)
     if request.atlas is not None:
         _check_atlas(request.atlas, pvc, messages)

@@ -11,6 +11,7 @@ from napari_slmm.core.motion import Motion
 from napari_slmm.core.provenance import Known, Obtained, ScanRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.version import __version__
+from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import cite, frames_named, listed
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.input_function import MeasuredInput
@@ -22,7 +23,7 @@ def paragraph(*sentences: str) -> str:
     return " ".join([f"The data were analysed with napari-slmm {__version__}.", *sentences])
 
 
-def scan_sentences(scan: ScanRecord, motion: Motion | None) -> list[str]:
+def scan_sentences(scan: ScanRecord, motion: Motion | None, *, is_timed: bool = True) -> list[str]:
     sentences, decay = [], scan.is_decay_corrected
     if not decay.value:
         sentences.append("The frames were not corrected for decay.")
@@ -30,7 +31,7 @@ def scan_sentences(scan: ScanRecord, motion: Motion | None) -> list[str]:
         sentences.append("The frames were corrected for decay.")
     elif decay.obtained is Obtained.ASSUMED:
         sentences.append("The frames were taken to be corrected for decay already.")
-    if scan.injection_start.obtained is Obtained.ASSUMED:
+    if scan.injection_start.obtained is Obtained.ASSUMED and is_timed:
         sentences.append("The injection was taken to be at time zero of the frames.")
     if scan.left_out:
         sentences.append(f"The analysis left out {frames_named(scan.left_out)}.")
@@ -52,23 +53,29 @@ def _motion_sentence(motion: Motion) -> str:
     )
 
 
-def unmixing_sentences(result: Result) -> list[str]:
-    provenance, settings = result.provenance, result.settings
+def mri_sentences(segmentation: Volume | None, *, is_registered: bool) -> list[str]:
     sentences = []
-    is_registered = any(check.step == "Registration" for check in result.checks)
-    # Releases that recorded no checks moved an image only by registration.
-    if is_registered or (provenance.mri_move and not result.checks):
+    if is_registered:
         sentences.append(
             "The MRI was registered rigidly to the PET scan by mutual information, with SimpleITK "
             f"{cite('Lowekamp 2013')}, and its maps were moved with it."
         )
-    if result.segmentation and result.segmentation.segmented:
+    if segmentation and segmentation.segmented:
         sentences.append(
             f"The T1 was corrected for shading by N4 {cite('Tustison 2010')}, and segmented into "
             "gray and white matter and FreeSurfer's regions by a neural network, "
-            f"{result.segmentation.segmented.network} {cite('Masoud 2023')}, with this software's "
+            f"{segmentation.segmented.network} {cite('Masoud 2023')}, with this software's "
             "own calibration of the regions' volumes."
         )
+    return sentences
+
+
+def unmixing_sentences(result: Result) -> list[str]:
+    provenance, settings = result.provenance, result.settings
+    is_registered = any(check.step == "Registration" for check in result.checks)
+    # Releases that recorded no checks moved an image only by registration.
+    is_registered |= bool(provenance.mri_move and not result.checks)
+    sentences = mri_sentences(result.segmentation, is_registered=is_registered)
     names = {"specific": "specific binding", "blood": "blood"}
     tissues = listed(names.get(name, f"{name} matter") for name in result.tissues[:4])
     version = (

@@ -20,11 +20,12 @@ from napari_slmm.core.regions import GRAY, OTHER, TISSUE_NAMES, WHITE, RegionalF
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
+from napari_slmm.core.timing import late_weights
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import cite
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.brain.mask import find_brain
-from napari_slmm.preparation.mri.segmentations import outside_the_brain
+from napari_slmm.preparation.observation import psf_warning
 from napari_slmm.preparation.summaries import summarize
 from napari_slmm.pvc.areas import Areas, own_tissue
 from napari_slmm.pvc.compartments import require_overlap
@@ -32,13 +33,24 @@ from napari_slmm.pvc.zones import Zone
 from napari_slmm.quantification.binding_map import VoxelTacs
 from napari_slmm.quantification.fitted import matter_of, model_of
 from napari_slmm.quantification.methods import psf_words
-from napari_slmm.quantification.refitting import KnownAnatomy, gtm_of
+from napari_slmm.quantification.refitting import (
+    GtmRegions,
+    KnownAnatomy,
+    ResultAnatomy,
+    ScanAnatomy,
+    ZoneLayout,
+)
 from napari_slmm.quantification.request import PlacedAreas, Request
-from napari_slmm.quantification.tacs import ALL, NOTHING, SHARED_VOXELS, Tac
-from napari_slmm.quantification.uncertainty import Noise
+from napari_slmm.quantification.subject import LesionMask
+from napari_slmm.quantification.tacs import ALL, NOTHING, SHARED_VOXELS, Tac, compartment_errors
+from napari_slmm.quantification.tissue_map import LEAST_TISSUE, MainTissue
+from napari_slmm.quantification.uncertainty import BY_REGIONS, Noise
 
 # A voxel with more blood than this says little about its tissue.
 _MOST_BLOOD = 0.1
+PSF_WITHOUT_USE = (
+    "A PSF goes with the GTM, or with a static scan. For SLMM, give it to the unmixing."
+)
 
 
 class RegionExtents(NamedTuple):
@@ -59,7 +71,6 @@ class Pvc(ABC):
     source: ClassVar[str]
     """What the model is fitted to, in words."""
     needs_unmixing: ClassVar[bool] = False
-    takes_psf: ClassVar[bool] = False
     maps_regions: ClassVar[bool] = False
     """Whether its maps show each region's value, for want of one for each voxel."""
     left_in_voxels: ClassVar[str] = ALL
@@ -104,10 +115,24 @@ class Pvc(ABC):
         return self.brain.pack(whole.values_on(self.brain.grid, order=0))
 
     @cached_property
-    def matter(self) -> np.ndarray:
-        """(2, N): the result's gray and white matter."""
-        assert self.result is not None
-        return matter_of(self.result, self.result.regions)
+    def matter(self) -> np.ndarray | None:
+        """(2, N): gray and white matter, if they are known."""
+        if self.result is not None:
+            return matter_of(self.result, self.result.regions)
+        placed = self.request.placed
+        return (
+            placed.compartments.matter(self.brain.domain.mask)
+            if placed and placed.compartments
+            else None
+        )
+
+    def main_tissue(self) -> MainTissue | None:
+        """For a map without the partial volume of the tissues that share a voxel."""
+        return None
+
+    def regional_errors(self) -> np.ndarray | float:
+        """(N,): the relative SD that each voxel has in common with its regions."""
+        return 0.0
 
     def of_voxels(self, voxels: np.ndarray) -> Tac:
         if not len(voxels):
@@ -140,11 +165,11 @@ class Pvc(ABC):
         """`voxels` are those of the `allowed` ones that are mostly white matter."""
         return self.of_voxels(voxels)
 
-    def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> "Pvc":
-        """Set up to tell apart the zones, which have these (z, y, x) labels."""
+    def with_zones(self, zones: ZoneLayout) -> "Pvc":
+        """Set up to tell the zones apart."""
         return self
 
-    def of_zone(self, label: int, zone: Zone) -> Tac:
+    def of_zone(self, zone: Zone) -> Tac:
         return self.of_voxels(zone.voxels)
 
     def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
@@ -176,7 +201,7 @@ class NoPvc(Pvc):
 
 
 class Slmm(Pvc):
-    """The means of the unmixed scan. Where an anatomy is known, `SlmmFit` takes its place."""
+    """The means of the unmixed scan. Where an anatomy is known, a regional fit takes its place."""
 
     name, title, source = "slmm", "SLMM", "corrected scan"
     needs_unmixing = True
@@ -185,15 +210,18 @@ class Slmm(Pvc):
     @classmethod
     def of(cls, request: Request, messages: Messages) -> Pvc:
         result = request.result
-        assert result is not None
-        anatomy = KnownAnatomy(result, request.atlas, messages)
+        if result is None:
+            return ScanFit.of(request, messages)
+        if request.options.fwhm is not None:
+            raise InputError(PSF_WITHOUT_USE)
+        anatomy = ResultAnatomy(result, request.atlas, messages)
         areas = PlacedAreas.of(request, anatomy.motion, reuses_fit=True)
         brain = VoxelTacs.corrected(result)
         _require_overlap(areas, brain)
         _tell_of_result(result, messages)
         fit = anatomy.fit_for(areas.divisions)
         if fit is not None:
-            return SlmmFit(request=request, areas=areas, brain=brain, fit=fit, anatomy=anatomy)
+            return ResultFit(request=request, areas=areas, brain=brain, fit=fit, anatomy=anatomy)
         messages.note(
             "pvc",
             "No anatomy is known, so each value is the mean of its voxels. It is left uncorrected "
@@ -201,6 +229,10 @@ class Slmm(Pvc):
             "cover that. Unmix with the anatomy, or give FreeSurfer's segmentation as the atlas.",
         )
         return Slmm(request=request, areas=areas, brain=brain)
+
+    def main_tissue(self) -> MainTissue | None:
+        assert self.result is not None
+        return MainTissue.of_result(self.result, self.regional_fit)
 
     @property
     def sentence(self) -> str:
@@ -242,6 +274,32 @@ class _FittedPvc(Pvc):
         return Tac.of_compartments(
             self.fit, compartments.sizes * is_inside * (compartments.lesion == filled.argmax())
         )
+
+    def of_zone(self, zone: Zone) -> Tac:
+        if not zone.voxels.size:
+            return Tac(None, NOTHING)
+        compartments = self.fit.compartments
+        is_own = (compartments.tissue != OTHER) & ((compartments.zone < 0) == zone.is_inside)
+        if zone.is_white and not zone.is_inside and (compartments.tissue == WHITE).any():
+            is_own &= compartments.tissue != GRAY
+        amounts = self._amounts_in(zone.band) * is_own
+        if zone.in_fit is None:
+            return self._with_departure(Tac.of_compartments(self.fit, amounts), zone.voxels)
+        is_own &= (compartments.lesion == zone.in_fit[0]) & np.isin(
+            compartments.zone, zone.in_fit[1]
+        )
+        # A sliver of a shell has no compartment of its own.
+        return Tac.of_compartments(
+            self.fit, compartments.sizes * is_own if is_own.any() else amounts
+        )
+
+    def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
+        amounts = self._amounts_in(voxels) * (self.fit.compartments.tissue == GRAY)
+        return self._with_departure(Tac.of_compartments(self.fit, amounts), voxels)
+
+    def _with_departure(self, tac: Tac, voxels: np.ndarray) -> Tac:
+        """With what `voxels` have beyond the compartments that they lie in, if that is known."""
+        return tac
 
     def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
         amounts = self._atlas_tissue[1]
@@ -285,19 +343,7 @@ class SlmmFit(_FittedPvc, Slmm):
 
     @cached_property
     def matter(self) -> np.ndarray:
-        return matter_of(self._unmixed, self.fit)
-
-    def of_tissue_in(self, voxels: np.ndarray) -> Tac:
-        """Without the CSF that dilutes the voxels' mean."""
-        if not len(voxels):
-            return self.of_voxels(voxels)
-        model = model_of(self._unmixed)
-        filled = model.sharp[: model.n_tissues, voxels].sum(dtype=float) / len(voxels)
-        return Tac(self.brain.mean(voxels) / max(filled, 0.1), NOTHING, voxels=voxels)
-
-    def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
-        amounts = self._amounts_in(voxels) * (self.fit.compartments.tissue == GRAY)
-        return self._with_departure(Tac.of_compartments(self.fit, amounts), voxels)
+        return self.fit.compartments.matter(self.brain.domain.mask)
 
     def of_white_matter_in(self, voxels: np.ndarray, allowed: np.ndarray) -> Tac:
         is_healthy_white = (self.fit.compartments.tissue == WHITE) & (
@@ -305,42 +351,32 @@ class SlmmFit(_FittedPvc, Slmm):
         )
         return Tac.of_compartments(self.fit, self._amounts_in(allowed) * is_healthy_white)
 
-    def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> Pvc:
-        return replace(self, fit=self.anatomy.with_shells(self.fit, shells))
+    def with_zones(self, zones: ZoneLayout) -> Pvc:
+        return replace(self, fit=self.anatomy.with_shells(self.fit, zones.shells))
 
-    def of_zone(self, label: int, zone: Zone) -> Tac:
-        if not zone.voxels.size:
-            return Tac(None, NOTHING)
-        compartments = self.fit.compartments
-        is_own = (compartments.tissue != OTHER) & ((compartments.zone < 0) == zone.is_inside)
-        if zone.is_white and not zone.is_inside:
-            is_own &= compartments.tissue != GRAY
-        amounts = self._amounts_in(zone.band) * is_own
-        if zone.in_fit is None:
-            return self._with_departure(Tac.of_compartments(self.fit, amounts), zone.voxels)
-        is_own &= (compartments.lesion == zone.in_fit[0]) & np.isin(
-            compartments.zone, zone.in_fit[1]
-        )
-        # A sliver of a shell has no compartment of its own.
-        return Tac.of_compartments(
-            self.fit, compartments.sizes * is_own if is_own.any() else amounts
-        )
+    def regional_errors(self) -> np.ndarray:
+        fit, source = self.fit, self.request.source
+        late = late_weights(source.timing, len(fit.directions))
+        fractions = fit.compartments.fractions[self._places]
+        uptakes = np.abs(fit.tacs @ late)
+        errors = compartment_errors(fit, late, source.grid.voxel_ml, self.request.segmentation)
+        return fractions @ errors / np.maximum(fractions @ uptakes, 1e-30)
 
-    def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
-        tissues = np.take(TISSUE_NAMES, self._atlas_tissue[0]).tolist()
-        return super().extents(in_brain_ml)._replace(tissues=tissues)
+    def of_tissue_in(self, voxels: np.ndarray) -> Tac:
+        """Without the CSF that dilutes the voxels' mean."""
+        if not len(voxels):
+            return self.of_voxels(voxels)
+        return Tac(self.brain.mean(voxels) / max(self._filled(voxels), 0.1), NOTHING, voxels=voxels)
 
-    @property
-    def _unmixed(self) -> Result:
-        assert self.result is not None
-        return self.result
+    def _filled(self, voxels: np.ndarray) -> float:
+        """The fraction of some voxels that is brain."""
+        return float(self.matter[:, voxels].sum(dtype=float) / len(voxels))
+
+    def _clear_of_blood(self, voxels: np.ndarray) -> np.ndarray:
+        return voxels
 
     def _with_departure(self, tac: Tac, voxels: np.ndarray) -> Tac:
-        """Add what `voxels` have beyond the compartments that they lie in."""
-        fit, result = self.fit, self._unmixed
-        if "blood" in result.tissues:
-            blood = model_of(result).sharp[result.tissues.index("blood")]
-            voxels = voxels[blood[voxels] < _MOST_BLOOD]
+        fit, voxels = self.fit, self._clear_of_blood(voxels)
         amounts = self._amounts_in(voxels)
         tissue = amounts @ (fit.compartments.tissue != OTHER)
         if tac.values is None or tissue == 0:
@@ -348,32 +384,116 @@ class SlmmFit(_FittedPvc, Slmm):
         departure = len(voxels) * self.brain.mean(voxels) - amounts @ fit.loadings @ fit.effects
         return replace(tac, values=tac.values + departure / tissue, voxels=voxels)
 
+    def extents(self, in_brain_ml: np.ndarray) -> RegionExtents:
+        tissues = np.take(TISSUE_NAMES, self._atlas_tissue[0]).tolist()
+        return super().extents(in_brain_ml)._replace(tissues=tissues)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Gtm(_FittedPvc):
-    """The symmetric geometric transfer matrix of the atlas's regions, which have no tissue."""
+class ResultFit(SlmmFit):
+    """The voxels are those of the unmixed scan."""
 
-    name, title, source = "gtm", "GTM", "curves of the GTM"
-    takes_psf = True
-    maps_regions = True
+    def _filled(self, voxels: np.ndarray) -> float:
+        assert self.result is not None
+        model = model_of(self.result)
+        return float(model.sharp[: model.n_tissues, voxels].sum(dtype=float) / len(voxels))
 
+    def _clear_of_blood(self, voxels: np.ndarray) -> np.ndarray:
+        assert self.result is not None
+        if "blood" not in self.result.tissues:
+            return voxels
+        blood = model_of(self.result).sharp[self.result.tissues.index("blood")]
+        return voxels[blood[voxels] < _MOST_BLOOD]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ScanFit(SlmmFit):
+    """Of a scan that is not unmixed. A voxel is its regions' TACs times its `ratios` (L, N).
+
+    Those are of the scan to the regions' blurred image: region-based voxel-wise correction.
+    """
+
+    ratios: np.ndarray
     psf: Known
-    is_psf_fitted: bool
 
     @classmethod
     def of(cls, request: Request, messages: Messages) -> Pvc:
-        areas, result = PlacedAreas.of(replace(request, needs_regions=True), None), request.result
+        scan, placed = request.source, request.placed
+        assert isinstance(scan, Scan) and placed is not None
+        if placed.compartments is None:
+            if request.atlas is None:
+                raise InputError(
+                    "PVC of a scan that is not unmixed needs an atlas, an anatomy or a T1. Give "
+                    "one, or choose pvc none."
+                )
+            messages.note(
+                "pvc",
+                f"Nothing tells gray from white matter in the regions of '{request.atlas.name}', "
+                "so each is corrected as a whole, by the GTM.",
+            )
+            return GtmWithTail.of(request, messages)
+        grid = scan.grid
+        tissue = placed.compartments.fractions @ (placed.compartments.tissue != OTHER).astype(
+            np.float32
+        )
+        measured = summarize(scan).measured
+        domain = Domain(
+            (tissue.reshape(measured.shape) >= LEAST_TISSUE) & measured, grid.stack_spacing
+        )
+        noise = Noise.measured(domain, domain.pack(grid.to_stack(scan.data)))
+        anatomy = ScanAnatomy(scan, placed, noise, request.options.fwhm)
+        areas = PlacedAreas.of(request, anatomy.motion, reuses_fit=True)
+        fit = anatomy.fit_for(areas.divisions)
+        assert fit is not None
+        _tell_psf(anatomy.psf, anatomy.measured_fwhm, messages)
+        ratios = anatomy.over_the_regions(fit, domain)
+        frames = (fit.compartments.fractions[np.flatnonzero(domain.mask)] @ fit.tacs).T * ratios
+        psf = grid.stack_widths(anatomy.psf.value)
+        brain = VoxelTacs(grid, domain, frames.astype(np.float32), None, noise, psf, BY_REGIONS)
+        _require_overlap(areas, brain)
+        return cls(
+            request=request,
+            areas=areas,
+            brain=brain,
+            fit=fit,
+            anatomy=anatomy,
+            ratios=ratios,
+            psf=anatomy.psf,
+        )
+
+    @property
+    def sentence(self) -> str:
+        return (
+            f"{super().sentence} That was "
+            f"{psf_words(self.psf, 'against the anatomy')}. Voxels were "
+            f"corrected by the region-based voxel-wise method {cite('Thomas 2011')}."
+        )
+
+    def main_tissue(self) -> MainTissue:
+        return MainTissue.of_scan(self.fit, self.brain.domain, self.ratios)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gtm(_FittedPvc):
+    """The symmetric geometric transfer matrix of the atlas's regions, each as a whole."""
+
+    name, title, source = "gtm", "GTM", "curves of the GTM"
+    maps_regions = True
+    has_tail: ClassVar[bool] = False
+
+    psf: Known
+    is_psf_fitted: bool
+    regions: GtmRegions
+
+    @classmethod
+    def of(cls, request: Request, messages: Messages) -> Pvc:
+        areas = PlacedAreas.of(replace(request, needs_regions=True), None)
         brain, scan = _raw_voxels(request, areas)
         if not areas.is_listed:
             raise InputError("The GTM corrects regions, so it needs an atlas.")
         known = _known_psf(request)
-        fit, fwhm = gtm_of(
-            scan,
-            areas.divisions,
-            result.roi if result else None,
-            brain.noise,
-            known.value if known else None,
-        )
+        regions = GtmRegions.of(scan, areas.divisions, brain.noise, has_tail=cls.has_tail)
+        fit, fwhm = regions.fitted(request.lesions, known.value if known else None)
         if known:
             widths = " x ".join(f"{width:g}" for width in np.atleast_1d(fwhm))
             messages.note("pvc", f"The GTM is the symmetric one, with a PSF of {widths} mm.")
@@ -387,6 +507,7 @@ class Gtm(_FittedPvc):
             fit=fit,
             psf=known or Known(fwhm, Obtained.ESTIMATED),
             is_psf_fitted=known is None,
+            regions=regions,
         )
 
     @property
@@ -397,33 +518,29 @@ class Gtm(_FittedPvc):
             f"matrix {cite('Rousset 1998', 'Sattarivand 2012')}, with {psf}."
         )
 
-    def of_gray_matter_in(self, voxels: np.ndarray) -> Tac:
-        compartments = self.fit.compartments
-        is_brain = ~np.isin(
-            compartments.label, list(outside_the_brain(compartments.label.tolist()))
-        )
-        return Tac.of_compartments(
-            self.fit, self._amounts_in(voxels) * (compartments.tissue == GRAY) * is_brain
-        )
-
     def of_white_matter_in(self, voxels: np.ndarray, allowed: np.ndarray) -> Tac:
         """The regions that the white matter fills stand for it."""
         amounts = self._amounts_in(voxels)
         is_filled = amounts > 0.3 * self.fit.compartments.sizes * self.fit.seen
         return Tac.of_compartments(self.fit, amounts * is_filled)
 
-    def with_zones(self, zones: np.ndarray, shells: Sequence[float]) -> Pvc:
-        assert self.scan is not None
-        fwhm = None if self.is_psf_fitted else self.psf.value
-        fit, _ = gtm_of(self.scan, self.areas.divisions, None, self.brain.noise, fwhm, zones)
-        return replace(self, fit=fit)
-
-    def of_zone(self, label: int, zone: Zone) -> Tac:
-        if not zone.voxels.size:
-            return Tac(None, NOTHING)
-        return Tac.of_compartments(
-            self.fit, self.fit.compartments.sizes * (self.fit.compartments.lesion == label)
+    def with_zones(self, zones: ZoneLayout) -> Pvc:
+        return replace(
+            self, fit=self.regions.fitted(self.request.lesions, self.psf.value, zones)[0]
         )
+
+
+class GtmWithTail(Gtm):
+    """What is left of our regional fit where an atlas knows no tissues: its model of the PSF.
+
+    Under a Gaussian alone, the ringing of resolution modelling lifts a 10 mm sphere by 9 %.
+    """
+
+    has_tail = True
+
+    @property
+    def sentence(self) -> str:
+        return f"{super().sentence} A wide tail of that function was fitted to the scan."
 
 
 PVC_METHODS: dict[str, type[Pvc]] = {one.name: one for one in (Slmm, Gtm, NoPvc)}
@@ -437,8 +554,8 @@ def chosen_pvc(options: QuantifyOptions) -> type[Pvc]:
     if options.raw and method is not NoPvc:
         raise InputError(f"raw is the same as pvc none, and does not go with pvc {method.name}.")
     if options.fwhm is not None:
-        if not method.takes_psf:
-            raise InputError("A PSF goes with the GTM. For SLMM, give it to the unmixing.")
+        if method is NoPvc:
+            raise InputError(PSF_WITHOUT_USE)
         Settings().updated(fwhm=options.fwhm)
     return method
 
@@ -455,6 +572,14 @@ def _known_psf(request: Request) -> Known | None:
     return Known(result.settings.fwhm, result.provenance.psf)
 
 
+def _tell_psf(psf: Known, measured: float, messages: Messages) -> None:
+    if psf.obtained is Obtained.ESTIMATED:
+        messages.note("psf", f"The PSF was measured from the anatomy: {measured:.1f} mm.")
+    stated = float(np.sqrt(np.mean(np.square(psf.value))))
+    warning = psf_warning(stated, measured, by_anatomy=True)
+    messages.check("PSF", f"It measures {measured:.1f} mm", measured, warning)
+
+
 def _raw_voxels(request: Request, areas: PlacedAreas) -> tuple[VoxelTacs, Scan]:
     if result := request.result:
         scan = result.with_scan().scan
@@ -463,14 +588,14 @@ def _raw_voxels(request: Request, areas: PlacedAreas) -> tuple[VoxelTacs, Scan]:
     else:
         assert isinstance(request.source, Scan)
         scan = request.source
-        brain = VoxelTacs.raw(scan, _voxels_of_bare_scan(scan, areas))
+        brain = VoxelTacs.raw(scan, _voxels_of_bare_scan(scan, areas, request.lesions))
     _require_overlap(areas, brain)
     return brain, scan
 
 
-def _voxels_of_bare_scan(scan: Scan, areas: PlacedAreas) -> Domain:
+def _voxels_of_bare_scan(scan: Scan, areas: PlacedAreas, lesions: LesionMask | None) -> Domain:
     summaries, grid = summarize(scan), scan.grid
-    inside = np.zeros(summaries.measured.shape, bool)
+    inside = np.zeros(summaries.measured.shape, bool) if lesions is None else lesions.marked.copy()
     for division in areas.divisions:
         inside |= np.diff(division.fractions.indptr).reshape(inside.shape) > 0
     if areas.atlas is None:

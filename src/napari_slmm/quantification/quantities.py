@@ -13,8 +13,9 @@ from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.result import Result
-from napari_slmm.core.timing import Timing
+from napari_slmm.core.timing import Timing, Untimed
 from napari_slmm.core.version import __version__
+from napari_slmm.core.volume import Volume
 from napari_slmm.io.saved import documents
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.input_function import MeasuredInput
@@ -39,6 +40,9 @@ class Quantities:
         In mL/cm3.
     ki, ki_se : ndarray (x, y, z) or None
         In mL/cm3/min.
+    dvr_tissue, vt_tissue, ki_tissue : ndarray (x, y, z) or None
+        Under SLMM's PVC: the value of each voxel's gray or white matter alone, whichever it has
+        more of. These agree with the tables, where the maps above are those of whole voxels.
     r1, z_score : ndarray (x, y, z) or None
         The relative delivery, and each region's z score against the normative data.
     zone_labels : ndarray (x, y, z) of int or None
@@ -80,6 +84,9 @@ class Quantities:
     vt_se: np.ndarray | None = None
     ki: np.ndarray | None = None
     ki_se: np.ndarray | None = None
+    dvr_tissue: np.ndarray | None = None
+    vt_tissue: np.ndarray | None = None
+    ki_tissue: np.ndarray | None = None
     r1: np.ndarray | None = None
     reference: np.ndarray | None = None
     reference_kind: str | None = None
@@ -92,6 +99,10 @@ class Quantities:
     z_score: np.ndarray | None = None
     atlas: np.ndarray | None = None
     """The label of each voxel's row among the `regions`."""
+    segmentation: Volume | None = None
+    """The labels, if they were made here of the T1."""
+    segmenter: str | None = None
+    """What made the anatomy, if there was one."""
     tracer: str | None = None
     scan_fingerprint: str | None = None
     grid: Grid | None = None
@@ -141,6 +152,23 @@ class Quantities:
         return {name: image for name, image in images.items() if image is not None}
 
     @property
+    def tissue_map(self) -> np.ndarray | None:
+        """The quantity in each voxel's main tissue."""
+        image: np.ndarray | None = getattr(self, f"{self.key}_tissue")
+        return image
+
+    @property
+    def maps_differ(self) -> str:
+        """How the two maps differ, for a caption. Empty if there is only one."""
+        if self.tissue_map is None:
+            return ""
+        return (
+            f"The map of the main tissue has the {self.quantity} of each voxel's gray or white "
+            "matter alone, and agrees with the tables. The map of whole voxels includes the CSF "
+            "and the other tissue that share them, and so lies lower in the cortex."
+        )
+
+    @property
     def has_input(self) -> bool:
         """False for saved values whose blood is no longer at hand, so that no fit can be drawn."""
         return self.blood is not None or not isinstance(self.model, PlasmaModel)
@@ -170,8 +198,11 @@ class Quantities:
             f"It is relative to the reference, {self.reference_name}: binding there lowers every "
             "value. TSPO tracers have no region that is free of binding."
         )
+        how = f"by {self.model.description}"
+        if self.quantity == self.model.title:
+            how = f"taken {' '.join(self.model.settings)}"
         return (
-            f"{self.quantity} is by {self.model.description}, on the {self.source}.",
+            f"{self.quantity} is {how}, on the {self.source}.",
             absolute if isinstance(self.model, PlasmaModel) else relative,
             *(
                 ["The columns and files named dvr hold the SUVR."]
@@ -214,9 +245,13 @@ class Quantities:
             "methods": self.methods,
             "checks": [check.record for check in self.checks],
             "request": self.request,
-            "scan_end": float(self.model.timing.frame_end[-1]) / 60,
+            "scan_end": None
+            if isinstance(self.timing, Untimed)
+            else float(self.model.timing.frame_end[-1]) / 60,
             "obtained": {name: how.value for name, how in self.obtained.items()},
             "findings": [one._asdict() for one in self.findings],
+            "segmenter": self.segmenter,
+            "scan": {"name": self.name, "path": self.path},
         }
 
     @documented
@@ -242,13 +277,16 @@ class Quantities:
 def voxels_of(found: Quantities, row: Row) -> np.ndarray:
     """(x, y, z): a region, a set or a tissue. Normal-appearing white matter has no label."""
     result = found.result
-    assert result is not None
-    if row["name"] == (found.normal_white or {}).get("name"):
+    is_white = row["name"] == (found.normal_white or {}).get("name")
+    if found.atlas is not None and not is_white:
+        return np.isin(found.atlas, found.labels_of(row), kind="table")
+    if result is None:
+        assert found.grid is not None
+        return np.zeros(found.grid.shape, bool)
+    if is_white:
         is_outside = True if found.zone_labels is None else found.zone_labels == 0
         return (result.abundance("white") >= 0.5) & is_outside
-    if found.atlas is None:
-        return result.abundance(row["name"]) >= 0.5
-    return np.isin(found.atlas, found.labels_of(row), kind="table")
+    return result.abundance(row["name"]) >= 0.5
 
 
 def middle_of(inside: np.ndarray) -> tuple[int, ...]:
@@ -261,8 +299,9 @@ def rows_at(found: Quantities, voxel: tuple[int, ...]) -> dict[str, int]:
     """By table, the row that a voxel belongs to. Of several sets, it is the smallest."""
     result = found.result
     rows: dict[str, int] = {}
-    assert result is not None
-    tissue = result.tissues[result.abundances[voxel].argmax()] if result.mask[voxel] else None
+    tissue = None
+    if result is not None and result.mask[voxel]:
+        tissue = result.tissues[result.abundances[voxel].argmax()]
 
     def holds(row: Row) -> bool:
         if found.atlas is None:
@@ -272,10 +311,17 @@ def rows_at(found: Quantities, voxel: tuple[int, ...]) -> dict[str, int]:
     for table in ("regions", "sets"):
         own = [(row["volume_ml"], at) for at, row in enumerate(getattr(found, table)) if holds(row)]
         rows |= {table: min(own)[1]} if own else {}
+    zone = None
+    if found.zone_labels is not None and found.zone_labels[voxel]:
+        zone = found.zones[found.zone_labels[voxel] - 1]
+    if result is None:
+        if zone and zone["zone"] in ("core", "rim"):
+            rows["lesions"] = rows["zones"] = zone["lesion"] - 1
+        return rows
     is_outlined = result.roi is not None and bool(result.roi[voxel])
     alike = [at for at, row in enumerate(found.lesions) if row["outlined"] == is_outlined]
-    if is_outlined and found.zone_labels is not None and found.zone_labels[voxel]:
-        rows["lesions"] = rows["zones"] = found.zones[found.zone_labels[voxel] - 1]["lesion"] - 1
+    if is_outlined and zone:
+        rows["lesions"] = rows["zones"] = zone["lesion"] - 1
     elif alike and (is_outlined or result.abundance("specific")[voxel] >= 0.5):
         centres = np.array([[found.lesions[at][axis] for axis in "xyz"] for at in alike])
         distances = np.linalg.norm(centres - apply_affine(result.affine, voxel), axis=1)

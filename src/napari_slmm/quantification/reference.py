@@ -219,6 +219,7 @@ def _searched_by_svca(pvc: Pvc) -> tuple[np.ndarray, np.ndarray]:
         outside = outside_the_brain(pvc.atlas.legend.names) if pvc.areas.atlas else set()
         brain = ~np.isin(pvc.labels, [0, *outside]) if outside else np.ones(len(pvc.brain), bool)
         return brain, brain
+    assert pvc.matter is not None
     allowed = pvc.matter[GRAY] >= 0.5
     if pvc.result.roi is not None:
         allowed &= ~pvc.brain.pack(pvc.result.roi)

@@ -1,14 +1,17 @@
 """Regional fits that a quantification makes anew: for another atlas, other shells, or the GTM."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
-from napari_slmm.core.provenance import Obtained
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.provenance import Known, Obtained
 from napari_slmm.core.regions import OTHER, Compartments, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
@@ -19,7 +22,6 @@ from napari_slmm.preparation.mri.anatomy import is_fit_to_guide
 from napari_slmm.preparation.mri.fitting import Anatomy, fit_anatomy, place_anatomy
 from napari_slmm.preparation.mri.segmentations import (
     has_freesurfers_tissues,
-    outside_the_brain,
     readings_of,
 )
 from napari_slmm.preparation.summaries import summarize
@@ -27,35 +29,79 @@ from napari_slmm.pvc.areas import Areas, is_resolved, overlap
 from napari_slmm.pvc.compartments import (
     SHELLS,
     by_label,
-    by_mark,
+    by_map,
     by_other_zones,
+    by_region,
     by_zone,
     fitted_shells,
     head_compartments,
-    of_labels,
 )
-from napari_slmm.pvc.design import View, modelled_around
+from napari_slmm.pvc.design import View
 from napari_slmm.pvc.fit import Blur, fit_gtm, fit_regions
+from napari_slmm.pvc.forward import beyond_gaussian
+from napari_slmm.pvc.gtm import gtm_compartments
+from napari_slmm.pvc.warp import Displacement, displaced
 from napari_slmm.quantification.fitted import matter_of, model_of
-from napari_slmm.quantification.uncertainty import Noise
+from napari_slmm.quantification.subject import LesionMask, PlacedImages
+from napari_slmm.quantification.uncertainty import USUAL_FWHM, Noise
 
-# In mm: where the search for the PSF sets out when nothing is known of it.
-_USUAL_FWHM = 6.0
+# Of the brain's median activity.
+_LEAST_EXPECTED = 0.1
+
+Fwhm = float | tuple[float, ...]
 
 
-class KnownAnatomy:
-    """What is known of a result's anatomy, which gives each area a tissue of its own.
+class ZoneLayout(NamedTuple):
+    """Where the `shells` end in mm, and a (z, y, x) map that numbers the lesions' `mirrors`."""
 
-    That is the result's regional fit. One that has none may be given a whole segmentation as its
-    atlas, or, if an anatomy guided an earlier release, has its own gray and white maps.
+    shells: Sequence[float]
+    mirrors: np.ndarray
+
+
+class KnownAnatomy(ABC):
+    """What is known of a scan's anatomy, which gives each area a tissue of its own."""
+
+    compartments: Compartments | None = None
+    motion: np.ndarray = np.eye(4)
+
+    def __init__(self, grid: Grid, lesions: LesionMask | None) -> None:
+        self._grid, self._lesions = grid, lesions
+
+    def fit_for(self, divisions: list[Areas]) -> RegionalFit | None:
+        """A fit in which each of the areas is made of whole compartments."""
+        if self.compartments is None:
+            return None
+        return self._fitted(_resolving(self.compartments, divisions))
+
+    def with_shells(self, fit: RegionalFit, shells: Sequence[float]) -> RegionalFit:
+        """A fit in which each of the shells is made of whole compartments."""
+        ends = fitted_shells(shells)
+        if self._lesions is None or ends == SHELLS:
+            return fit
+        marked, spacing = self._lesions.marked, self._grid.stack_spacing
+        return self._fitted(by_other_zones(fit.compartments, marked, spacing, ends))
+
+    @abstractmethod
+    def _fitted(self, compartments: Compartments) -> RegionalFit: ...
+
+    def _brain(self, compartments: Compartments) -> Domain:
+        tissue = compartments.fractions @ (compartments.tissue != OTHER).astype(np.float32)
+        is_brain = (tissue >= 0.5).reshape(self._grid.canonical.shape[::-1])
+        return Domain(is_brain, self._grid.stack_spacing)
+
+
+class ResultAnatomy(KnownAnatomy):
+    """That of a result's regional fit.
+
+    One that has none may be given a whole segmentation as its atlas, or, if an anatomy guided an
+    earlier release, has its own gray and white maps.
     """
 
     def __init__(self, result: Result, atlas: Volume | None, messages: Messages) -> None:
+        super().__init__(result.grid, LesionMask.of(result))
         self._result, self._messages = result, messages
-        self._compartments: Compartments | None = None
-        self.motion = np.eye(4)
         if result.regions is not None:
-            self._compartments, self.motion = result.regions.compartments, result.regions.motion
+            self.compartments, self.motion = result.regions.compartments, result.regions.motion
         elif result.variation is not None:
             self._from_anatomy(atlas)
 
@@ -81,7 +127,7 @@ class KnownAnatomy:
         if anatomy is not None:
             brain = Domain(anatomy.brain, grid.stack_spacing)
             roi = None if result.roi is None else result.volume(result.roi, "lesion")
-            self._compartments = head_compartments(
+            self.compartments = head_compartments(
                 anatomy, SubjectImages(roi=roi), grid, brain, lesion_mask
             )[0]
             self.motion = anatomy.motion
@@ -91,28 +137,10 @@ class KnownAnatomy:
             self._result = self._result.with_scan()
         return self._result.scan
 
-    def fit_for(self, divisions: list[Areas]) -> RegionalFit | None:
-        """A fit in which each of the areas is made of whole compartments."""
-        compartments = self._compartments
-        if compartments is None:
-            return None
-        compartments, result = _resolving(compartments, divisions), self._result
-        if result.regions is not None and compartments is result.regions.compartments:
-            return result.regions
-        return self._fitted(compartments)
-
-    def with_shells(self, fit: RegionalFit, shells: Sequence[float]) -> RegionalFit:
-        """A fit in which each of the shells is made of whole compartments."""
-        roi, grid = self._result.roi, self._result.grid
-        ends = fitted_shells(shells)
-        if roi is None or ends == SHELLS:
-            return fit
-        return self._fitted(
-            by_other_zones(fit.compartments, grid.to_stack(roi), grid.stack_spacing, ends)
-        )
-
     def _fitted(self, compartments: Compartments) -> RegionalFit:
         result = self._result
+        if result.regions is not None and compartments is result.regions.compartments:
+            return result.regions
         is_stated = result.provenance.psf is Obtained.GIVEN
         blur = Blur(result.grid.stack_widths(result.settings.fwhm), is_stated)
         blood = result.named_curves.get("blood")
@@ -120,8 +148,7 @@ class KnownAnatomy:
 
     def _view(self, compartments: Compartments) -> View:
         result, grid, noise = self._result, self._result.grid, Noise.of(self._result)
-        tissue = compartments.fractions @ (compartments.tissue != OTHER).astype(np.float32)
-        brain = Domain((tissue >= 0.5).reshape(grid.canonical.shape[::-1]), grid.stack_spacing)
+        brain = self._brain(compartments)
         if scan := self._scan():
             frames = grid.to_stack(scan.data)
             measured = summarize(scan).measured
@@ -136,6 +163,47 @@ class KnownAnatomy:
         return replace(view, least_noise=2 * noise.correlation)
 
 
+class ScanAnatomy(KnownAnatomy):
+    """That of a scan which is not unmixed. `psf` is known once it has been fitted."""
+
+    def __init__(self, scan: Scan, placed: PlacedImages, noise: Noise, fwhm: Fwhm | None) -> None:
+        super().__init__(scan.grid, placed.lesions)
+        assert placed.anatomy is not None
+        self.compartments, self.motion = placed.compartments, placed.anatomy.motion
+        self._scan, self._noise, self._legend = scan, noise, placed.legend
+        self.psf: Known = Known(placed.anatomy.fwhm or USUAL_FWHM, Obtained.ASSUMED)
+        if fwhm is not None:
+            self.psf = Known(fwhm, Obtained.GIVEN)
+        self._warp: Displacement | None = None
+
+    def _fitted(self, compartments: Compartments) -> RegionalFit:
+        scan, is_stated = self._scan, self.psf.obtained is Obtained.GIVEN
+        frames, measured = scan.grid.to_stack(scan.data), summarize(scan).measured
+        view = View.around(self._brain(compartments), frames, self._noise.frames, measured)
+        blur = Blur(scan.grid.stack_widths(self.psf.value), is_stated)
+        fit, factor, warp = fit_regions(view, compartments, blur, self.motion, None)
+        if self._warp is None:
+            self._warp, self.measured_fwhm = warp, factor * float(np.mean(self.psf.value))
+            if not is_stated:
+                self.psf = Known(round(self.measured_fwhm, 1), Obtained.ESTIMATED)
+        return replace(fit, legend=self._legend)
+
+    def over_the_regions(self, fit: RegionalFit, domain: Domain) -> np.ndarray:
+        """(L, N): the scan over the regions' image, as the scanner would show that."""
+        assert self._warp is not None
+        wide, psf = self._warp.domain, self._grid.stack_widths(self.psf.value)
+        sharp = (fit.compartments.fractions @ fit.tacs.astype(np.float32))[wide.mask.ravel()].T
+        seen = wide.blur(sharp, psf)
+        seen += beyond_gaussian(wide, seen, psf, fit.psf_shape) + displaced(
+            wide, self._warp.shift, seen
+        )
+        expected = domain.pack(wide.unpack(seen))
+        # Where the regions are all but empty, the ratio would be noise over nothing.
+        least = _LEAST_EXPECTED * np.abs(np.median(expected, axis=1, keepdims=True)) + 1e-30
+        found = domain.pack(self._grid.to_stack(self._scan.data))
+        return 1 + (found - expected) / np.maximum(expected, least)
+
+
 def _resolving(compartments: Compartments, divisions: list[Areas]) -> Compartments:
     for areas in divisions:
         if not is_resolved(compartments, areas.overlaps(compartments)):
@@ -145,32 +213,44 @@ def _resolving(compartments: Compartments, divisions: list[Areas]) -> Compartmen
     return compartments
 
 
-def gtm_of(
-    scan: Scan,
-    divisions: list[Areas],
-    lesion_mask: np.ndarray | None,
-    noise: Noise,
-    fwhm: float | tuple[float, ...] | None,
-    zones: np.ndarray | None = None,
-) -> tuple[RegionalFit, float | tuple[float, ...]]:
-    """The GTM of an atlas, of a reference that cuts across it, and of the (x, y, z) `lesion_mask`.
+@dataclass(frozen=True, eq=False)
+class GtmRegions:
+    """The regions of an atlas, of a reference that cuts across it, and of what both leave out."""
 
-    With it comes the PSF in mm, which is measured if `fwhm` is None.
-    Whatever else lies near them is one more region. (z, y, x) `zones` take the lesion mask's place.
-    """
-    grid, measured = scan.grid, summarize(scan).measured
-    filled = sum(np.diff(areas.fractions.indptr) for areas in divisions) > 0
-    labelled = Domain(np.reshape(filled, measured.shape), grid.stack_spacing)
-    atlas, *others = divisions
-    compartments = of_labels(atlas.fractions, atlas.labels, modelled_around(labelled))
-    compartments = _resolving(compartments, others)
-    if zones is not None:
-        is_brain = ~np.isin(compartments.label, list(outside_the_brain(atlas.labels.tolist())))
-        compartments = by_mark(compartments, zones, is_brain)
-    elif lesion_mask is not None and lesion_mask.any():
-        marked = grid.to_stack(lesion_mask)
-        compartments = by_zone(compartments, marked.astype(np.float32), marked, grid.stack_spacing)
-    view = View.around(labelled, grid.to_stack(scan.data), noise.frames, measured)
-    blur = Blur(grid.stack_widths(_USUAL_FWHM if fwhm is None else fwhm), fwhm is not None)
-    fit, factor = fit_gtm(view, compartments, blur, np.eye(4))
-    return fit, factor * _USUAL_FWHM if fwhm is None else fwhm
+    grid: Grid
+    compartments: Compartments
+    view: View
+    has_tail: bool
+
+    @classmethod
+    def of(
+        cls, scan: Scan, divisions: list[Areas], noise: Noise, *, has_tail: bool
+    ) -> "GtmRegions":
+        grid, summaries = scan.grid, summarize(scan)
+        filled = sum(np.diff(areas.fractions.indptr) for areas in divisions) > 0
+        labelled = Domain(np.reshape(filled, summaries.measured.shape), grid.stack_spacing)
+        atlas, *others = divisions
+        activity = summaries.uptake * summaries.measured
+        compartments = gtm_compartments(atlas.fractions, atlas.labels, labelled, activity)
+        for areas in others:
+            if not is_resolved(compartments, areas.overlaps(compartments)):
+                found = overlap(compartments.fractions, areas.fractions)
+                compartments = by_region(compartments, found)[0]
+        view = View.around(labelled, grid.to_stack(scan.data), noise.frames, summaries.measured)
+        return cls(grid, compartments, view, has_tail)
+
+    def fitted(
+        self, lesions: LesionMask | None, fwhm: Fwhm | None, zones: ZoneLayout | None = None
+    ) -> tuple[RegionalFit, Fwhm]:
+        """The GTM, and its PSF in mm, which is measured if `fwhm` is None."""
+        compartments, shells = self.compartments, SHELLS
+        if zones is not None:
+            compartments = by_map(compartments, zones.mirrors, compartments.tissue != OTHER)
+            shells = fitted_shells(zones.shells)
+        if lesions is not None:
+            spacing = self.grid.stack_spacing
+            compartments = by_zone(compartments, lesions.fraction, lesions.marked, spacing, shells)
+        widths = self.grid.stack_widths(USUAL_FWHM if fwhm is None else fwhm)
+        blur = Blur(widths, fwhm is not None, self.has_tail)
+        fit, factor = fit_gtm(self.view, compartments, blur, np.eye(4), has_zones=zones is not None)
+        return fit, factor * USUAL_FWHM if fwhm is None else fwhm

@@ -1,6 +1,7 @@
 """What a quantification was asked for, with its atlas and its reference placed on the scan."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,10 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.tables import label_names as naming
 from napari_slmm.pvc.areas import Areas
+from napari_slmm.quantification.subject import LesionMask, PlacedImages
 from napari_slmm.quantification.svca import Classes
+
+BUILT_IN = "the built-in segmentation"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +31,36 @@ class Request:
     """Those of the controls, if the reference is to be SVCA's."""
     needs_regions: bool
     """Whether the table lists the anatomy's regions, though nobody gave it as an atlas."""
+    placed: PlacedImages | None = None
+    """The images that go with a scan which is not unmixed."""
+
+    @cached_property
+    def lesions(self) -> LesionMask | None:
+        if self.result is not None:
+            return LesionMask.of(self.result)
+        return self.placed.lesions if self.placed else None
+
+    @property
+    def segmenter(self) -> str | None:
+        """What made the anatomy, in the same words for every subject."""
+        if self.segmentation and self.segmentation.segmented:
+            return f"{BUILT_IN} ({self.segmentation.segmented.network})"
+        if self.result is not None:
+            has_maps = "gray" in self.result.provenance.tissue_maps
+            has_labels = bool({"anatomy", "atlas"} & set(self.result.provenance.images))
+        else:
+            has_maps = bool(self.placed and "gray" in self.placed.images.tissue_maps)
+            has_labels = bool(self.placed and self.placed.legend)
+        if has_maps:
+            return "given tissue maps"
+        return "given labels" if has_labels or self.atlas else None
+
+    @property
+    def segmentation(self) -> Volume | None:
+        """The labels, if they were made here of the T1."""
+        if self.result is not None:
+            return self.result.segmentation
+        return self.placed.images.segmented if self.placed else None
 
     @property
     def result(self) -> Result | None:
@@ -77,6 +111,16 @@ def _atlas(
     """The atlas that was given or else the fit's, and whether the table lists its regions."""
     atlas, table = request.atlas, names_table(request.options)
     fit = request.result.regions if request.result else None
+    if (
+        fit is None
+        and reuses_fit
+        and (placed := request.placed)
+        and placed.legend
+        and placed.compartments
+    ):
+        # Within a lesion, the scan has mended these labels.
+        legend = replace(placed.legend, names=renamed(placed.legend.names, table))
+        return Areas.of_compartments(placed.compartments, legend), True
     if fit is None or fit.legend is None:
         return (
             (Areas.of(atlas, request.source.grid, motion, table), True) if atlas else (None, False)
@@ -87,12 +131,12 @@ def _atlas(
             return Areas.of(atlas, request.source.grid, motion, table), True
         names = naming.label_names(atlas, list(legend.names), table)
         legend = replace(legend, name=atlas.name, names=names)
-        return replace(Areas.fitted(fit), legend=legend), True
+        return Areas.of_compartments(fit.compartments, legend), True
     legend = replace(legend, names=renamed(legend.names, table))
     has_own_labels = bool(request.reference_labels) and request.reference is None
     is_asked = request.needs_regions or has_own_labels or not request.needs_reference
     is_listed = not legend.is_anatomy or is_asked or table is not None
-    return replace(Areas.fitted(fit), legend=legend), is_listed
+    return Areas.of_compartments(fit.compartments, legend), is_listed
 
 
 def names_table(options: QuantifyOptions) -> Path | None:

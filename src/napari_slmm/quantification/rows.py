@@ -29,6 +29,20 @@ def with_error(row: Row, error: float, model: KineticModel) -> Row:
     return row | {f"{key}_se": error} | ends
 
 
+def more_gray_column(model: KineticModel) -> str:
+    """That of the change in a value, were the anatomy to have a tenth more gray matter."""
+    return f"{model.quantity.key}_more_gray"
+
+
+def is_newest_column(name: str) -> bool:
+    """Scripts may count on the places of all others, so these come last."""
+    return name.endswith("_more_gray") or name.startswith("around_")
+
+
+def in_released_order(row: Row) -> Row:
+    return {name: row[name] for name in sorted(row, key=is_newest_column)}
+
+
 def painted(regions: Sequence[Row], column: str, labels: np.ndarray) -> np.ndarray:
     """Each voxel gets its region's value, or 0 if its label has no row."""
     rows = sorted(regions, key=lambda row: row["label"])

@@ -9,14 +9,14 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.parsing import Label
-from napari_slmm.core.regions import Legend
+from napari_slmm.core.regions import TISSUE_NAMES, Legend
 from napari_slmm.core.result import Result
 from napari_slmm.core.wording import some_of
 from napari_slmm.io.tables.label_names import numbered
 from napari_slmm.io.tables.label_sets import usual_sets
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.fitted import model_of
-from napari_slmm.quantification.lesions import find_lesions
+from napari_slmm.quantification.lesions import find_lesions, untested_lesions
 from napari_slmm.quantification.pvc import Pvc
 from napari_slmm.quantification.tacs import Tac
 
@@ -67,9 +67,12 @@ def region_entries(pvc: Pvc, flow: Flow, messages: Messages) -> list[Entry]:
 
 def _tissue_entries(pvc: Pvc, flow: Flow) -> list[Entry]:
     """Each stands for the voxels that are mostly that tissue."""
-    if pvc.result is None:
+    if pvc.result is not None:
+        maps = zip(pvc.result.tissues, model_of(pvc.result).sharp, strict=False)
+    elif pvc.matter is not None:
+        maps = zip(TISSUE_NAMES, pvc.matter, strict=False)
+    else:
         return []
-    maps = zip(pvc.result.tissues, model_of(pvc.result).sharp, strict=False)
     found = [(name, np.flatnonzero(one >= 0.5)) for name, one in maps if name != "blood"]
     return [
         Entry(
@@ -134,13 +137,19 @@ def _tell_caveats(
 
 
 def lesion_entries(pvc: Pvc, flow: Flow) -> list[Entry]:
-    if pvc.result is None:
+    if pvc.result is not None:
+        lesions = find_lesions(pvc.result)
+    elif pvc.request.lesions is not None:
+        lesions = untested_lesions(pvc.request.lesions.marked, pvc.brain.domain, pvc.brain.grid)
+    else:
         return []
     entries = []
-    for lesion in find_lesions(pvc.result):
+    for lesion in lesions:
         measure = pvc.of_lesion_mask if lesion.row["outlined"] else pvc.of_tissue_in
-        region = _region_around(pvc, lesion.voxels) or _tissue_around(pvc.result, lesion.voxels)
-        after = {"region": region, "flow": flow.mean_in(lesion.voxels)}
+        region = _region_around(pvc, lesion.voxels)
+        if region is None and pvc.result is not None:
+            region = _tissue_around(pvc.result, lesion.voxels)
+        after = {"region": region, "flow": flow.mean_in(lesion.voxels)} | lesion.around
         entries.append(Entry(lesion.row, measure(lesion.voxels), after))
     return entries
 

@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.regions import RegionalFit
-from napari_slmm.core.result import Result
+from napari_slmm.core.statistics import UNEVEN
+from napari_slmm.core.volume import Volume
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.reference import ReferenceModel
 from napari_slmm.quantification.binding_map import BindingMap
-from napari_slmm.quantification.rows import estimate, no_estimate
+from napari_slmm.quantification.rows import estimate, more_gray_column, no_estimate
 
 # What a value is not corrected for.
 NOTHING = "nothing"
 SHARED_VOXELS = "CSF and other tissue in its voxels"
 ALL = "all partial volume"
-# A reconstruction converges unevenly, and puts one region this far off against another in a way
-# that the fit absorbs, so that no residual shows it.
-_UNEVEN = 0.02
 # The relative SD that the built-in segmentation's borders add to a region of 1 mL. It falls with
 # the cube root of the volume. Measured on the twins of development.
 _BY_BORDERS = 0.055
@@ -66,13 +64,14 @@ class Estimator:
         binding: BindingMap,
         fit: RegionalFit | None,
         reference: Tac | None,
-        result: Result | None,
+        segmentation: Volume | None,
     ) -> None:
-        self._result = result
+        """`segmentation` has the labels, if they were made here of the T1."""
+        self._segmentation = segmentation
         self._fit, self._reference, self._floor, self.binding = fit, None, 0.0, binding
         if reference is not None:
             self.binding = replace(binding, reference_error=self.rows([reference])[0]["dvr_se"])
-        self._reference, self._floor = None if reference is None else reference.weights, _UNEVEN
+        self._reference, self._floor = None if reference is None else reference.weights, UNEVEN
 
     def on(self, fit: RegionalFit | None) -> "Estimator":
         """For the TACs of another fit, whose errors are independent of the reference's."""
@@ -82,7 +81,7 @@ class Estimator:
         return other
 
     def rows(self, tacs: Sequence[Tac]) -> list[dict[str, Any]]:
-        model = self.binding.model
+        model, column = self.binding.model, more_gray_column(self.binding.model)
         regional = [tac for tac in tacs if tac.weights is not None]
         rows = dict(zip(regional, self._regional_rows(regional), strict=True))
         for tac in tacs:
@@ -90,7 +89,7 @@ class Estimator:
                 rows[tac] = no_estimate(model)
             elif tac.voxels is not None and tac.weights is None:
                 rows[tac] = self.binding.summary(tac.voxels, tac.values)
-        return [rows[tac] for tac in tacs]
+        return [{**rows[tac], column: rows[tac].get(column, np.nan)} for tac in tacs]
 
     def frame_errors(self, tac: Tac) -> np.ndarray:
         """(L,): the SD that the fit gives to each frame of a TAC."""
@@ -101,14 +100,6 @@ class Estimator:
         variances = (fit.covariance @ tac.weights @ tac.weights)[layers]
         return np.sqrt(fit.directions**2 @ np.maximum(variances, 0))
 
-    def _by_borders(self, tac: Tac) -> float:
-        """The relative SD that the built-in segmentation adds."""
-        if self._result is None or self._result.segmentation is None:
-            return 0.0
-        millilitres = tac.size * self._result.grid.voxel_ml
-        terms = (_BY_BORDERS / np.cbrt(millilitres), _BY_THICKNESS, _IN_LESION * tac.in_lesion)
-        return float(np.linalg.norm(terms))
-
     def _regional_rows(self, tacs: list[Tac]) -> list[dict[str, Any]]:
         """The fit's errors are carried through the model, in a TAC and the reference at once."""
         if not tacs:
@@ -118,8 +109,14 @@ class Estimator:
         values = np.array([tac.values for tac in tacs]).T
         weights = np.array([tac.weights for tac in tacs])
         found = model.fit(values)
-        variance, with_psf = np.zeros((2, len(tacs)))
-        psf_change = np.linalg.solve(fit.directions, fit.psf_change.T)
+        variance, with_psf, with_gray = np.zeros((3, len(tacs)))
+        psf_change, gray_change = (
+            np.linalg.solve(fit.directions, one.T)
+            for one in (
+                fit.psf_change,
+                np.nan * fit.effects if fit.gray_change is None else fit.gray_change,
+            )
+        )
         for column, (own, by_reference) in enumerate(_slopes(model, values, fit.directions)):
             change = own[:, None] * weights
             if self._reference is not None:
@@ -127,14 +124,44 @@ class Estimator:
             covariance = fit.covariance[min(column, len(fit.covariance) - 1)]
             variance += np.sum(change @ covariance * change, axis=1)
             with_psf += change @ psf_change[column]
+            with_gray += change @ gray_change[column]
         if self._reference is None:
             variance += (self.binding.reference_error * found[0]) ** 2
         for row, tac in enumerate(tacs):
-            variance[row] += (self._by_borders(tac) * found[0, row]) ** 2
+            if self._segmentation is not None:
+                millilitres = tac.size * self.binding.tacs.grid.voxel_ml
+                variance[row] += (_by_borders(millilitres, tac.in_lesion) * found[0, row]) ** 2
             if tac.voxels is not None:
                 variance[row] += self.binding.noise_in(tac.voxels, values[:, row]) ** 2
         errors = np.sqrt(np.maximum(variance, 0) + with_psf**2 + (self._floor * found[0]) ** 2)
-        return [estimate(*one, model) for one in zip(found.T, errors, strict=True)]
+        return [
+            estimate(own, error, model) | {more_gray_column(model): float(change)}
+            for own, error, change in zip(found.T, errors, with_gray, strict=True)
+        ]
+
+
+def compartment_errors(
+    fit: RegionalFit, late: np.ndarray, voxel_ml: float, segmentation: Volume | None
+) -> np.ndarray:
+    """(Q,): the SD of each compartment's uptake under the weights `late` (L,), as a row has it."""
+    layers = np.minimum(np.arange(len(fit.directions)), len(fit.covariance) - 1)
+    covariance = np.tensordot(np.bincount(layers, (late @ fit.directions) ** 2), fit.covariance, 1)
+    loadings = fit.loadings.astype(np.float32)
+    variance = np.maximum(np.sum(loadings @ covariance * loadings, axis=1), 0)
+    relative = np.full(len(variance), UNEVEN)
+    if segmentation is not None:
+        region = fit.compartments.region
+        millilitres = np.bincount(region, fit.compartments.sizes)[region] * voxel_ml
+        relative = np.hypot(relative, _by_borders(millilitres, 0.0))
+    return np.sqrt(
+        variance + (loadings @ fit.psf_change @ late) ** 2 + (relative * (fit.tacs @ late)) ** 2
+    )
+
+
+def _by_borders(millilitres: Any, in_lesion: float) -> Any:
+    """The relative SD that the built-in segmentation adds."""
+    of_borders = _BY_BORDERS / np.cbrt(millilitres)
+    return np.sqrt(of_borders**2 + _BY_THICKNESS**2 + (_IN_LESION * in_lesion) ** 2)
 
 
 def _slopes(model: KineticModel, tacs: np.ndarray, directions: np.ndarray) -> np.ndarray:

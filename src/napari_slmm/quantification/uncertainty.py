@@ -7,7 +7,7 @@
 The fractions were set on simulated heads. docs/benchmarks.md says what their coverage is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from napari_slmm.core.result import Result
 from napari_slmm.core.statistics import Z95
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.preparation.noise import estimate_frame_noise, sample
+from napari_slmm.preparation.noise import estimate_frame_noise, robust_sd, sample
 from napari_slmm.preparation.observation import Observation, resolution
 
 
@@ -41,13 +41,17 @@ class Allowance:
     region: float
     shift: float
     floor: float
+    is_smoothed: bool = True
 
 
 WITH_MRI = Allowance(0.35, 0.25, 0.45, 0.015)
 ALONE = Allowance(1.0, 0.6, 0.9, 0.03)
-NONE = Allowance(0, 0, 0, 0)
+NONE = Allowance(0, 0, 0, 0, is_smoothed=False)
+BY_REGIONS = replace(WITH_MRI, is_smoothed=False)
 # The corrected scan is about as noisy as the scan smoothed over this many widths of the PSF.
 _SMOOTHED_AS = 1.0
+USUAL_FWHM = 6.0
+"""In mm: the PSF of a clinical scanner, where nothing is known of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +78,20 @@ class Noise:
     @classmethod
     def measured(cls, domain: Domain, frames: np.ndarray) -> "Noise":
         """From packed `frames` (L, N)."""
+        if len(frames) == 1:
+            return cls._of_one_frame(domain, frames[0])
         scale = estimate_frame_noise(domain, frames)
         scaled = frames / scale[:, None].astype(np.float32)
         return cls(scale, Observation(domain, scaled, scale, np.zeros(3), None).noise_correlation)
+
+    @classmethod
+    def _of_one_frame(cls, domain: Domain, frame: np.ndarray) -> "Noise":
+        """Nothing tells its noise from its finest detail, so all of that counts, to be safe."""
+        ones = np.ones(domain.size, np.float32)
+        detail = sample(frame - domain.average(frame, ones, 2 * USUAL_FWHM))
+        shared = np.prod(np.maximum(USUAL_FWHM / domain.spacing[domain.long_axes], 1))
+        least = 1e-6 * np.abs(frame).max() + 1e-30
+        return cls(np.array([max(robust_sd(detail), least)], float), float(shared))
 
     def in_mean(self, sensitivity: np.ndarray, count: float) -> float:
         """The SD of a weighted sum of frames, in the mean of `count` neighbouring voxels."""
@@ -109,7 +124,7 @@ class MapErrors:
     @property
     def voxels_averaged(self) -> float:
         """How many voxels' noise the corrected scan has averaged in each."""
-        if self.allowance is NONE:
+        if not self.allowance.is_smoothed:
             return 1.0
         widths = 1.5 * _SMOOTHED_AS * resolution(self.psf, self.domain) / self.domain.spacing
         return float(np.prod(widths[self.domain.long_axes]))

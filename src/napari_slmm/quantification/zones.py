@@ -12,15 +12,16 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.progress import report
 from napari_slmm.core.regions import WHITE, RegionalFit
-from napari_slmm.core.result import Result
 from napari_slmm.core.wording import some_of
+from napari_slmm.kernels.domain import Domain
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.pvc.compartments import LesionMasks, lesion_fraction
-from napari_slmm.pvc.zones import Zone, draw_zones, find_midline
-from napari_slmm.quantification.fitted import model_of
+from napari_slmm.pvc.compartments import RIM_MM, LesionMasks
+from napari_slmm.pvc.zones import MIRROR, Zone, draw_zones, find_midline
 from napari_slmm.quantification.lesions import lesion_mask_parts
 from napari_slmm.quantification.pvc import Pvc
+from napari_slmm.quantification.refitting import ZoneLayout
 from napari_slmm.quantification.rows import with_error
+from napari_slmm.quantification.subject import LesionMask
 from napari_slmm.quantification.tables import TINY_ML, Entry, Flow
 
 _BELOW_THE_CEREBRUM = re.compile(r"cerebell|stem|pons|medulla|midbrain|ventral.?dc", re.IGNORECASE)
@@ -41,16 +42,17 @@ class Zoning:
 
 
 def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messages) -> Zoning:
-    result, domain = pvc.result, pvc.brain.domain
+    domain, matter = pvc.brain.domain, pvc.matter
     labels = np.zeros(domain.size, np.int32)
-    if result is None:
+    if matter is None:
         return Zoning([], [], labels, None, None)
-    zones = _drawn(result, pvc.matter, shells, messages)
-    is_free = np.ones(domain.size, bool)
+    zones = _drawn(pvc.request.lesions, domain, matter, shells, messages)
+    is_free, mirrors = np.ones(domain.size, bool), np.zeros_like(labels)
     for label, zone in enumerate(zones, 1):
         labels[zone.voxels] = label
         is_free[zone.band] = False
-    zoned = pvc.with_zones(domain.unpack(labels), shells) if zones else pvc
+        mirrors[zone.band] = zone.lesion * (zone.name == MIRROR)
+    zoned = pvc.with_zones(ZoneLayout(shells, domain.unpack(mirrors))) if zones else pvc
     entries = [_entry(zoned, flow, label, zone) for label, zone in enumerate(zones, 1)]
     if partial := [str(zone.lesion) for zone in zones if zone.kept < _LEAST_KEPT]:
         messages.note(
@@ -58,37 +60,37 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
             f"The mirror of lesion(s) {some_of(partial)} lies mostly in a lesion, in its shells or "
             "in other tissue. Only the rest was measured.",
         )
-    return Zoning(zones, entries, labels, zoned.regional_fit, _normal_white(pvc, flow, is_free))
+    return Zoning(
+        zones, entries, labels, zoned.regional_fit, _normal_white(pvc, flow, matter, is_free)
+    )
 
 
 def _drawn(
-    result: Result, matter: np.ndarray, shells: Sequence[float], messages: Messages
+    mask: LesionMask | None,
+    domain: Domain,
+    matter: np.ndarray,
+    shells: Sequence[float],
+    messages: Messages,
 ) -> list[Zone]:
-    if result.roi is None or not (
-        lesions := lesion_mask_parts(model_of(result).domain, result.grid.to_stack(result.roi))
-    ):
+    if mask is None or not (lesions := lesion_mask_parts(domain, mask.marked)):
         return []
     report("Drawing the zones")
-    model, marked = model_of(result), result.grid.to_stack(result.roi)
-    is_diseased = model.domain.grow(model.domain.pack(marked), 3.0)
+    is_diseased = domain.grow(domain.pack(mask.marked), RIM_MM)
     maps = np.array([matter.sum(axis=0), matter[WHITE]])
-    midline = find_midline(model.domain, maps, ~is_diseased)
+    midline = find_midline(domain, maps, ~is_diseased)
     if midline.mismatch > _MOST_MISMATCH:
         messages.warn(
             "zones",
             "The brain shows no clear midline, so the mirrors and the asymmetry may be wrong. Look "
             "at the zones.",
         )
-    inside = marked.astype(np.float32)
-    if result.regions is not None:
-        inside = lesion_fraction(result.regions.compartments).reshape(marked.shape)
-    is_tissue = model.domain.unpack(maps[0] >= 0.5)
-    lesion_masks = LesionMasks.of(marked, inside, is_tissue, model.domain.spacing, shells[-1])
-    return draw_zones(model.domain, lesion_masks, lesions, matter, shells, midline)
+    is_tissue = domain.unpack(maps[0] >= 0.5)
+    lesion_masks = LesionMasks.of(mask.marked, mask.fraction, is_tissue, domain.spacing, shells[-1])
+    return draw_zones(domain, lesion_masks, lesions, matter, shells, midline)
 
 
 def _entry(pvc: Pvc, flow: Flow, label: int, zone: Zone) -> Entry:
-    tac = pvc.of_zone(label, zone)
+    tac = pvc.of_zone(zone)
     millilitres = len(zone.voxels) * pvc.brain.grid.voxel_ml
     caveat = None
     if tac.values is None:
@@ -108,14 +110,14 @@ def _entry(pvc: Pvc, flow: Flow, label: int, zone: Zone) -> Entry:
     return Entry(before | {"volume_ml": millilitres, "in_brain_ml": millilitres}, tac, after)
 
 
-def _normal_white(pvc: Pvc, flow: Flow, is_free: np.ndarray) -> Entry | None:
+def _normal_white(pvc: Pvc, flow: Flow, matter: np.ndarray, is_free: np.ndarray) -> Entry | None:
     """The cerebrum's white matter, clear of all zones."""
     has_atlas = pvc.areas.atlas is not None
     if has_atlas:
         names = pvc.atlas.legend.names
         below = [label for label, name in names.items() if _BELOW_THE_CEREBRUM.search(name)]
         is_free = is_free & ~np.isin(pvc.labels, below)
-    voxels = np.flatnonzero(is_free & (pvc.matter[WHITE] >= 0.5))
+    voxels = np.flatnonzero(is_free & (matter[WHITE] >= 0.5))
     if not voxels.size:
         return None
     tac = pvc.of_white_matter_in(voxels, np.flatnonzero(is_free))

@@ -97,21 +97,26 @@ def _fits(found: Quantities) -> dict[str, Any] | None:
 
 
 def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[slices.Panel]:
+    """The map of the main tissue comes first, and gives that of whole voxels its scale."""
+    if not found.maps:
+        return []
+    name, unit = found.quantity, found.model.quantity.unit
+    images = {name: found.maps[found.key]}
+    if found.tissue_map is not None:
+        of_tissue = np.where(found.tissue_map != 0, found.tissue_map, np.nan)
+        images = {f"{name} of the main tissue": of_tissue, f"{name} of whole voxels": images[name]}
     # A lesion is a small part of the brain, and must not run off the scale.
-    styles = (
-        (found.quantity, "dvr", 0.999),
-        (f"Standard error of {found.quantity}", "error", 0.99),
-    )
-    return [
-        slices.Panel(
-            title,
-            np.where(inside, image, np.nan),
-            COLOUR_MAPS[colours],
-            slices.upper_limit(image[inside], quantile),
-            found.model.quantity.unit,
-        )
-        for image, (title, colours, quantile) in zip(found.maps.values(), styles, strict=False)
+    top = slices.upper_limit(next(iter(images.values()))[inside], 0.999)
+    panels = [
+        slices.Panel(title, np.where(inside, image, np.nan), COLOUR_MAPS["dvr"], top, unit)
+        for title, image in images.items()
     ]
+    if (errors := found.maps.get(f"{found.key}_se")) is not None:
+        style = (COLOUR_MAPS["error"], slices.upper_limit(errors[inside], 0.99), unit)
+        panels.append(
+            slices.Panel(f"Standard error of {name}", np.where(inside, errors, np.nan), *style)
+        )
+    return panels
 
 
 def binding_figure(result: Result, mri: Volume | None, quantities: Quantities | None) -> Figure:

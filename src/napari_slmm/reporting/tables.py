@@ -1,6 +1,7 @@
 """The lesions, zones and regions as rows of words, for the report, the dock and the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,36 +21,51 @@ _FURTHER = {
 
 
 def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
-    """The headings come first."""
-    has_raw = any(quantities.raw_key in row for row in quantities.lesions)
-    headings = (
-        "Lesion",
-        "Binds",
-        quantities.quantity,
-        *([_RAW] if has_raw else []),
-        "Excess (95 % CI)",
-        "mL",
-        "RAS (mm)",
-        "In",
-        "Flow",
-    )
-    return [
-        headings,
-        *(
-            (
-                f"{row['lesion']} {'outlined' if row['outlined'] else 'found'}",
-                "yes" if row["binds"] else "no",
-                with_error(quantities, row),
-                *([number(row[quantities.raw_key], _digits(quantities))] if has_raw else []),
-                _excess(row),
-                f"{row['volume_ml']:.1f}",
-                "{x:.0f}, {y:.0f}, {z:.0f}".format(**row),
-                row.get("region") or "",
-                number(row.get("flow", np.nan), 2),
-            )
-            for row in quantities.lesions
+    """The headings come first. A column that no lesion has a value in is left out."""
+    rows = quantities.lesions
+
+    def column(cell: Callable[[Row], str]) -> list[str]:
+        return [cell(row) for row in rows]
+
+    def uncorrected(row: Row) -> str:
+        return number(row.get(quantities.raw_key, np.nan), _digits(quantities))
+
+    columns = {
+        "Lesion": column(
+            lambda row: f"{row['lesion']} {'outlined' if row['outlined'] else 'found'}"
         ),
-    ]
+        "Binds": column(_verdict),
+        quantities.quantity: column(partial(with_error, quantities)),
+        _RAW: column(uncorrected),
+        "Excess (95 % CI)": column(_excess),
+        "mL": column(lambda row: f"{row['volume_ml']:.1f}"),
+        "RAS (mm)": column(lambda row: "{x:.0f}, {y:.0f}, {z:.0f}".format(**row)),
+        "In": column(lambda row: row.get("region") or ""),
+        "Flow": column(lambda row: number(row.get("flow", np.nan), 2)),
+        "Around it": column(_around),
+    }
+    kept = {
+        heading: cells
+        for heading, cells in columns.items()
+        if set(cells) - {"", "n/a"} or heading in ("Lesion", quantities.quantity)
+    }
+    return [tuple(kept), *zip(*kept.values(), strict=True)]
+
+
+def _verdict(row: Row) -> str:
+    if row["binds"] is None:
+        return "n/a"
+    if row["binds"]:
+        return "yes"
+    if row["binding_ml"] > row.get("around_ml", np.inf):
+        return "in part"
+    return "around it" if row.get("around_ml", 0) > 0 else "no"
+
+
+def _around(row: Row) -> str:
+    if not row.get("around_ml", 0) > 0:
+        return ""
+    return f"{row['around_ml']:.1f} mL at {_excess(row, 'around_excess')}"
 
 
 def zone_table(quantities: Quantities) -> list[Sequence[str]]:
@@ -126,6 +142,6 @@ def _digits(quantities: Quantities, usual: int = 3) -> int:
     return usual + 2 if quantities.key == "ki" else usual
 
 
-def _excess(row: Row) -> str:
-    value, low, high = (100 * row[key] for key in ("excess", "excess_low", "excess_high"))
+def _excess(row: Row, column: str = "excess") -> str:
+    value, low, high = (100 * row[column + end] for end in ("", "_low", "_high"))
     return f"{value:+.0f} % ({low:+.0f} to {high:+.0f})" if value == value else "n/a"

@@ -15,7 +15,7 @@ from napari_slmm.core.errors import InputError, blaming
 from napari_slmm.core.motion import COLUMNS, Motion
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
-from napari_slmm.core.timing import Timing
+from napari_slmm.core.timing import Timing, Untimed
 from napari_slmm.core.wording import printable
 from napari_slmm.io.atomic import write_text
 from napari_slmm.io.text import FORMULA_MARKS, read_json, read_text
@@ -110,7 +110,9 @@ def to_tsv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def tacs_tsv(timing: Timing | None, tacs: dict[str, np.ndarray]) -> str:
     """A row per frame, laid out as PETPrep's time-activity curves."""
     unknown = np.full(len(next(iter(tacs.values()))), np.nan)
-    times = (timing.frame_start, timing.frame_end) if timing else (unknown, unknown)
+    times = unknown, unknown
+    if timing and not isinstance(timing, Untimed):
+        times = timing.frame_start, timing.frame_end
     return to_tsv(["frame_start", "frame_end", *tacs], zip(*times, *tacs.values(), strict=True))
 
 

@@ -25,10 +25,11 @@ from napari_slmm.io.saved import documents, segmentation_record
 from napari_slmm.io.saved.basis_file import basis_json, load_basis
 from napari_slmm.io.tables.label_names import all_label_names
 from napari_slmm.io.tables.table import read_table
+from napari_slmm.io.text import read_json
 
 _ARRAYS = ("loadings", "effects", "directions", "covariance", "psf_change", "seen", "motion")
 # Format version 3 lacks these.
-_LATER_ARRAYS = ("psf_shape",)
+_LATER_ARRAYS = ("psf_shape", "gray_change")
 
 
 def write_regions(fit: RegionalFit, path: Path) -> None:
@@ -41,7 +42,7 @@ def write_regions(fit: RegionalFit, path: Path) -> None:
         **{name: getattr(fit.compartments, name) for name in COMPARTMENT_FIELDS},
         **{name: getattr(fit, name) for name in (*_ARRAYS, *_LATER_ARRAYS)},
     }
-    write_arrays(path, arrays)
+    write_arrays(path, {name: one for name, one in arrays.items() if one is not None})
 
 
 def read_regions(path: Path, n_voxels: int, n_frames: int) -> RegionalFit:
@@ -109,6 +110,7 @@ QUANTITY_FILES = (
     CLASSES_FILE,
     *(f"{name}.nii.gz" for name in ("dvr", "dvr_se", "r1", "suvr", "suvr_se", "reference")),
     *(f"{name}.nii.gz" for name in ("vt", "vt_se", "ki", "ki_se")),
+    *(f"{name}_tissue.nii.gz" for name in ("dvr", "suvr", "vt", "ki")),
     *("tacs.json", "lesion_tacs.json", "methods.txt"),
 )
 _PLAIN_FIELDS = ("units", "package_version", "iterations", "converged", "stop_reason")
@@ -117,6 +119,15 @@ _LIST_FIELDS = ("tissues", "objective")
 
 def is_result_folder(path: Path) -> bool:
     return (path / MANIFEST).is_file() and (path / "abundances.nii.gz").is_file()
+
+
+def is_static_folder(path: Path) -> bool:
+    """Whether it holds the SUVR of a scan that was not unmixed."""
+    if (path / MANIFEST).exists() or not (path / QUANTITY_FILES[0]).is_file():
+        return False
+    return (path / "suvr.nii.gz").is_file() and read_json(path / QUANTITY_FILES[0]).get(
+        "result"
+    ) is None
 
 
 def is_result(path: Path) -> bool:

@@ -20,6 +20,7 @@ from napari_slmm.io.text import read_json, read_text
 from napari_slmm.kinetics.base import KEYS
 from napari_slmm.pipeline.batch.study import Study, StudyScan
 from napari_slmm.pipeline.batch.task import Outcome, saved_outcome
+from napari_slmm.quantification.rows import is_newest_column
 from napari_slmm.reporting.pages import render
 from napari_slmm.reporting.study_page import study_page
 
@@ -222,7 +223,7 @@ def _tsv(rows: list[Row], columns: Sequence[str] = ()) -> str:
     )
     last = ["pvc", *(["z_score"] if "z_score" in names else [])]
     text = io.StringIO()
-    header = [*(name for name in names if name not in last), *last]
+    header = sorted([*(name for name in names if name not in last), *last], key=is_newest_column)
     writer = csv.DictWriter(text, header, "n/a", delimiter="\t", lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)

@@ -4,10 +4,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.result import Result
 from napari_slmm.core.version import __version__
 from napari_slmm.io.saved import documents
-from napari_slmm.io.saved.result_folder import MANIFEST
+from napari_slmm.io.saved.result_folder import MANIFEST, QUANTITY_FILES
 from napari_slmm.io.text import read_json
 from napari_slmm.pipeline.analysis import Analysis
 from napari_slmm.pipeline.batch.fingerprint import Fingerprint
@@ -25,7 +24,7 @@ def sign(analysis: Analysis, draft: Path, key: Fingerprint) -> None:
     content = {
         "key": key(__version__),
         "files": {path.name: path.stat().st_size for path in sorted(draft.iterdir())},
-        "figures": figures(analysis.result),
+        "figures": figures(analysis),
         "warnings": analysis.warnings,
     }
     (draft / RECEIPT).write_text(documents.to_json("receipt", content), encoding="utf-8")
@@ -36,7 +35,8 @@ def read_receipt(folder: Path, key: Fingerprint | None) -> Receipt | None:
     try:
         with documents.opened(folder / RECEIPT, "receipt") as receipt:
             sizes = {name: (folder / name).stat().st_size for name in receipt["files"]}
-            version = read_json(folder / MANIFEST)["package_version"]
+            record = MANIFEST if MANIFEST in sizes else QUANTITY_FILES[0]
+            version = read_json(folder / record)["package_version"]
             if sizes != receipt["files"] or (key and key(version) != receipt["key"]):
                 return None
             return Receipt(tuple(receipt["warnings"]), receipt["figures"], version)
@@ -44,7 +44,9 @@ def read_receipt(folder: Path, key: Fingerprint | None) -> Receipt | None:
         return None
 
 
-def figures(result: Result) -> dict[str, Any]:
+def figures(analysis: Analysis) -> dict[str, Any]:
+    if (result := analysis.result) is None:
+        return {}
     means = result.abundances[result.mask].mean(axis=0, dtype=float)
     found = {
         "converged": result.converged,

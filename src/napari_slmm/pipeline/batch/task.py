@@ -13,7 +13,9 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.version import __version__
 from napari_slmm.io.atomic import remove_leftovers
 from napari_slmm.io.images.nifti import read_shape
-from napari_slmm.pipeline.analysis import run
+from napari_slmm.kinetics.models import ModelChoice
+from napari_slmm.kinetics.suvr import Suvr
+from napari_slmm.pipeline.analysis import Plan, run
 from napari_slmm.pipeline.batch.fingerprint import Fingerprint, fingerprint
 from napari_slmm.pipeline.batch.receipt import figures, read_receipt, sign
 from napari_slmm.pipeline.batch.study import StudyScan
@@ -50,8 +52,9 @@ def process(entry: StudyScan, threads: int, redo: bool) -> Outcome:
     if entry.left_out:
         return Outcome(entry.name, entry.folder, "left out", (entry.left_out,))
     try:
-        if read_shape(entry.pet)[3] == 1:
-            return Outcome(entry.name, entry.folder, "static", ("It has one frame.",))
+        if read_shape(entry.pet)[3] == 1 and not _asks_for_suvr(entry.plan):
+            said = "It has one frame. For its SUVR, give --analyse, or --quantify --model suvr."
+            return Outcome(entry.name, entry.folder, "static", (said,))
         with _alone_with(entry.out):
             key = fingerprint(entry.plan, entry.pet)
             if not redo and (earlier := saved_outcome(entry, key)):
@@ -59,7 +62,14 @@ def process(entry: StudyScan, threads: int, redo: bool) -> Outcome:
             analysis = run(entry.plan, entry.out, overwrite=True, finish=partial(sign, key=key))
     except InputError as error:
         return Outcome(entry.name, entry.folder, "failed", (str(error),))
-    return Outcome(entry.name, entry.folder, "done", analysis.warnings, figures(analysis.result))
+    return Outcome(entry.name, entry.folder, "done", analysis.warnings, figures(analysis))
+
+
+def _asks_for_suvr(plan: Plan) -> bool:
+    """Otherwise a stray static scan would put its SUVR among a study's other values."""
+    if plan.quantify is None or not (plan.is_automatic or plan.quantify.model):
+        return False
+    return ModelChoice.of(plan.quantify, is_static=True).model is Suvr
 
 
 @contextmanager

@@ -28,7 +28,7 @@ from napari_slmm.preparation.mri.anatomy import guiding_anatomy, lesion_mask_of
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.noise import estimate_frame_noise, sample, slice_weights
 from napari_slmm.preparation.observation import Observation, width_from_spectrum
-from napari_slmm.preparation.summaries import Summaries, summarize
+from napari_slmm.preparation.summaries import Summaries, require_activity, summarize
 from napari_slmm.pvc.compartments import head_compartments
 from napari_slmm.pvc.design import View
 from napari_slmm.pvc.fit import Blur, fit_regions
@@ -130,8 +130,7 @@ def prepare(
     for volume in filter(None, (sources.roi, sources.mask)):
         messages.note("mask", *volume.mask_notes)
     summaries = summarize(scan)
-    if not (summaries.uptake > 0).any():
-        raise InputError(f"'{scan.name}' holds no activity: its voxels are zero, negative or NaN.")
+    require_activity(scan, summaries)
     if excluded := int(np.count_nonzero(~summaries.finite)):
         messages.warn("frames", f"{excluded} voxel(s) hold NaN or infinity, and were left out.")
     if lacking := int(np.count_nonzero(summaries.lacking)):
@@ -302,7 +301,10 @@ def _check_brain(prepared: Prepared) -> None:
 
 def _check_sizes(scan: Scan, settings: Settings) -> None:
     if scan.n_frames == 1:
-        raise InputError(f"'{scan.name}' is a static image. Unmixing needs a dynamic (4D) scan.")
+        raise InputError(
+            f"'{scan.name}' is a static image. Unmixing needs a dynamic (4D) scan. For its SUVR, "
+            "analyse or quantify it."
+        )
     if scan.n_frames < settings.n_tissues:
         raise InputError(
             f"'{scan.name}' has {scan.n_frames} frames, too few to tell {settings.n_tissues} "

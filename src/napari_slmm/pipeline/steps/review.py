@@ -16,7 +16,7 @@ from napari_slmm.pipeline.steps.basis import NO_BINDING
 from napari_slmm.pipeline.steps.prepare import Prepared
 from napari_slmm.preparation.brain.landmarks import has_early_frames
 from napari_slmm.preparation.mri.segmentations import has_freesurfers_tissues
-from napari_slmm.preparation.observation import width_from_spectrum
+from napari_slmm.preparation.observation import psf_warning, width_from_spectrum
 from napari_slmm.quantification.fitted import model_of, share_model
 from napari_slmm.quantification.placing import brain_of, check_atlas
 from napari_slmm.unmixing import estimate
@@ -29,10 +29,6 @@ _MOST_UNTESTED_BINDING = 0.15
 _MOST_BASIS_MISFIT = 0.05
 # Scans of an hour or more have 0.8 or so, and those of 10 minutes under 0.3.
 _LEAST_FLOW_CONTRAST = 0.55
-# The measured PSF over the stated one. An MRI's own errors add up to 15 % of blur, and without an
-# MRI the width is known to about 15 % either way.
-_PSF_BY_ANATOMY = (0.89, 1.25)
-_PSF_BY_SPECTRUM = (0.77, 1.2)
 
 
 def review(prepared: Prepared, result: Result) -> Result:
@@ -75,7 +71,7 @@ def _judged(prepared: Prepared, result: Result) -> Messages:
         placed = atlas.moved(prepared.anatomy.motion)
         check_atlas(placed, brain_of(result), messages, is_whole=has_freesurfers_tissues(atlas))
     if width := figures.measured_fwhm:
-        messages.check("PSF", f"It measures {width:.1f} mm", width, *_psf_warnings(prepared, width))
+        messages.check("PSF", f"It measures {width:.1f} mm", width, _psf_warning(prepared, width))
     said = f"Structure is left in the residual of {figures.misfit_share:.1%} of the brain"
     messages.check("Unmixing", said, figures.misfit_share, *_fit_warnings(result))
     messages.warn("binding", *_binding_warnings(result))
@@ -198,15 +194,7 @@ def _measured_fwhm(prepared: Prepared) -> float | None:
     return width_from_spectrum(prepared.observation, scan.grid.to_stack(scan.data))
 
 
-def _psf_warnings(prepared: Prepared, measured: float | None) -> list[str]:
+def _psf_warning(prepared: Prepared, measured: float) -> str | None:
     observation = prepared.observation
     stated = float(np.sqrt(np.mean(observation.psf[observation.domain.long_axes] ** 2)))
-    low, high = _PSF_BY_SPECTRUM if prepared.anatomy is None else _PSF_BY_ANATOMY
-    if not (measured and stated) or low <= measured / stated <= high:
-        return []
-    source = "By its detail" if prepared.anatomy is None else "Against the anatomy"
-    return [
-        f"{source}, the scan's blur is about {measured:.1f} mm, "
-        f"{'wider' if measured > stated else 'narrower'} than the stated PSF of {stated:.1f} mm. "
-        "Give the FWHM of the reconstructed image, with its filter."
-    ]
+    return psf_warning(stated, measured, by_anatomy=prepared.anatomy is not None)

@@ -14,7 +14,7 @@ from napari_slmm.plugin.controls.previews import OUTDATED, show_layers
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import is_input, results_in
-from napari_slmm.plugin.display.result_layers import quantity_layers, result_layers
+from napari_slmm.plugin.display.result_layers import quantity_layers, result_layers, static_layers
 from napari_slmm.plugin.record import Run, Stamps, Tables
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step, remember
@@ -76,7 +76,8 @@ def _with_mri(scene: Scene) -> list[Any]:
     if not (scene.record.choices.registers and subject.has_unregistered_mri):
         return []
     images = [one for one in scene.layers if is_volume(one) and is_input(one) and one.ndim == 3]
-    return [mri, *(one for one in images if one is not mri and subject.moves_with_mri(one))]
+    others = [one for one in images if one is not mri and one is not subject.roles["scan"]]
+    return [mri, *filter(subject.moves_with_mri, others)]
 
 
 def unmix(dock: Dock, then: Next = None) -> None:
@@ -100,6 +101,9 @@ def unmix(dock: Dock, then: Next = None) -> None:
 def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
     """With `may_fail`, a result that cannot be quantified is left as it is."""
     scene, result = dock.scene, dock.scene.subject.result
+    if result is None and (scene.subject.has_static_scan or scene.record.static):
+        analyse(dock, then)
+        return
     if result is None:
         raise InputError("Unmix a scan first, or open a result.")
     chosen = requests.quantify_options(scene)
@@ -136,16 +140,18 @@ def analyse(dock: Dock, then: Next = None) -> None:
         except QuantificationFailed as failure:
             analysis, error = failure.analysis, failure
         result, found, moved = analysis.result, analysis.quantities, None
-        remember(result, step, ".result")
         if move and analysis.registration:
             move.follow(analysis.registration)
             moved = move.layer_data()
+        if result is None:
+            return show(moved, None, found, static_layers(found), error)
+        remember(result, step, ".result")
         unmixed = (result, result_layers(result, name), focus(result))
         return show(moved, unmixed, found, quantity_layers(found, name) if found else [], error)
 
     def show(
         moved: list[LayerData] | None,
-        unmixed: Unmixed,
+        unmixed: Unmixed | None,
         found: Quantities | None,
         maps: list[LayerData],
         error: InputError | None,
@@ -155,11 +161,18 @@ def analyse(dock: Dock, then: Next = None) -> None:
             yield from move.show(moved)
         after = [requests.unmixing_stamps(scene), requests.table_stamps(scene)]
         of_result, of_tables = map(_renewed, stamps, before, after)
-        yield from _show_result(scene, unmixed, of_result)
+        if unmixed:
+            yield from _show_result(scene, unmixed, of_result)
+        else:
+            earlier = scene.record.static
+            scene.record.static = Run(of_result, earlier.tables if earlier else None)
+            scene.record.result = None
         if error:
             raise error
         assert found is not None
-        yield from _show_tables(scene, unmixed[0], Tables(found, step, of_tables, []), maps)
+        yield from _show_tables(
+            scene, unmixed and unmixed[0], Tables(found, step, of_tables, []), maps
+        )
 
     dock.start(work, lambda steps: steps, then)
 
@@ -178,13 +191,14 @@ def _show_result(scene: Scene, unmixed: Unmixed, made_from: Stamps) -> Iterator[
 
 
 def _show_tables(
-    scene: Scene, result: Result, tables: Tables, maps: list[LayerData]
+    scene: Scene, result: Result | None, tables: Tables, maps: list[LayerData]
 ) -> Iterator[Any]:
     yield from make_room(scene)
     for layer in show_layers(scene, maps, is_outline=False):
         tables.layers.append(layer)
         yield
-    run = scene.record.runs.setdefault(result, Run())
+    run = scene.record.runs.setdefault(result, Run()) if result else scene.record.static
+    assert run is not None
     # A map that these tables lack is marked. napari can crash when it removes a layer.
     for layer in set(run.tables.layers if run.tables else ()) - set(tables.layers):
         if not layer.name.endswith(OUTDATED):

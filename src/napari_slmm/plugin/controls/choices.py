@@ -19,7 +19,7 @@ from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, s
 from napari_slmm.plugin.record import ROLE_NAMES, Role
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
-from napari_slmm.plugin.subjects import Roles, is_series, is_volume
+from napari_slmm.plugin.subjects import Roles, can_be_scan, is_series, is_volume
 
 
 class BoundFields:
@@ -32,7 +32,7 @@ class BoundFields:
 
     def refresh(self) -> None:
         for name, field in self._fields.items():
-            value = self._scene.record.choices.get(name)
+            value = self._scene.subject.choice(name)
             if field.value != value:
                 with field.changed.blocked():
                     field.value = value
@@ -89,7 +89,7 @@ class ScanChoice(Choice):
     """Every subject's scans. Choosing another subject's shows that subject."""
 
     def __init__(self, scene: Scene) -> None:
-        super().__init__("PET", "The dynamic (4D) scan, in any unit of activity")
+        super().__init__("PET", "The scan, in any unit of activity")
         self._scene = scene
         self.changed.connect(self._on_chosen)
 
@@ -97,6 +97,8 @@ class ScanChoice(Choice):
         scene = self._scene
         scans = series_layers(scene.viewer)
         own = scene.subject.roles["scan"]
+        static = (one.roles["scan"] for one in scene.subjects)
+        scans += [one for one in static if one is not None and one not in scans]
         self.offer(named(scans, "none for this subject" if scans and own is None else None), own)
 
     def read(self) -> Scan:
@@ -155,8 +157,8 @@ def read_scan(scene: Scene) -> Scan:
     if layer is not None:
         return scan_of(layer, scene.tilt)
     images = [layer for layer in scene.layers if isinstance(layer, Image)]
-    static = f" '{images[-1].name}' is a static image." if images else ""
-    raise InputError(f"Open a dynamic (4D) PET scan first.{static}")
+    hint = f" If '{images[-1].name}' is a static one, say so on the first page." if images else ""
+    raise InputError(f"Open a PET scan first.{hint}")
 
 
 def read_volume(scene: Scene, layer: Any, labels: str = "") -> Volume | None:
@@ -206,7 +208,11 @@ class RoleList(QWidget):
         name, choice = QLabel(textFormat=Qt.TextFormat.PlainText), QComboBox()
         name.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         choice.setToolTip("What this was taken for, by what it holds")
-        titles = [one for role, one in ROLE_NAMES.items() if (role == "scan") == is_series(layer)]
+        titles = [
+            title
+            for role, title in ROLE_NAMES.items()
+            if (can_be_scan(layer) if role == "scan" else not is_series(layer))
+        ]
         choice.addItems([_UNUSED, *titles])
         choice.textActivated.connect(lambda title: self._correct(layer, title))
         self._grid.addWidget(name, at, 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,9 @@ from qtpy.QtWidgets import QApplication
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
-from napari_slmm.io.saved.result_folder import is_result_folder
+from napari_slmm.io.saved.result_folder import is_result_folder, is_static_folder
 from napari_slmm.pipeline.derive import derive
-from napari_slmm.pipeline.save import save_result
+from napari_slmm.pipeline.save import save_result, save_static
 from napari_slmm.pipeline.write_report import write_report
 from napari_slmm.plugin.controls import actions, choices, fields, requests
 from napari_slmm.plugin.controls.dock import Dock
@@ -40,8 +41,10 @@ class Exports:
         self.script = dock.button("Copy as script", "Copy the Python that repeats this", self._copy)
 
     def refresh(self) -> None:
-        for button in (self.save, self.report, self.derive, self.script):
-            button.enabled = self._scene.subject.result is not None and self._dock.job is None
+        subject, is_idle = self._scene.subject, self._dock.job is None
+        for button in (self.save, self.report, self.script):
+            button.enabled = is_idle and bool(subject.result or subject.tables)
+        self.derive.enabled = is_idle and subject.result is not None
 
     @property
     def _result(self) -> Result:
@@ -55,31 +58,35 @@ class Exports:
 
     @property
     def _file_name(self) -> str:
-        name = f"{self._scene.subject.name} {self._result.settings.method.upper()}".strip()
+        subject = self._scene.subject
+        method = subject.result.settings.method.upper() if subject.result else "SUVR"
+        name = f"{subject.name} {method}".strip()
         return "".join(c if c.isalnum() or c in "-_" else "_" for c in name)
 
     def _save(self) -> None:
-        dock, result = self._dock, self._result
+        dock, result = self._dock, self._scene.subject.result
         if not self._may_write() or (folder := fields.folder(dock.native, "Save in")) is None:
             return
-        if not is_result_folder(folder) and folder.is_dir() and any(folder.iterdir()):
+        if not _holds_analysis(folder) and folder.is_dir() and any(folder.iterdir()):
             folder /= self._file_name
-        overwrite = is_result_folder(folder)
+        overwrite = _holds_analysis(folder)
         if overwrite and not fields.agrees(dock.native, "Save", f"Replace the result in {folder}?"):
             return
-        options: dict[str, Any] = {
-            "overwrite": overwrite,
-            "derived": self._has_derived_layers,
-            "with_report": True,
-        }
-        self._write(lambda shown: save_result(result, folder, **options | shown))
+        save = partial(save_static, folder=folder)
+        if result:
+            save = partial(save_result, result, folder, derived=self._has_derived_layers)
+        self._write(lambda shown: save(overwrite=overwrite, with_report=True, **shown))
 
     def _report(self) -> None:
-        result, name = self._result, f"{self._file_name}.html"
+        result, name = self._scene.subject.result, f"{self._file_name}.html"
         if not self._may_write():
             return
         if path := fields.file_to_save(self._dock.native, "Save the report", name, "HTML (*.html)"):
-            self._write(lambda shown: write_report(result, path, overwrite=True, **shown))
+            self._write(
+                lambda shown: write_report(
+                    result or shown["quantities"], path, overwrite=True, **shown
+                )
+            )
 
     def _may_write(self) -> bool:
         scene = self._scene
@@ -125,18 +132,22 @@ class Exports:
         self._tell(f"The reference region holds {volume:.0f} mL. Save writes them all.")
 
     def _copy(self) -> None:
-        step = step_of(self._result)
+        result, tables = self._scene.subject.result, self._scene.subject.tables
+        step = step_of(result) if result else tables.step if tables else None
         if step is None:
             raise InputError(
                 "This result has no scan at hand, or was made by a script. Its result.json has its "
                 "settings."
             )
-        tables = self._scene.subject.tables
         copy_script(self._dock, [tables.step if tables else step], self._tell)
 
     def _tell(self, text: str) -> None:
         self._dock.say(text)
         self._dock.reveal(self._dock.message)
+
+
+def _holds_analysis(folder: Path) -> bool:
+    return is_result_folder(folder) or is_static_folder(folder)
 
 
 def copy_script(dock: Dock, steps: Sequence[Step], tell: Callable[[str], object]) -> None:

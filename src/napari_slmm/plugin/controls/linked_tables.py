@@ -7,6 +7,7 @@ import numpy as np
 from magicgui.widgets import PushButton
 from qtpy.QtWidgets import QTabWidget
 
+from napari_slmm.core.volume import Volume
 from napari_slmm.io.tables.label_sets import named_set
 from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.controls import fields, requests
@@ -121,12 +122,12 @@ class Findings:
         if self._shown is None or (at := getattr(self, kind).chosen_row) is None:
             return
         found, row = self._found, getattr(self._found, kind)[at]
-        result, shown = found.result, self._shown
-        assert result is not None
+        grid, shown = found.grid, self._shown
+        assert grid is not None
 
         def locate() -> tuple[LayerData, tuple[int, ...] | None]:
             inside = quantities.voxels_of(found, row)
-            data = preview(result.volume(inside, _MARK))
+            data = preview(Volume(inside, grid.affine, _MARK, space=grid.space))
             data[1]["colormap"] = ["transparent", "white"]
             return data, quantities.middle_of(inside) if inside.any() else None
 
@@ -135,7 +136,7 @@ class Findings:
         shown.layers += show_layers(self._scene, [data])
         breathe()
         if middle and not self._follows_click:
-            self._scene.look_at(result.grid, middle)
+            self._scene.look_at(grid, middle)
 
     def _on_lesion(self) -> None:
         if self._shown and (at := self.lesions.chosen_row) is not None:
@@ -158,10 +159,10 @@ class Findings:
             self._scene.look_at_ras(np.array([self._found.lesions[at][axis] for axis in "xyz"]))
 
     def _on_click(self) -> None:
-        if self._shown is None or (result := self._found.result) is None:
+        if self._shown is None or (grid := self._found.grid) is None:
             return
-        voxel = geometry.voxel_at(result.grid, self._scene.viewer.dims.point, self._scene.tilt)
-        if not all(0 <= at < size for at, size in zip(voxel, result.grid.shape, strict=True)):
+        voxel = geometry.voxel_at(grid, self._scene.viewer.dims.point, self._scene.tilt)
+        if not all(0 <= at < size for at, size in zip(voxel, grid.shape, strict=True)):
             return
         rows = {
             getattr(self, kind): at for kind, at in quantities.rows_at(self._found, voxel).items()

@@ -20,10 +20,10 @@ from napari_slmm.pipeline.analysis import usual_reference
 from napari_slmm.plugin.controls.choices import read_mri, read_scan, read_volume
 from napari_slmm.plugin.controls.settings_form import settings_in
 from napari_slmm.plugin.display.origin import scan_in
-from napari_slmm.plugin.record import OWN_REFERENCE, ROLE_NAMES, Choices, Role, Stamps
+from napari_slmm.plugin.record import OWN_REFERENCE, ROLE_NAMES, Role, Stamps
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
-from napari_slmm.plugin.subjects import content_in, has_anatomy
+from napari_slmm.plugin.subjects import Subject, content_in, has_anatomy
 from napari_slmm.quantification.pvc import chosen_pvc
 
 # The options that are typed as text. The others are layers, or are left to `with_usual_tables`.
@@ -113,23 +113,23 @@ def named_reference(scene: Scene) -> str:
     return scene.record.choices.get("reference").strip() or default_reference(scene)
 
 
-def applies(name: str, choices: Choices) -> bool:
+def applies(name: str, subject: Subject) -> bool:
     """Whether a typed option goes with the model and the other choices."""
-    model = MODELS[choices.get("model")]
+    model = MODELS[subject.choice("model")]
     if name in MODEL_OPTIONS:
         return name in model.options
     if TYPED_OPTIONS[name].topic == "the blood":
         return model.name in PLASMA_MODELS
-    return name != "covariates" or bool(choices.get("norms").strip())
+    return name != "covariates" or bool(subject.choice("norms").strip())
 
 
 def quantify_options(scene: Scene) -> QuantifyOptions:
     """Those that were chosen. `with_usual_tables` fills in the rest."""
-    roles, choices = scene.subject.roles, scene.record.choices
+    roles = scene.subject.roles
     options = {
-        name: _parsed(choices.get(name), option)
+        name: _parsed(scene.subject.choice(name), option)
         for name, option in TYPED_OPTIONS.items()
-        if applies(name, choices)
+        if applies(name, scene.subject)
     }
     if "blood" not in options:
         options |= _reference(scene)
@@ -213,16 +213,16 @@ def unmixing_stamps(scene: Scene) -> Stamps:
 
 
 def table_stamps(scene: Scene) -> Stamps:
-    roles, choices = scene.subject.roles, scene.record.choices
+    roles = scene.subject.roles
     stamps: Stamps = {"the atlas": [_stamp(scene, roles["atlas"])]}
-    if not applies("blood", choices):
+    if not applies("blood", scene.subject):
         # What the usual one is may be known only once the T1 has been segmented.
         named = named_reference(scene)
         typed = "" if named == default_reference(scene) else named
         stamps["the reference"] = (typed, _stamp(scene, roles["reference"]))
     for name, option in TYPED_OPTIONS.items():
-        if applies(name, choices):
-            text = choices.get(name)
+        if applies(name, scene.subject):
+            text = scene.subject.choice(name)
             stamp = list(map(_file_stamp, text.split(";"))) if option.file else text.split()
             stamps.setdefault(option.topic, []).append(stamp)
     return stamps

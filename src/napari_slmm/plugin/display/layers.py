@@ -124,12 +124,26 @@ def volume_layer(
 
 
 def opened_layer(
-    volume: Volume, tilt: np.ndarray = geometry.UPRIGHT, warnings: tuple[str, ...] = ()
+    volume: Volume,
+    tilt: np.ndarray = geometry.UPRIGHT,
+    warnings: tuple[str, ...] = (),
+    static: Scan | None = None,
 ) -> LayerData:
+    """`static` is the same file, read as a scan."""
     is_labels = looks_like_labels(volume)
-    content = content_of(volume, is_labels=is_labels)
-    data = volume_layer(volume, None if is_labels else _style_of(volume, content), tilt=tilt)
-    data[1]["metadata"][KEY] = replace(data[1]["metadata"][KEY], content=content, warnings=warnings)
+    units = static.units or "" if static else ""
+    is_activity = bool(static and static.tracer) or units == "SUV" or "Bq" in units
+    content = content_of(volume, is_labels=is_labels, is_activity=is_activity)
+    style = None if is_labels else _style_of(volume, content)
+    if content.kind == "pet":
+        style = activity_style(bright_end(volume.data), units)
+    data = volume_layer(volume, style, tilt=tilt)
+    data[1]["metadata"][KEY] = replace(
+        data[1]["metadata"][KEY],
+        content=content,
+        warnings=warnings,
+        static=static if content.kind in ("image", "pet") else None,
+    )
     return data
 
 

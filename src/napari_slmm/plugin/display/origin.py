@@ -18,7 +18,7 @@ from napari_slmm.io.tables.label_names import label_names
 from napari_slmm.plugin.display import geometry
 from napari_slmm.preparation.mri.segmentations import has_freesurfers_tissues, readings_of
 
-Kind = Literal["image", "tissue", "outline", "brain", "segmentation", "atlas"]
+Kind = Literal["image", "pet", "tissue", "outline", "brain", "segmentation", "atlas"]
 # As BIDS, FSL and SPM name their probability maps.
 _TISSUE_NAMES = {
     "gray": re.compile(r"gr[ae]y|(?<![a-z])gm(?![a-z])|pve_1|^c1", re.IGNORECASE),
@@ -26,6 +26,13 @@ _TISSUE_NAMES = {
 }
 _ATLAS_NAME = re.compile(r"atlas|parc|(?<![a-z])d?seg", re.IGNORECASE)
 _LESION_NAME = re.compile(r"lesion|stroke|plaque|tumou?r", re.IGNORECASE)
+_PET_NAME = re.compile(r"(?<![a-z])(pet|suvr?|fdg|pib|av45|av1451)(?![a-z])", re.IGNORECASE)
+_MRI_NAME = re.compile(
+    r"t[12]|mri|mprage|flair|anat|mni|(?<![a-z])(orig|norm|nu|mr|ct|dwi|adc)(?![a-z])",
+    re.IGNORECASE,
+)
+# In mm: an anatomical MRI is finer than this along at least one axis.
+_COARSE = 1.5
 # In mL: no lesion is larger, and no adult's brain smaller.
 _MOST_LESION_ML = 330.0
 _LEAST_BRAIN_ML = 600.0
@@ -42,6 +49,8 @@ class Content:
     hollow: float = 0.0
     names: tuple[str, ...] = ()
     """Of its labels."""
+    may_be_pet: bool = False
+    """Whether it is an image with a PET's voxels, which nothing calls an MRI."""
 
 
 def tissue_named(name: str) -> str | None:
@@ -50,7 +59,8 @@ def tissue_named(name: str) -> str | None:
     return named[0] if len(named) == 1 and not _LESION_NAME.search(own) else None
 
 
-def content_of(volume: Volume, *, is_labels: bool) -> Content:
+def content_of(volume: Volume, *, is_labels: bool, is_activity: bool = False) -> Content:
+    """`is_activity` if its file names a tracer, or a unit of activity."""
     step = int(np.ceil(np.cbrt(volume.data.size / 1e6)))
     some = np.nan_to_num(volume.data[::step, ::step, ::step].astype(np.float32), posinf=0, neginf=0)
     name, spacing = without_bids_labels(volume.name), volume.grid.voxel_size * step
@@ -59,7 +69,11 @@ def content_of(volume: Volume, *, is_labels: bool) -> Content:
     top = float(some.max(initial=0))
     is_fraction = top <= 1.05 or (top in (100, 255) and np.mean(some[some > 0] > 0.95 * top) > 0.05)
     if not (is_labels or is_fraction):
-        return Content("image")
+        if _MRI_NAME.search(name) and not is_activity:
+            return Content("image")
+        if is_activity or _PET_NAME.search(name):
+            return Content("pet", may_be_pet=True)
+        return Content("image", may_be_pet=bool(volume.grid.voxel_size.min() > _COARSE))
     return _of_fractions(some / top if top else some, spacing, name)
 
 
@@ -135,6 +149,8 @@ class Origin:
     content: Content | None = None
     warnings: tuple[str, ...] = ()
     """Those that reading its file gave."""
+    static: Scan | None = None
+    """The `volume` with its file's timing and units, should it be taken for a static scan."""
 
     @property
     def tilt(self) -> np.ndarray:
@@ -160,7 +176,7 @@ def is_input(layer: Any) -> bool:
 
 def scan_in(layer: Any) -> Scan | None:
     origin = origin_of(layer)
-    return origin.scan if origin else None
+    return origin.scan or origin.static if origin else None
 
 
 def results_in(layers: Iterable[Any]) -> dict[Result, Any]:
@@ -176,8 +192,8 @@ def results_in(layers: Iterable[Any]) -> dict[Result, Any]:
 def scan_of(layer: Any, tilt: np.ndarray) -> Scan:
     """The scan as the layer shows it: the one that was loaded, unless it was moved or changed."""
     origin, data = origin_of(layer), _full_size(layer)
-    if layer.ndim != 4 or data.shape[0] == 1:
-        raise InputError(f"'{layer.name}' is a static image. Unmixing needs a dynamic (4D) scan.")
+    if layer.ndim < 4:
+        return _static_scan(volume_of(layer, tilt), origin)
     grid = geometry.grid_of_layer(layer, data.shape[1:], origin.tilt if origin else tilt)
     if not (origin and origin.scan and origin.scan.n_frames == data.shape[0]):
         return Scan(np.asarray(data).T, grid.affine, name=layer.name)
@@ -185,6 +201,15 @@ def scan_of(layer: Any, tilt: np.ndarray) -> Scan:
         return origin.scan
     changed: dict[str, Any] = {"data": np.asarray(data).T, "affine": grid.affine}
     return replace(origin.scan, **changed, name=layer.name, source=None, load_options={})
+
+
+def _static_scan(volume: Volume, origin: Origin | None) -> Scan:
+    frame = volume.data[..., None]
+    if origin is None or origin.static is None:
+        return Scan(frame, volume.affine, name=volume.name)
+    if volume is origin.volume:
+        return origin.static
+    return replace(origin.static, data=frame, affine=volume.affine, source=None, load_options={})
 
 
 def volume_of(layer: Any, tilt: np.ndarray, known: Iterable[Grid] = ()) -> Volume:

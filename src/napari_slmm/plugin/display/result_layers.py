@@ -43,10 +43,12 @@ _JUST_ABOVE_ZERO = np.float32(1e-7)
 
 
 def map_layer(
-    result: Result, image: np.ndarray, name: str, role: str, style: Style | None
+    source: "Result | Quantities", image: np.ndarray, name: str, role: str, style: Style | None
 ) -> LayerData:
-    volume = result.volume(image, f"{role} ({name})")
-    return volume_layer(volume, style, tilt=geometry.tilt_of(result.grid), result=result, role=role)
+    grid, result = source.grid, source if isinstance(source, Result) else source.result
+    assert grid is not None
+    volume = Volume(image, grid.affine, f"{role} ({name})" if name else role, space=grid.space)
+    return volume_layer(volume, style, tilt=geometry.tilt_of(grid), result=result, role=role)
 
 
 def result_layers(result: Result, name: str) -> list[LayerData]:
@@ -108,41 +110,54 @@ def derived_layers(derived: "Derived", name: str) -> list[LayerData]:
 
 
 def quantity_layers(quantities: "Quantities", name: str) -> list[LayerData]:
-    result, quantity = quantities.result, quantities.quantity
-    assert result is not None
-    layers, key = [], quantities.key
+    layers, quantity, key = [], quantities.quantity, quantities.key
     if quantities.reference is not None:
-        layers.append(map_layer(result, quantities.reference, name, f"{quantity} reference", None))
+        layers.append(
+            map_layer(quantities, quantities.reference, name, f"{quantity} reference", None)
+        )
         layers[0][1].update(visible=False)
     maps = {
         "R1": (quantities.r1, "r1", 0.999),
         f"{quantity} error": (quantities.maps.get(f"{key}_se"), "error", 0.99),
         quantity: (quantities.maps.get(key), "dvr", 0.999),
+        f"{quantity} of the main tissue": (quantities.tissue_map, "dvr", 0.999),
     }
+    # The map that agrees with the tables is the one to be seen first.
+    shown = quantity if quantities.tissue_map is None else f"{quantity} of the main tissue"
     for role, (image, colours, quantile) in maps.items():
         if image is not None:
             top, unit = bright_end(image, quantile), quantities.model.quantity.unit
             style = quantity_style(
-                colours, top, unit, visible=role == quantity and quantities.z_score is None
+                colours, top, unit, visible=role == shown and quantities.z_score is None
             )
-            layers.append(map_layer(result, image, name, role, style))
+            layers.append(map_layer(quantities, image, name, role, style))
     if quantities.svca_weights is not None:
         for kind, image in zip(CLASSES, np.moveaxis(quantities.svca_weights, 3, 0), strict=True):
             style = quantity_style("error", bright_end(image, 0.99), "weight", visible=False)
-            layers.append(map_layer(result, image, name, f"SVCA {kind}", style))
+            layers.append(map_layer(quantities, image, name, f"SVCA {kind}", style))
     if quantities.z_score is not None:
         style = Style(_DIVERGING, (-MOST_Z_SHOWN, MOST_Z_SHOWN), unit="z against the controls")
-        layers.append(map_layer(result, quantities.z_score, name, "z score", style))
+        layers.append(map_layer(quantities, quantities.z_score, name, "z score", style))
     if quantities.zone_labels is not None:
-        layers.append(map_layer(result, quantities.zone_labels, name, "zones", None))
+        layers.append(map_layer(quantities, quantities.zone_labels, name, "zones", None))
         layers[-1][1].update(colormap=["transparent", *_zone_colours(quantities)], visible=False)
+    return layers
+
+
+def static_layers(quantities: "Quantities") -> list[LayerData]:
+    """Those of a scan that was not unmixed, over the labels that were made of its T1."""
+    layers = quantity_layers(quantities, "static")
+    if quantities.segmentation is not None and quantities.grid is not None:
+        labels = replace(quantities.segmentation, name=f"{SEGMENTATION} (static)")
+        layers.insert(0, borders_layer(labels, geometry.tilt_of(quantities.grid)))
+        layers[0][1].update(visible=False)
     return layers
 
 
 def column_layer(quantities: "Quantities", key: str, title: str) -> LayerData:
     """Each region of the brain in the colour of its value."""
-    result, atlas = quantities.result, quantities.atlas
-    assert result is not None and atlas is not None
+    atlas = quantities.atlas
+    assert atlas is not None
     outside = outside_the_brain(row["label"] for row in quantities.regions)
     rows = [row for row in quantities.regions if row["label"] not in outside] or quantities.regions
     # Corrected and uncorrected values share a scale.
@@ -154,10 +169,7 @@ def column_layer(quantities: "Quantities", key: str, title: str) -> LayerData:
     style = quantity_style("dvr", top, title)
     if key == "z_score" or values.min() < 0:
         style = Style(_DIVERGING, (-top, top), unit=title)
-    volume = result.volume(np.nan_to_num(painted(rows, key, atlas)), "by region")
-    return volume_layer(
-        volume, style, tilt=geometry.tilt_of(result.grid), result=result, role="by region"
-    )
+    return map_layer(quantities, np.nan_to_num(painted(rows, key, atlas)), "", "by region", style)
 
 
 def _zone_colours(quantities: "Quantities") -> list[str]:

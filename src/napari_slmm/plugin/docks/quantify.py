@@ -77,7 +77,7 @@ class Quantify(Dock):
         self.sets.offer(usual_sets(names), names, "the usual ones")
         self.reference_mask.visible = model.name not in PLASMA_MODELS
         for name, field in self.fields.items():
-            field.visible = requests.applies(name, self.scene.record.choices)
+            field.visible = requests.applies(name, self.scene.subject)
         hints = {
             "k2prime": "left out" if model.name == "logan" else "estimated",
             "blood_volume": "left in" if model.has_map else "fitted",
@@ -89,7 +89,7 @@ class Quantify(Dock):
             self._describe(tables.quantities if tables else None)
 
     def _describe(self, found: Quantities | None) -> None:
-        self.notes.say(notes=found.notes if found else ())
+        self.notes.say(notes=list(filter(None, (found.maps_differ, *found.notes))) if found else ())
         painter = None
         if found and found.blood:
             painter = partial(

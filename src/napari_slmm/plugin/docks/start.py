@@ -75,7 +75,8 @@ class StartDock(Dock):
         """The last one with a scan, if the subject on show has files and no scan."""
         scene = self.scene
         others = [one for one in scene.subjects if one.scans]
-        return others[-1] if others and scene.layers and not scene.subject.scans else None
+        has_scan = scene.subject.scans or scene.subject.has_static_scan
+        return others[-1] if others and scene.layers and not has_scan else None
 
     def _give(self) -> None:
         if other := self._other_subject():
@@ -93,7 +94,7 @@ class StartDock(Dock):
     def _run(self) -> None:
         scene, own = self.scene, self.scene.record.choices
         scan = choices.read_scan(scene)
-        if scan.timing is None:
+        if scan.timing is None and scan.n_frames > 1:
             raise InputError("The scan has no frame timing. Give it under Timing.")
         # So that the other docks show, and repeat, what is done. A start has settled this itself.
         if "start" not in requests.earlier_step(scene):

@@ -1,5 +1,6 @@
 """Turning files into layers. The reading is done on another thread, while the window is served."""
 
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -10,9 +11,11 @@ from qtpy.QtCore import QTimer
 
 from napari_slmm.core.errors import Cancelled, InputError, warn_all
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.scan import Scan
 from napari_slmm.io import loading
 from napari_slmm.io.images import frames
-from napari_slmm.io.saved.result_folder import MANIFEST, is_result_folder
+from napari_slmm.io.metadata import StoredImage
+from napari_slmm.io.saved.result_folder import MANIFEST, is_result_folder, is_static_folder
 from napari_slmm.plugin import subjects
 from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.display import geometry, layers
@@ -30,7 +33,9 @@ def open_paths(paths: list[Path]) -> list[LayerData]:
     scene = current_scene()
     try:
         if len(paths) == 1 and (paths[0].name == MANIFEST or is_result_folder(paths[0])):
-            return _open_result(paths[0], scene)
+            return _open_saved(paths[0], scene, "reopening")
+        if len(paths) == 1 and is_static_folder(paths[0]):
+            return _open_saved(paths[0], scene, "reopening_static")
         warnings: list[str] = []
         if len(paths) == 1 and scans_in(paths[0]):
             data = _open_subject(paths[0], scene, warnings)
@@ -67,7 +72,8 @@ def _open_subject(folder: Path, scene: Scene | None, warnings: list[str]) -> lis
         _open_guide(scene)
 
     data = served(f"Opening {folder.name}", read_all)
-    if scene and (scan := data[0][1]["metadata"][KEY].scan):
+    origin = data[0][1]["metadata"][KEY]
+    if scene and (scan := origin.scan or origin.static):
         scene.show_scan(scan.fingerprint, scan.name, scan.source)
         scene.expect(data, finish)
     return data
@@ -93,8 +99,12 @@ def _read(
         warnings += stored.metadata.warnings
         volume = loading.volume_from(stored, paths)
         home = scene and subjects.home_of_image(scene.subjects, scene.subject, volume.source)
-        volume = home.with_the_mri(volume) if home else volume
-        layer = layers.opened_layer(volume, home.tilt if home else tilt, stored.metadata.warnings)
+        static = _as_static_scan(stored, paths)
+        if home and not (static and static.tracer):
+            volume = home.with_the_mri(volume)
+        layer = layers.opened_layer(
+            volume, home.tilt if home else tilt, stored.metadata.warnings, static
+        )
     else:
         scan = loading.scan_from(stored, paths)
         warnings += scan.cautions
@@ -103,9 +113,16 @@ def _read(
     return [layer]
 
 
-def _open_result(path: Path, scene: Scene | None) -> list[LayerData]:
+def _as_static_scan(stored: StoredImage, paths: list[Path]) -> Scan | None:
+    """None if what lies beside the file describes another image, such as the scan it sums."""
+    with suppress(InputError):
+        return loading.scan_from(stored, paths)
+    return None
+
+
+def _open_saved(path: Path, scene: Scene | None, module: str) -> list[LayerData]:
     # Loading the pipeline takes a while, so that too is done while the window is served.
-    title, name = f"Opening {path.name}", f"{__package__}.reopening"
+    title, name = f"Opening {path.name}", f"{__package__}.{module}"
     reopening = served(title, lambda: import_module(name))
     found = served(title, lambda: reopening.reopen(path))
     warn_all(found.warnings)

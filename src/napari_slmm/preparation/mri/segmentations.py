@@ -75,9 +75,17 @@ class LabelReading:
 
 def outside_the_brain(labels: Iterable[int]) -> set[int]:
     """Those that are not brain tissue, if the labels are FreeSurfer's."""
-    present = set(labels)
+    return _among(_FREESURFER_NOT_BRAIN, set(labels))
+
+
+def freesurfers_white(labels: Iterable[int]) -> set[int]:
+    """Those that are white matter, if the labels are FreeSurfer's."""
+    return _among(_FREESURFER_WHITE, set(labels))
+
+
+def _among(known: set[int], present: set[int]) -> set[int]:
     are_freesurfers = {2, 41} <= present and could_be_freesurfers(present)
-    return present & _FREESURFER_NOT_BRAIN if are_freesurfers else set()
+    return present & known if are_freesurfers else set()
 
 
 def has_freesurfers_tissues(volume: Volume) -> bool:

@@ -13,11 +13,12 @@ import numpy as np
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.settings import Settings
+from napari_slmm.core.statistics import UNEVEN
 from napari_slmm.kernels.domain import Domain, combine
 from napari_slmm.preparation.brain.landmarks import highest
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.binding import Binding
-from napari_slmm.unmixing.auto.detection import HEALTHY_SDS, UNEVEN
+from napari_slmm.unmixing.auto.detection import HEALTHY_SDS
 from napari_slmm.unmixing.auto.flow import fitted_to
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.basis import learn_from_region

@@ -14,11 +14,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from napari_slmm.core.excess import Excess, sds_for
+from napari_slmm.core.statistics import UNEVEN
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.noise import robust_sd, sample
 
-UNEVEN = 0.02
-"""A reconstruction converges unevenly, and puts one patch this far off against those around."""
 # Of a relative change in flow, this fraction may show as excess: no tracer follows its model
 # exactly.
 _FLOW_LEAK = 0.07

@@ -11,11 +11,11 @@ from napari_slmm.core.regions import RegionalFit
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.observation import Observation
+from napari_slmm.pvc.compartments import values_of_tissue
 from napari_slmm.pvc.forward import TAIL_DIRECTIONS, added_by_tail
 
 # In widths of the PSF: from further away, under 1 % of a layer's activity reaches the brain.
 _SHELL = 1.1
-_NEAR_MM = 6.0
 # The fraction of a voxel's activity that must come from within the shell.
 _ENCLOSED = 0.97
 # Under FreeSurfer's numbers.
@@ -111,22 +111,12 @@ class Head:
         return replace(self, tail=Tail(leading, maps))
 
     def regional_tacs(self, tissues: list[int], tacs: np.ndarray) -> np.ndarray | None:
-        """(D, N): the TAC that some tissues have in each voxel, from the compartments' (Q, D).
-
-        Where they have no abundance, it is that of their nearest regions.
-        """
+        """(D, N): the TAC that some tissues have in each voxel, from the compartments' (Q, D)."""
         assert self.regions is not None
-        compartments = self.regions.compartments
-        is_own = np.isin(compartments.tissue, tissues)
-        if not is_own.any():
-            return None
-        columns = np.column_stack([tacs, np.ones(len(compartments))]) * is_own[:, None]
-        sums = (self._fractions @ columns.astype(np.float32)).T
-        usual = sums.sum(axis=1) / max(sums[-1].sum(), 1e-9)
-        usual[-1] = 1
-        near = self.domain.blur(sums, _NEAR_MM) + np.float32(1e-3) * usual[:, None]
-        sums = sums + np.float32(0.01) * near
-        return sums[:-1] / sums[-1]
+        is_own = np.isin(self.regions.compartments.tissue, tissues)
+        return (
+            values_of_tissue(self.domain, self._fractions, is_own, tacs) if is_own.any() else None
+        )
 
     def region_means(
         self, tissue: int, sums: np.ndarray, weights: np.ndarray, reaching: np.ndarray

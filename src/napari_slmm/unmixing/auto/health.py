@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from napari_slmm.core.regions import GRAY as GRAY_COMPARTMENT
 from napari_slmm.kernels.domain import combine
@@ -10,7 +11,6 @@ from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.priors import GRAY
 from napari_slmm.unmixing.auto.varying import Fit, Problem
-from scipy.special import ndtr, stdtrit
 
 MORE_BOUND = 0.25
 """Where most gray matter binds, tissue that keeps this much more than the rest is not healthy."""
