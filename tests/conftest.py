@@ -131,6 +131,11 @@ def twin(made_once):
 
 
 @pytest.fixture(scope="session")
+def healthy(made_once):
+    return made_once("healthy", lambda: make_twin(twin_recipe(seed=1)))
+
+
+@pytest.fixture(scope="session")
 def unmixed_twin(twin):
     return slmm.unmix(twin.scan, twin.outline, anatomy=twin.labels)
 

@@ -161,3 +161,14 @@ def test_a_table_that_was_edited_opens_or_is_named(tmp_path):
         path.write_text(edited)
         with pytest.raises(slmm.InputError, match=rf"regions.tsv has been changed.*{cause}"):
             slmm.load_quantities(folder)
+
+
+def test_a_result_whose_values_have_been_corrected_says_so_once(result, tmp_path):
+    def said(found):
+        return sum("been corrected" in note for note in found.notes)
+
+    folder = SAVED / "version-3/study/out/sub-1/pet/sub-1_slmm"
+    old = slmm.load_result(folder)
+    assert said(old) == said(slmm.load_result(old.save(tmp_path / "again"))) == 1
+    assert said(slmm.load_quantities(folder)) == 1
+    assert not said(slmm.load_result(result.save(tmp_path / "new")))

@@ -16,6 +16,8 @@ REFERENCE = {"reference_labels": scoring.CEREBELLAR_CORTEX}
 
 
 def errors_of(twin, found, n_frames):
+    """The window is the last third of the hour, which two frames fill."""
+    n_frames = min(n_frames, 2)
     late = {label: tac[-n_frames:].mean() for label, tac in twin.regions.items()}
     reference = np.mean([late[label] for label in scoring.CEREBELLAR_CORTEX])
     rows = {row["label"]: row for row in found.regions}
@@ -34,6 +36,13 @@ def test_late_frames_give_suvr_under_every_method(twin, n_frames):
         rms[pvc] = np.sqrt(np.mean(errors_of(twin, found, n_frames) ** 2))
     assert max(rms["slmm"], rms["gtm"]) < 0.6 * rms["none"]
     assert rms["slmm"] < 0.08
+
+
+def test_an_anatomy_that_lies_the_wrong_way_round_is_doubted(twin):
+    mirrored = replace(twin.labels, data=twin.labels.data[:, :, ::-1])
+    with pytest.warns(slmm.SlmmWarning) as caught:
+        slmm.analyse(late_frames(twin.scan, 1), anatomy=mirrored, **REFERENCE)
+    assert any("this subject's" in str(one.message) for one in caught)
 
 
 def test_an_image_without_timing_is_saved_and_opens_whole(twin, tmp_path, run_cli):
@@ -55,7 +64,7 @@ def test_what_a_static_scan_cannot_give_is_refused_by_name(twin):
     with pytest.raises(slmm.InputError, match="no frame timing"):
         slmm.quantify(untimed, atlas=twin.labels, pvc="none", window=(50, 60), **REFERENCE)
     with pytest.raises(slmm.InputError, match="needs an atlas, an anatomy or a T1"):
-        slmm.quantify(untimed)
+        slmm.quantify(untimed, reference=twin.outline)
     with pytest.raises(slmm.InputError, match=r"static|frames"):
         slmm.unmix(untimed)
 
@@ -68,7 +77,7 @@ def test_a_batch_analyses_static_scans_once(twin, tmp_path, run_cli):
         write_image(stem.with_suffix(".nii"), scan.data.squeeze(), scan.affine)
         stem.with_suffix(".json").write_text(sidecar_json(scan))
     labels = write_image(tmp_path / "gtmseg.nii.gz", twin.labels.data, twin.labels.affine)
-    command = ("batch", root, out, "--analyse", "--anatomy", labels, "--jobs", 1)
+    command = ("batch", root, out, "--analyse", "--anatomy", labels, "--workers", 1)
     for status in ("done", "unchanged"):
         assert run_cli(*command)[0] == 0
         assert [row["status"] for row in read_tsv(out / "summary.tsv")] == [status] * 2

@@ -58,24 +58,23 @@ def test_the_ring_around_a_stroke_is_part_of_its_row(found):
     assert sum(row["volume_ml"] for row in others) < 0.1 * stroke["around_ml"]
 
 
-def test_regions_that_differ_as_healthy_ones_do_are_no_disease():
-    healthy = make_twin(twin_recipe(seed=1))
+def test_regions_that_differ_as_healthy_ones_do_are_no_disease(healthy):
     result = slmm.unmix(healthy.scan, anatomy=healthy.labels)
     assert not result.diagnostics["binding_is_widespread"]
     assert np.count_nonzero(result.abundance("specific") >= 0.5) * result.grid.voxel_ml < 1
 
 
-@pytest.mark.parametrize("left_out", [HEAD_LAYERS, (*HEAD_LAYERS, 2, 41)])
-def test_what_an_atlas_leaves_out_is_not_taken_for_empty(twin, left_out):
-    def gtm(atlas):
-        return values_of(slmm.quantify(twin.scan, pvc="gtm", atlas=atlas, fwhm=6, **REFERENCE))
+def test_what_an_atlas_leaves_out_is_not_taken_for_empty(healthy):
+    def gtm(*left_out):
+        labels = healthy.labels.data
+        atlas = replace(healthy.labels, data=labels * ~np.isin(labels, left_out))
+        return slmm.quantify(healthy.scan, pvc="gtm", atlas=atlas, fwhm=6, **REFERENCE)
 
-    labels = twin.labels.data
-    whole, partial = (
-        gtm(replace(twin.labels, data=one)) for one in (labels, labels * ~np.isin(labels, left_out))
-    )
-    changes = [partial[n] / whole[n] - 1 for n in partial if n > 1000]
-    assert len(changes) == 16 and np.sqrt(np.mean(np.square(changes))) < 0.06
+    found, true = gtm(*HEAD_LAYERS), scoring.logan(healthy, healthy.regions, healthy.regions)
+    score = scoring.Score.of(scoring.scored_labels(healthy), true, values_of(found))
+    assert score.rms <= 0.07 and not found.warnings
+    with pytest.warns(slmm.SlmmWarning, match="such as white matter"):
+        gtm(*HEAD_LAYERS, 2, 41)
 
 
 def test_the_change_for_more_gray_matter_is_that_of_a_thicker_cortex(twin, found):
@@ -96,6 +95,6 @@ def test_the_change_for_more_gray_matter_is_that_of_a_thicker_cortex(twin, found
 
 
 def test_a_clearly_negative_region_is_a_finding(twin):
-    with pytest.warns(slmm.SlmmWarning, match=r"negative|below zero"):
+    with pytest.warns(slmm.SlmmWarning, match="less than no activity"):
         found = slmm.quantify(twin.scan, pvc="gtm", atlas=twin.labels, fwhm=11, **REFERENCE)
     assert any(row["caveat"] == "negative" and row["dvr"] < 0 for row in found.regions)

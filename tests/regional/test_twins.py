@@ -5,11 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from drawn_head import twin_recipe
 from nibabel.affines import from_matvec
 from scipy import ndimage
 from simulated import twin_scoring as scoring
-from simulated.twin import make_twin
 
 import napari_slmm as slmm
 from napari_slmm.core.grid import FWHM_PER_SIGMA
@@ -17,11 +15,6 @@ from napari_slmm.kernels.fractions import place_labels
 
 REFERENCE = {"reference_labels": scoring.CEREBELLAR_CORTEX}
 PONS = 174
-
-
-@pytest.fixture(scope="module")
-def healthy():
-    return make_twin(twin_recipe(seed=1))
 
 
 @pytest.fixture(scope="module")

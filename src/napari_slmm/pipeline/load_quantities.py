@@ -19,7 +19,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.io.loading import load_image
-from napari_slmm.io.saved import documents
+from napari_slmm.io.saved import corrections, documents
 from napari_slmm.io.saved.result_folder import is_result_folder, load_result
 from napari_slmm.io.saved.segmentation_record import LABELS, record_beside
 from napari_slmm.io.text import read_json, text_of
@@ -137,6 +137,8 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
             request=request,
             package_version=saved["package_version"],
         )
+        corrected = corrections.of_tables(saved, found.pvc, has_lesions=bool(found.lesions))
+        found = replace(found, findings=found.findings + corrected)
         if scan := saved.get("scan"):
             found = replace(found, name=str(scan["name"]), path=scan["path"])
     return _with_result(found, result) if result else _with_atlas(found, folder)

@@ -30,6 +30,8 @@ _LINEAR = 0.1
 _STEP_LIMITS = (-0.6, 1.0)
 _MOST_ROUNDS = 6
 _VESSEL_SDS = 4.0
+# In mm: about the size of a gland or an unmarked lesion.
+_MISFIT_FWHM = 8.0
 # What the model misses follows the anatomy, so it adds this many times as much variance as it does
 # when mirrored. Measured on the twins of development.
 _ALIGNED = 1.55
@@ -217,7 +219,7 @@ class _Solver:
             residual = rows - image
         variance = np.maximum(residual**2 @ view.weights / view.weights.sum(), 1e-6)[:, None]
         # Glands and unmarked lesions are in no label map, and weigh less.
-        misfit = domain.blur(np.mean(residual**2 / variance, axis=0), 8.0)
+        misfit = domain.blur(np.mean(residual**2 / variance, axis=0), _MISFIT_FWHM)
         weights = (view.weights / np.maximum(misfit, 1) / variance).astype(np.float32)
         widening = self._unexplained(forward.widening(domain, image, self._design.psf))
         step = _regressed(residual, widening, weights)

@@ -8,12 +8,12 @@ what is unlabelled: by its level of activity, and by its distance from the label
 import numpy as np
 from scipy import sparse
 
-from napari_slmm.core.regions import GRAY, OTHER, WHITE, Compartments
+from napari_slmm.core.regions import GRAY, OTHER, WHITE, Compartments, RegionalFit
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.mri.segmentations import freesurfers_white, outside_the_brain
 from napari_slmm.pvc.areas import gathered, rows_of, with_rest
 from napari_slmm.pvc.compartments import by_map, layers_around
-from napari_slmm.pvc.design import modelled_around
+from napari_slmm.pvc.design import View, modelled_around
 
 # Fractions of the labelled regions' median activity, which part what is empty, what is like CSF and
 # bone, what is like white matter, and what is brighter. Each is twice the last.
@@ -39,6 +39,16 @@ def gtm_compartments(
     layer = layers_around(core)
     level = _levels(modelled, core, filled, layer >= _CLEAR_LAYER, activity)
     return by_map(compartments, level * (layer.max() + 1) + layer, label == 0)
+
+
+def spill_from_unlabelled(fit: RegionalFit, view: View, psf: np.ndarray) -> float:
+    """The fraction of the activity in the atlas's gray matter that has no label."""
+    compartments, uptake = fit.compartments, np.abs(fit.tacs.mean(axis=1))
+    is_labelled = compartments.label != 0
+    columns = [uptake, uptake * ~is_labelled, is_labelled & (compartments.tissue == GRAY)]
+    maps = (compartments.fractions @ np.array(columns, np.float32).T)[view.domain.mask.ravel()].T
+    everything, unlabelled = view.domain.blur(maps[:2], psf) @ maps[2]
+    return float(unlabelled / max(everything, 1e-30))
 
 
 def _tissues(labels: np.ndarray) -> np.ndarray:

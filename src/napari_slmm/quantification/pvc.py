@@ -29,6 +29,7 @@ from napari_slmm.preparation.observation import psf_warning
 from napari_slmm.preparation.summaries import summarize
 from napari_slmm.pvc.areas import Areas, own_tissue
 from napari_slmm.pvc.compartments import require_overlap
+from napari_slmm.pvc.gtm import spill_from_unlabelled
 from napari_slmm.pvc.zones import Zone
 from napari_slmm.quantification.binding_map import VoxelTacs
 from napari_slmm.quantification.fitted import matter_of, model_of
@@ -48,6 +49,9 @@ from napari_slmm.quantification.uncertainty import BY_REGIONS, Noise
 
 # A voxel with more blood than this says little about its tissue.
 _MOST_BLOOD = 0.1
+# Of the activity in its gray matter, an aparc+aseg leaves 5 % unlabelled, and without its white
+# matter 19 to 27 %.
+_MOST_UNLABELLED = 0.15
 PSF_WITHOUT_USE = (
     "A PSF goes with the GTM, or with a static scan. For SLMM, give it to the unmixing."
 )
@@ -499,6 +503,8 @@ class Gtm(_FittedPvc):
             messages.note("pvc", f"The GTM is the symmetric one, with a PSF of {widths} mm.")
         else:
             messages.note("psf", f"The PSF was measured from the atlas: {fwhm:.1f} mm.")
+        spill = spill_from_unlabelled(fit, regions.view, scan.grid.stack_widths(fwhm))
+        _tell_of_unlabelled(spill, messages)
         return cls(
             request=request,
             areas=areas,
@@ -578,6 +584,16 @@ def _tell_psf(psf: Known, measured: float, messages: Messages) -> None:
     stated = float(np.sqrt(np.mean(np.square(psf.value))))
     warning = psf_warning(stated, measured, by_anatomy=True)
     messages.check("PSF", f"It measures {measured:.1f} mm", measured, warning)
+
+
+def _tell_of_unlabelled(spill: float, messages: Messages) -> None:
+    if spill > _MOST_UNLABELLED:
+        messages.warn(
+            "atlas",
+            f"{spill:.0%} of the activity in the atlas's regions spills in from what it leaves "
+            "out, such as white matter. That was divided by the scan's own levels, which do not "
+            "follow the folds, so values may be a tenth off. Give a whole segmentation.",
+        )
 
 
 def _raw_voxels(request: Request, areas: PlacedAreas) -> tuple[VoxelTacs, Scan]:

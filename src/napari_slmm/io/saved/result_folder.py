@@ -21,7 +21,7 @@ from napari_slmm.core.settings import Settings
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import write_arrays
 from napari_slmm.io.images.nifti import read_nifti, write_nifti
-from napari_slmm.io.saved import documents, segmentation_record
+from napari_slmm.io.saved import corrections, documents, segmentation_record
 from napari_slmm.io.saved.basis_file import basis_json, load_basis
 from napari_slmm.io.tables.label_names import all_label_names
 from napari_slmm.io.tables.table import read_table
@@ -208,7 +208,9 @@ def load_result(path: str | PathLike[str]) -> Result:
         fields["provenance"] = provenance_in(document)
         fields["figures"] = figures_in(document["diagnostics"])
         fields["checks"] = checks_in(document["diagnostics"])
-        fields["findings"] = findings_in(document, document["notes"])
+        fields["findings"] = findings_in(document, document["notes"]) + corrections.of_result(
+            document
+        )
         if document.get("has_kept_atlas"):
             fields["kept_atlas"] = _kept_atlas(folder, fields["provenance"].images["atlas"])
         if document.get("has_segmentation"):

@@ -92,6 +92,10 @@ def _coarse(image: np.ndarray, grid: Grid, fwhm: float = 0.0) -> np.ndarray:
 # second is about what another person's brain explains.
 _LEAST_EXPLAINED = 0.2
 _AS_ANYONES = 0.55
+# In mm. On a static scan the subject's own maps move by about 1 mm, and fit at the scanner's blur.
+# Those of a mirrored brain move by 3 to 10 mm, or fit only as a haze.
+_FAR_MOVE = 3.0
+_HAZE = 10.0
 # In mm. Beyond the first a lesion mask follows the maps, and beyond the second the registration
 # that the user made has failed.
 _NOTICEABLE = 1.0
@@ -186,18 +190,10 @@ def _has_both(
 
 
 def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages: Messages) -> bool:
-    fraction, warning = anatomy.explained, None
-    if fraction < _LEAST_EXPLAINED:
-        warning = (
-            f"The tissue maps do not fit the scan: they explain {fraction:.0%} of its detail, so "
-            "they did not guide the run. Check that they are this subject's, that gray and white "
-            "are not swapped, and that they are registered (slmm register)."
-        )
-    elif fraction < _AS_ANYONES:
-        warning = (
-            f"The tissue maps do not fit the scan well: they explain {fraction:.0%} of its detail. "
-            "They guided the run, so check that they are this subject's."
-        )
+    fraction = anatomy.explained
+    # Little of a static scan's detail is anatomy, and one frame does not tell how much is noise.
+    is_fit = fraction > 0 if scan.is_static else fraction >= _LEAST_EXPLAINED
+    warning = _doubt_on_static(anatomy) if scan.is_static and is_fit else _doubt(fraction)
     overfull = (
         f"Gray and white add up to well over 1 in {anatomy.overfull:.0%} of the brain, and were "
         "scaled to fit. Is one map given twice?"
@@ -207,7 +203,7 @@ def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
     messages.check(
         "Anatomy", f"It explains {fraction:.0%} of the scan's detail", fraction, warning, overfull
     )
-    if fraction < _LEAST_EXPLAINED:
+    if not is_fit:
         return False
     _check_coverage(anatomy, scan, summaries, messages)
     if anatomy.displacement:
@@ -218,6 +214,31 @@ def is_fit_to_guide(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
     if anatomy.mending:
         messages.note("anatomy", *_mending_notes(anatomy.mending, scan.grid))
     return True
+
+
+def _doubt(fraction: float) -> str | None:
+    if fraction < _LEAST_EXPLAINED:
+        return (
+            f"The tissue maps do not fit the scan: they explain {fraction:.0%} of its detail, so "
+            "they did not guide the run. Check that they are this subject's, that gray and white "
+            "are not swapped, and that they are registered (slmm register)."
+        )
+    if fraction < _AS_ANYONES:
+        return (
+            f"The tissue maps do not fit the scan well: they explain {fraction:.0%} of its detail. "
+            "They guided the run, so check that they are this subject's."
+        )
+    return None
+
+
+def _doubt_on_static(anatomy: Anatomy) -> str | None:
+    if anatomy.displacement < _FAR_MOVE and anatomy.fwhm < _HAZE:
+        return None
+    return (
+        f"The tissue maps fit the scan only after a move of {anatomy.displacement:.1f} mm, and at "
+        f"a blur of {anatomy.fwhm:.0f} mm. They guided the run, so check that they are this "
+        "subject's, and that the scan has the counts to show its anatomy."
+    )
 
 
 def _mending_notes(mending: Mending, grid: Grid) -> Iterator[str]:
