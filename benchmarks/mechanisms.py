@@ -30,7 +30,13 @@ from napari_slmm.simulation.phantom import score
 
 NOTICEABLE = 0.03
 # Added to both sides of a ratio, so that a speck where there was none is not infinitely worse.
-FLOORS = {"false mL": 2.0, "CSF mL": 5.0, "missed intervals": 0.05, "blood peak": 0.05}
+FLOORS = {
+    "false mL": 2.0,
+    "CSF mL": 5.0,
+    "missed intervals": 0.05,
+    "blood peak": 0.05,
+    "wrong plaques": 0.5,
+}
 
 
 def itself(self, *_, **__):
@@ -73,7 +79,7 @@ MECHANISMS = {
     "less trust in mended maps": ("maps", {PRIORS + "_GUESSED": 1.0}),
     "the shell's open edge": ("maps", {AUTO + "head._ENCLOSED": 0.0}),
     "a stiffer third direction": ("alone twins", {PRIORS + "_DEVIATION_UNITS": (1.0,) * 3}),
-    "keeping blood out of the deviations": ("alone phantoms", {PRIORS + "_LIKE_BLOOD": 1.0}),
+    "keeping blood out of the deviations": ("healthy", {PRIORS + "_LIKE_BLOOD": 1.0}),
     "a knee of blood's own": ("alone phantoms", {PRIORS + "_VESSEL_KNEE": 0.075}),
     "smoother blood": ("alone phantoms", {PRIORS + "_VESSEL_SMOOTHNESS": 1.0}),
     "the cost of blood": ("alone phantoms", {PRIORS + "_BLOOD_COST": 0.0}),
@@ -81,7 +87,7 @@ MECHANISMS = {
     "an edge at the lesion mask": ("alone phantoms", {PRIORS + "_ACROSS_LESION_EDGE": 1.0}),
     "more freedom within the lesion mask": ("alone phantoms", {PRIORS + "_WITHIN_LESION": 1.0}),
     "a firmer first direction": ("alone phantoms", {PRIORS + "_RIDGE_ALONE": (4.0,) * 3}),
-    "a limit to the pull towards health": ("alone phantoms", {PRIORS + "_HEALTHY_REACH": 1e3}),
+    "a limit to the pull towards health": ("unmarked", {PRIORS + "_HEALTHY_REACH": 1e3}),
     "uniform CSF": ("alone maps", {PRIORS + "_IN_CSF": 1.0}),
     "freedom outside the brain": ("alone maps", {PRIORS + "_OUTSIDE": 1.0}),
     "more trust deep in the brain": ("alone phantoms", {PRIORS + "_DEEP_TRUST": 10.0}),
@@ -91,29 +97,29 @@ MECHANISMS = {
         "alone phantoms",
         {AUTO + "head._without_holes": lambda _, mask, __: mask},
     ),
-    "the flow model": ("alone", {AUTO + "flow.shows_inflow": nothing}),
-    "the uncertainty of flow": ("alone twins", {AUTO + "detection._FLOW_LEAK": 0.0}),
+    "the flow model": ("healthy", {AUTO + "flow.shows_inflow": nothing}),
+    "the uncertainty of flow": ("healthy", {AUTO + "detection._FLOW_LEAK": 0.0}),
     "the uncertainty of blood": (
-        "alone maps",
+        "healthy",
         {AUTO + "binding._BindingTest._in_blood": lambda _: 0.0},
     ),
-    "heavy tails of healthy spots": ("alone maps", {AUTO + "detection._FREEDOM": 1e6}),
-    "the test of the ring": ("twins", {AUTO + "detection._rings": nothing}),
+    "heavy tails of healthy spots": ("healthy", {AUTO + "detection._FREEDOM": 1e6}),
+    "the test of the ring": ("twins unmarked", {AUTO + "detection._rings": nothing}),
     "the drift of health": ("alone maps", {AUTO + "binding._BindingTest.with_drift": as_judged}),
     "a limit to a healthy region": ("maps", {AUTO + "health.Health.within_reason": itself}),
-    "regions' levels without what binds": ("maps", {AUTO + "health.Health.apart_from": itself}),
+    "regions' levels without what binds": ("unmarked", {AUTO + "health.Health.apart_from": itself}),
     "widespread binding": ("maps", {AUTO + "health._LEAST_REFERENCE": 1.0}),
     "soft edges": ("alone phantoms", {AUTO + "mixture._EDGES": (0.0,)}),
-    "the core of a small lesion": ("alone phantoms", {AUTO + "mixture._CORE_KEPT": 0.0}),
+    "the core of a small lesion": ("healthy", {AUTO + "mixture._CORE_KEPT": 0.0}),
     "the second pass": ("alone phantoms", {AUTO + "mixture._ITERATIONS": 0}),
-    "variation beyond the basis": ("alone", {AUTO + "mixture._VARIATION": 0.0}),
+    "variation beyond the basis": ("twins", {AUTO + "mixture._VARIATION": 0.0}),
     "averaging within a tissue": ("maps", {AUTO + "convention._OTHER_KIND": np.float32(1e3)}),
 }
 
 
-def on_twin(spec):
+def on_twin(spec, *, has_mask=True):
     twin = load_twin(spec)
-    result = slmm.unmix(twin.scan, twin.outline, anatomy=twin.labels)
+    result = slmm.unmix(twin.scan, twin.outline if has_mask else None, anatomy=twin.labels)
     found = slmm.quantify(result, reference_labels=scoring.CEREBELLAR_CORTEX)
     model, brain = scoring.logan_model(twin, twin.regions), twin.voxels.brain
 
@@ -141,10 +147,18 @@ def on_twin(spec):
     return figures
 
 
-def on_head(seed, *, has_maps):
+def on_alone(spec):
+    """Of a twin in which nothing binds, without its MRI."""
+    twin = load_twin(spec)
+    result = slmm.unmix(twin.scan, twin.outline)
+    return {"false mL": np.sum(result.abundance("specific") >= 0.5) * result.grid.voxel_ml}
+
+
+def on_head(seed, *, has_maps, has_mask=True):
     head, fwhm = load_head(seed)
     maps = head.tissue_maps if has_maps else None
-    found = score_head(slmm.unmix(head.scan, head.roi, tissue_maps=maps, fwhm=fwhm), head)
+    roi = head.roi if has_mask else None
+    found = score_head(slmm.unmix(head.scan, roi, tissue_maps=maps, fwhm=fwhm), head)
     figures = {
         "activity": found["error"] / np.square(head.activity[head.brain]).sum(dtype=float),
         "gray and white": found["maps_error"],
@@ -154,6 +168,8 @@ def on_head(seed, *, has_maps):
     }
     if "dice" in found:
         figures["1 - Dice"] = 1 - found["dice"]
+    if "plaques_found" in found:
+        figures["wrong plaques"] = 4 - found["plaques_found"] + found["idle_plaque"]
     if "cortex" in found:
         figures["missed cortex"] = 1 - found["cortex"]
     return figures
@@ -182,6 +198,15 @@ def scans_of(panel, development):
         "twins": [partial(on_twin, specs[n]) for n in (1, 10, 11, 12)],
         "alone": [partial(on_head, first + n, has_maps=False) for n in (0, 1, 3, 5)],
         "maps": [partial(on_head, first + n, has_maps=True) for n in (3, 5, 12, 13)],
+        "healthy": [
+            *(partial(on_twin, specs[n]) for n in (0, 14)),
+            partial(on_alone, specs[14]),
+            *(partial(on_head, first + n, has_maps=bool(n % 4)) for n in (2, 4, 10)),
+        ],
+        "unmarked": [
+            partial(on_twin, specs[11], has_mask=False),
+            *(partial(on_head, first + n, has_maps=n > 0, has_mask=False) for n in (0, 1, 5)),
+        ],
         "phantoms": [partial(on_phantom, name, first + n) for n, name in enumerate(cases)],
     }[panel]
 

@@ -79,6 +79,8 @@ def test_a_quantified_batch_of_the_third_release(tmp_path, run_cli):
     assert run_cli(*command, "--overwrite")[0] == 0
     for table in old.rglob("*.tsv"):
         before, now = headings(table), headings(new / table.relative_to(old))
+        # That one was the binding around the first, which is now part of the first one's row.
+        before = [name for name in before if name != "lesion 2"]
         assert now[: len(before)] == before or table.name == "variation.tsv", table.name
     for file in old.rglob("*.json"):
         before, now = (json.loads(one.read_text()) for one in (file, new / file.relative_to(old)))

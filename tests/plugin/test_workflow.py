@@ -167,7 +167,7 @@ def test_quantifying_and_the_views_of_a_result(user, unmixing, tmp_path):
     dock.findings.lesions.selectRow(0)
     assert ras_of(user) == pytest.approx([row[axis] for axis in "xyz"], abs=2.01)
     assert dock.findings.plot.figure.axes[0].lines
-    assert legend.legend_of(viewer.layers).bars[0].title == "DVR"
+    assert legend.legend_of(viewer.layers).bars[0].title == "DVR of the main tissue"
     assert np.array_equal(
         user.run_script(dock, dock.exports.script)["quantities"].dvr, dock.quantities.dvr
     )

@@ -5,6 +5,7 @@ from conftest import read_tsv
 
 import napari_slmm as slmm
 from napari_slmm.io.tables.label_sets import named_set
+from napari_slmm.quantification.rows import is_newest_column
 
 CEREBELLUM = {"reference_labels": ["cerebellar cortex"]}
 
@@ -28,7 +29,7 @@ def test_a_set_is_the_region_that_its_labels_would_make(unmixed_twin, twin):
 
     raw = slmm.quantify(unmixed_twin, pvc="none", **CEREBELLUM)
     for table in ("regions", "lesions", "zones"):
-        assert [list(row)[-1] for row in getattr(found, table)] == ["raw_dvr"] * len(
+        assert [released(row)[-1] for row in getattr(found, table)] == ["raw_dvr"] * len(
             getattr(raw, table)
         )
         assert [row["raw_dvr"] for row in getattr(found, table)] == pytest.approx(
@@ -52,3 +53,7 @@ def test_the_thalamus_is_found_under_its_older_name():
     names = ["Left-Thalamus-Proper", "Right-Thalamus-Proper*", "Left-Putamen"]
     assert named_set("thalamus", names) == named_set("Thalamus-Proper", names) == names[:2]
     assert named_set("left thalamus", names) == names[:1]
+
+
+def released(row):
+    return [name for name in row if not is_newest_column(name)]

@@ -97,4 +97,5 @@ def test_the_change_for_more_gray_matter_is_that_of_a_thicker_cortex(twin, found
 def test_a_clearly_negative_region_is_a_finding(twin):
     with pytest.warns(slmm.SlmmWarning, match="less than no activity"):
         found = slmm.quantify(twin.scan, pvc="gtm", atlas=twin.labels, fwhm=11, **REFERENCE)
-    assert any(row["caveat"] == "negative" and row["dvr"] < 0 for row in found.regions)
+    assert any(row["caveat"] == "negative" for row in found.regions)
+    assert all(found.curve_of(r)[-3:].sum() < 0 for r in found.regions if r["caveat"] == "negative")

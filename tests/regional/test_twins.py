@@ -14,7 +14,7 @@ from napari_slmm.core.grid import FWHM_PER_SIGMA
 from napari_slmm.kernels.fractions import place_labels
 
 REFERENCE = {"reference_labels": scoring.CEREBELLAR_CORTEX}
-PONS = 174
+PONS, AIR = 174, 130
 
 
 @pytest.fixture(scope="module")
@@ -74,14 +74,17 @@ def test_a_stroke_does_not_spoil_its_regions_and_all_binding_is_listed(twin, unm
 
 
 def test_the_gtm_is_least_squares_on_the_blurred_labels(healthy):
-    grid = healthy.scan.grid
-    labels, shares = place_labels(healthy.labels, grid)
+    """Where every voxel has a label, and so none needs a region of its own."""
+    grid, padded = healthy.scan.grid, np.pad(healthy.labels.data, 30).astype(int)
+    affine = healthy.labels.affine @ from_matvec(np.eye(3), [-30] * 3)
+    atlas = slmm.Volume(np.where(padded, padded, AIR), affine, "gtmseg")
+    labels, shares = place_labels(atlas, grid)
     sharp = shares.toarray().T.reshape(len(labels), *grid.shape[::-1])
     seen = ndimage.gaussian_filter(sharp, (0, *6.5 / FWHM_PER_SIGMA / grid.stack_spacing))
     frames = grid.to_stack(healthy.scan.data).reshape(healthy.scan.n_frames, -1)
     curves = np.linalg.lstsq(seen.reshape(len(labels), -1).T.astype(float), frames.T)[0]
     curves = dict(zip(labels.tolist(), curves, strict=True))
-    expected, found = scoring.logan(healthy, curves, curves), gtm(healthy)
+    expected, found = scoring.logan(healthy, curves, curves), gtm(healthy, atlas=atlas)
     for label in scoring.scored_labels(healthy):
         assert by_label(found)[label]["dvr"] == pytest.approx(expected[label], rel=0.01)
     assert np.unique(found.dvr).size <= len(labels) + 1
