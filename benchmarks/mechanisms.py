@@ -29,6 +29,8 @@ from napari_slmm.kernels.threads import set_thread_count
 from napari_slmm.simulation.phantom import score
 
 NOTICEABLE = 0.03
+# Half way to the binding around a stroke.
+BAND = 1.45
 # Added to both sides of a ratio, so that a speck where there was none is not infinitely worse.
 FLOORS = {
     "false mL": 2.0,
@@ -71,32 +73,21 @@ MECHANISMS = {
     "a guess for each direction in time": ("twins", {FIT + "_GUESSES": (0.02,) * 5}),
     "the allowance for a misfit that follows the anatomy": ("twins", {FIT + "_ALIGNED": 1.0}),
     "heavy tails among regions": ("twins", {SHRINK + "_TAILS": 1e6}),
-    "a looser prior for lesions": ("twins", {SHRINK + "_LOOSER": 1.0}),
     "the cost of steps between zones": ("twins", {SHRINK + "_STEP_COST": 0.0}),
     "regions within a large lesion": ("twins", {SHRINK + "_UNEVEN_COMPARTMENT": np.inf}),
     "cubes of what is unlabelled": ("maps", {SHRINK + "_LEAST_ML": np.inf}),
     "mending the maps in lesions": ("maps", {"preparation.mri.fitting.mended": unmended}),
-    "less trust in mended maps": ("maps", {PRIORS + "_GUESSED": 1.0}),
-    "the shell's open edge": ("maps", {AUTO + "head._ENCLOSED": 0.0}),
     "a stiffer third direction": ("alone twins", {PRIORS + "_DEVIATION_UNITS": (1.0,) * 3}),
-    "keeping blood out of the deviations": ("healthy", {PRIORS + "_LIKE_BLOOD": 1.0}),
-    "a knee of blood's own": ("alone phantoms", {PRIORS + "_VESSEL_KNEE": 0.075}),
-    "smoother blood": ("alone phantoms", {PRIORS + "_VESSEL_SMOOTHNESS": 1.0}),
     "the cost of blood": ("alone phantoms", {PRIORS + "_BLOOD_COST": 0.0}),
     "a rougher scalp": ("alone maps", {PRIORS + "_OUTSIDE_SMOOTHNESS": 1.0}),
     "an edge at the lesion mask": ("alone phantoms", {PRIORS + "_ACROSS_LESION_EDGE": 1.0}),
     "more freedom within the lesion mask": ("alone phantoms", {PRIORS + "_WITHIN_LESION": 1.0}),
     "a firmer first direction": ("alone phantoms", {PRIORS + "_RIDGE_ALONE": (4.0,) * 3}),
-    "a limit to the pull towards health": ("unmarked", {PRIORS + "_HEALTHY_REACH": 1e3}),
     "uniform CSF": ("alone maps", {PRIORS + "_IN_CSF": 1.0}),
     "freedom outside the brain": ("alone maps", {PRIORS + "_OUTSIDE": 1.0}),
     "more trust deep in the brain": ("alone phantoms", {PRIORS + "_DEEP_TRUST": 10.0}),
     "cortex at the surface": ("alone phantoms", {PRIORS + "_WHITE_AT_SURFACE": 0.0}),
     "penalties that follow the noise": ("alone", {PRIORS + "_CORRELATION_POWER": 0.0}),
-    "filling holes in the lesion mask": (
-        "alone phantoms",
-        {AUTO + "head._without_holes": lambda _, mask, __: mask},
-    ),
     "the flow model": ("healthy", {AUTO + "flow.shows_inflow": nothing}),
     "the uncertainty of flow": ("healthy", {AUTO + "detection._FLOW_LEAK": 0.0}),
     "the uncertainty of blood": (
@@ -104,13 +95,12 @@ MECHANISMS = {
         {AUTO + "binding._BindingTest._in_blood": lambda _: 0.0},
     ),
     "heavy tails of healthy spots": ("healthy", {AUTO + "detection._FREEDOM": 1e6}),
-    "the test of the ring": ("twins unmarked", {AUTO + "detection._rings": nothing}),
+    "the test of the ring": ("strokes", {AUTO + "detection._rings": nothing}),
     "the drift of health": ("alone maps", {AUTO + "binding._BindingTest.with_drift": as_judged}),
     "a limit to a healthy region": ("maps", {AUTO + "health.Health.within_reason": itself}),
     "regions' levels without what binds": ("unmarked", {AUTO + "health.Health.apart_from": itself}),
     "widespread binding": ("maps", {AUTO + "health._LEAST_REFERENCE": 1.0}),
     "soft edges": ("alone phantoms", {AUTO + "mixture._EDGES": (0.0,)}),
-    "the core of a small lesion": ("healthy", {AUTO + "mixture._CORE_KEPT": 0.0}),
     "the second pass": ("alone phantoms", {AUTO + "mixture._ITERATIONS": 0}),
     "variation beyond the basis": ("twins", {AUTO + "mixture._VARIATION": 0.0}),
     "averaging within a tissue": ("maps", {AUTO + "convention._OTHER_KIND": np.float32(1e3)}),
@@ -129,29 +119,34 @@ def on_twin(spec, *, has_mask=True):
 
     rows = {row["label"]: row for row in found.regions}
     regions = scored(scoring.scored_labels(twin), twin.regions, rows)
-    binds, is_near = result.abundance("specific") >= 0.5, twin.binding > 1.05
-    is_clear = ~ndimage.binary_dilation(is_near, iterations=2)
     true_map = model.fit(twin.voxels.activity.T)[0]
     figures = {
         "regions": regions.rms,
         "missed intervals": 1 - regions.coverage,
         "DVR map": np.mean((np.nan_to_num(found.dvr[brain]) - true_map) ** 2),
-        "false mL": np.sum(binds & is_clear) * result.grid.voxel_ml,
+        **binding_figures(twin, result),
     }
     if spec.case == "plaques":
         figures["plaques"] = scored(list(twin.lesions), twin.lesions, lesion_rows(twin, found)).rms
     elif spec.case == "stroke":
-        band = twin.binding > 1.45
-        figures["1 - Dice"] = 1 - 2 * np.sum(band & binds) / (band.sum() + binds.sum())
+        band = twin.binding > BAND
         figures["DVR in the band"] = np.mean((found.dvr[brain] - true_map)[band[brain]] ** 2)
     return figures
 
 
 def on_alone(spec):
-    """Of a twin in which nothing binds, without its MRI."""
+    """Of a twin without its MRI."""
     twin = load_twin(spec)
-    result = slmm.unmix(twin.scan, twin.outline)
-    return {"false mL": np.sum(result.abundance("specific") >= 0.5) * result.grid.voxel_ml}
+    return binding_figures(twin, slmm.unmix(twin.scan, twin.outline))
+
+
+def binding_figures(twin, result):
+    binds, band = result.abundance("specific") >= 0.5, twin.binding > BAND
+    is_clear = ~ndimage.binary_dilation(twin.binding > 1.05, iterations=2)
+    figures = {"false mL": np.sum(binds & is_clear) * result.grid.voxel_ml}
+    if twin.case == "stroke":
+        figures["1 - Dice"] = 1 - 2 * np.sum(band & binds) / (band.sum() + binds.sum())
+    return figures
 
 
 def on_head(seed, *, has_maps, has_mask=True):
@@ -203,6 +198,7 @@ def scans_of(panel, development):
             partial(on_alone, specs[14]),
             *(partial(on_head, first + n, has_maps=bool(n % 4)) for n in (2, 4, 10)),
         ],
+        "strokes": [partial(on_alone, specs[n]) for n in (10, 11)],
         "unmarked": [
             partial(on_twin, specs[11], has_mask=False),
             *(partial(on_head, first + n, has_maps=n > 0, has_mask=False) for n in (0, 1, 5)),

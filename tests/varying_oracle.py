@@ -73,7 +73,7 @@ class VaryingOracle:
             # Each pair is met from both sides.
             value += strength * np.sum(p.links * huber(lengths, knee)) / 2
         mu = p.restraint[:, None] * p.ridge[:, None]
-        return value + np.sum(mu * huber(np.abs(d) / p.units[:, None], p.reach))
+        return value + np.sum(mu * (d / p.units[:, None]) ** 2) / 2
 
     def penalty_terms(self, t, d):
         """The penalties' gradient and their bound on the curvature, each as (for t, for d)."""
@@ -86,8 +86,7 @@ class VaryingOracle:
             weight = strength * p.links * huber_weight(lengths, knee) / units[:, None, None] ** 2
             slopes.append(np.sum(weight * gaps, axis=1))
             bends.append(2 * weight.sum(axis=1))
-        mu = p.restraint[:, None] * (p.ridge / p.units**2)[:, None]
-        stiffness = mu * huber_weight(np.abs(d) / p.units[:, None], p.reach)
+        stiffness = p.restraint[:, None] * (p.ridge / p.units**2)[:, None]
         slope_t = np.vstack(slopes[:k]) + p.trust * (t - p.prior) + p.cost
         gradient = (slope_t, np.array(slopes[k:]) + stiffness * d)
         return gradient, (np.vstack(bends[:k]) + p.trust, np.array(bends[k:]) + stiffness)

@@ -181,7 +181,7 @@ def test_quantifying_and_the_views_of_a_result(user, unmixing, tmp_path):
     table = write_table(tmp_path / "blood.tsv", time=blood.time, parent_plasma=blood.plasma)
     dock.kinetics.blood.text.value, dock.fields["t_star"].value = str(table), "auto"
     user.press(dock, dock.run)
-    assert legend.legend_of(viewer.layers).bars[0].title == "VT"
+    assert legend.legend_of(viewer.layers).bars[0].title == "VT of the main tissue"
     assert not viewer.layers["DVR (SLMM), old"].visible
     assert (
         dock.findings.plot.figure.axes[-1].get_ylabel() == "Residual"

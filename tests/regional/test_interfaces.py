@@ -55,7 +55,7 @@ def test_the_commands(files, expected, run_cli, tmp_path):
     for gtm in (table(result, "--pvc", "gtm"), table(pet, "--atlas", labels, "--pvc", "gtm")):
         assert values(gtm) == pytest.approx(expected, rel=0.2)
     status, _, err = run_cli("quantify", pet, "--out", tmp_path / "refused")
-    assert status == 2 and "A scan needs --pvc gtm" in err
+    assert status == 2 and "quantify it with --pvc gtm" in err
 
 
 def test_a_batch(files, expected, run_cli, tmp_path):

@@ -23,5 +23,5 @@ def test_the_report_stands_alone_and_keeps_names_as_text(result, phantom, tmp_pa
 def test_the_report_gives_the_lesions_in_words(guided, tmp_path):
     found = slmm.quantify(guided, model="suvr")
     page = slmm.write_report(guided, tmp_path / "report.html", quantities=found).read_text()
-    assert f"{found.lesions[0]['dvr']:.3f}" in page and "SUVR over" in page
+    assert f"{found.lesions[0]['dvr']:.3f}" in page and "SUVR is taken over" in page
     assert not any(key in page for key in ("excess_low", "specific_ml", "variation_smoothness"))

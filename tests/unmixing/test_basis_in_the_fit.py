@@ -22,7 +22,8 @@ def test_an_absurd_basis_leaves_a_residual_and_is_named(scan, given, result, tmp
         absurd = slmm.unmix(scan, **given, basis=path)
     lesion = result.roi
     assert np.abs(absurd.abundances - result.abundances)[lesion].mean() > 0.02
-    assert absurd.residual_rms[lesion].mean() > 1.1 * result.residual_rms[lesion].mean()
+    left = np.mean(absurd.residual_rms[lesion] ** 2 - result.residual_rms[lesion] ** 2)
+    assert np.sqrt(left / np.mean(scan.data[lesion] ** 2)) > 0.05
 
 
 def test_the_true_basis_is_quiet(scan, given):

@@ -45,7 +45,6 @@ def case(request):
         units=rng.uniform(0.3, 0.8, depth),
         restraint=as_rows(rng.uniform(0.1, 1, (f, n))),
         ridge=rng.uniform(0.5, 2, depth),
-        reach=0.6,
     )
     oracle = VaryingOracle(problem, Y, weights, fwhm / FWHM_PER_SIGMA / spacing)
     return oracle, (rng.dirichlet(np.ones(k), n).T, rng.normal(0, 0.4, (f, depth, n)))

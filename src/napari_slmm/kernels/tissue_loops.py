@@ -147,7 +147,6 @@ def step_tissues(
     ridge: np.ndarray,
     strengths: np.ndarray,
     knees: np.ndarray,
-    reach: float,
     caution: float,
     momentum: float,
     state: np.ndarray,
@@ -236,12 +235,10 @@ def step_tissues(
             for j in range(depth):
                 own, along, smoothing = point[top + j, low:], gradient[j, low:], slope[j]
                 new, rough, pull = work[0, :size], strength * metric[j], ridge[j] * metric[j]
-                limit, total = reach / np.sqrt(metric[j]), ZERO
+                total = ZERO
                 for i in range(size):
-                    length = abs(own[i]) + _TINY
-                    near = min(length, limit)
-                    total += held[i] * near * (length - _HALF * near)
-                    stiffness = pull * held[i] * near / length
+                    total += _HALF * held[i] * own[i] * own[i]
+                    stiffness = pull * held[i]
                     abundance = offset_abundance[i] + expected[i]
                     rise = abundance * along[i] + rough * smoothing[i] + stiffness * own[i]
                     curvature = caution * abs(abundance) + rough * bend[i] + stiffness

@@ -59,11 +59,12 @@ def _verdict(row: Row) -> str:
         return "yes"
     if row["binding_ml"] > row.get("around_ml", np.inf):
         return "in part"
-    return "around it" if row.get("around_ml", 0) > 0 else "no"
+    return "around it" if _around(row) else "no"
 
 
 def _around(row: Row) -> str:
-    if not row.get("around_ml", 0) > 0:
+    """A fringe of a few voxels is only the lesion's own blur."""
+    if not row.get("around_excess_low", 0) > 0:
         return ""
     return f"{row['around_ml']:.1f} mL at {_excess(row, 'around_excess')}"
 

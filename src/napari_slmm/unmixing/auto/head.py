@@ -16,8 +16,6 @@ from napari_slmm.pvc.forward import TAIL_DIRECTIONS, added_by_tail
 
 # In widths of the PSF: from further away, under 1 % of a layer's activity reaches the brain.
 _SHELL = 1.1
-# The fraction of a voxel's activity that must come from within the shell.
-_ENCLOSED = 0.97
 # Under FreeSurfer's numbers.
 _DEEP_STRUCTURES = (10, 11, 12, 13, 16, 17, 18, 26, 28, 49, 50, 51, 52, 53, 54, 58, 60)
 
@@ -34,8 +32,7 @@ class Head:
     """The brain and the shell around it that spills into it, packed.
 
     `brain` marks the voxels that are mostly brain, `possible` those that may hold any, and
-    `lesion_mask` the lesion mask. `anatomy` (2, N) is the MRI's gray and white, and `relabelled`
-    where that is a guess.
+    `lesion_mask` the lesion mask. `anatomy` (2, N) is the MRI's gray and white.
     """
 
     domain: Domain
@@ -44,7 +41,6 @@ class Head:
     lesion_mask: np.ndarray
     weights: np.ndarray
     anatomy: np.ndarray | None
-    relabelled: np.ndarray
     regions: RegionalFit | None
     has_rough_nuclei: bool = False
     """Whether the borders of the deep nuclei are the built-in segmentation's."""
@@ -67,18 +63,12 @@ class Head:
             max(_SHELL * observation.psf.max(), 0.5 * observation.resolution)
         )
         images = (observation.domain.mask, possible, lesion_mask & possible, weights)
-        abundances, relabelled = None, np.zeros(domain.size, bool)
+        abundances = None
         if anatomy is not None:
             abundances = np.array(
                 [domain.pack(anatomy.fractions[name]) for name in ("gray", "white")]
             )
-            if anatomy.mending:
-                relabelled = domain.pack(anatomy.mending.guessed & (anatomy.mending.cavity < 0.5))
         brain, possible, lesion_mask, weights = map(domain.pack, images)
-        lesion_mask = _without_holes(domain, lesion_mask, possible)
-        if regions is not None:
-            # Activity spills into the shell from beyond it. The regional fit gives that.
-            weights *= possible | (domain.blur(np.ones(domain.size), observation.psf) > _ENCLOSED)
         return cls(
             domain,
             brain,
@@ -86,7 +76,6 @@ class Head:
             lesion_mask,
             weights,
             abundances,
-            relabelled,
             regions,
             has_rough_nuclei,
         )
@@ -94,12 +83,10 @@ class Head:
     def part(self, voxels: np.ndarray) -> "Head":
         """The head cut down to a packed mask, without its anatomy."""
         domain = Domain(self.domain.unpack(voxels), self.domain.spacing)
-        masks = (self.brain, self.possible, self.lesion_mask, self.weights, self.relabelled)
-        brain, possible, lesion_mask, weights, relabelled = (mask[voxels] for mask in masks)
+        masks = (self.brain, self.possible, self.lesion_mask, self.weights)
+        brain, possible, lesion_mask, weights = (mask[voxels] for mask in masks)
         tail = self.tail and self.tail._replace(maps=self.tail.maps.compress(voxels, axis=1))
-        return Head(
-            domain, brain, possible, lesion_mask, weights, None, relabelled, None, tail=tail
-        )
+        return Head(domain, brain, possible, lesion_mask, weights, None, None, tail=tail)
 
     def with_tail(self, observation: Observation, directions: np.ndarray) -> "Head":
         """As the regional fit has found it, along the first of the `directions` (L, R)."""
@@ -166,15 +153,3 @@ class Head:
     def _fractions(self) -> sparse.csr_array:
         assert self.regions is not None
         return self.regions.compartments.fractions[np.flatnonzero(self.domain.mask)]
-
-
-def _without_holes(domain: Domain, lesion_mask: np.ndarray, possible: np.ndarray) -> np.ndarray:
-    """With the voxels that it all but encloses, which would be cut off from their neighbours."""
-    if not lesion_mask.any():
-        return lesion_mask
-    for _ in range(2):
-        side = np.where(lesion_mask, 1, -possible.view(np.int8)).astype(np.int8)
-        lesion_mask = lesion_mask | (
-            possible & (side[domain.neighbours].sum(axis=0, dtype=np.int8) > 0)
-        )
-    return lesion_mask

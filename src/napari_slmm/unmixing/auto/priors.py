@@ -23,15 +23,10 @@ GRAY, WHITE, BLOOD = range(3)
 # A deviation has three directions in time: perfusion, retention, and the rest of its shape. The
 # last varies half as much.
 _DEVIATION_UNITS = (1.0, 1.0, 0.5)
-# A cosine: a third direction that is this like blood's own gives way to the next.
-_LIKE_BLOOD = 0.9
 # Slopes per mm from which a difference counts as an edge. Abundances cross from one tissue to the
-# next within 13 mm, healthy uptake drifts by 10 % over 17 mm, and a vessel is all edge.
+# next within 13 mm, and healthy uptake drifts by 10 % over 17 mm.
 _ABUNDANCE_KNEE = 0.075
 _DEVIATION_KNEE = 0.006
-_VESSEL_KNEE = 0.015
-# Times `smoothness`: the bolus is brief, so a voxel's abundance of blood is the noisiest.
-_VESSEL_SMOOTHNESS = 3.0
 # In SDs of the noise: blood must explain this much, or an abundance that cannot be negative turns
 # noise into a faint blood everywhere.
 _BLOOD_COST = 0.1
@@ -44,13 +39,9 @@ _WITHIN_LESION = 0.1
 # decides between another tissue and a deviation, and leaves that mostly to perfusion.
 _RIDGE_WITH_MRI = (0.3, 0.3, 0.3)
 _RIDGE_ALONE = (20.0, 4.0, 4.0)
-# A deviation larger than this is not healthy, and is pulled back no harder.
-_HEALTHY_REACH = 0.15
 # Times mu: CSF hardly varies, and what lies outside the brain may be anything.
 _IN_CSF = 100.0
 _OUTSIDE = 0.01
-# Times kappa, where the segmenter's labels were replaced by a guess.
-_GUESSED = 0.2
 # Without an MRI: kappa for the fraction that is not brain, at the brain's rim and deep within it.
 _RIM_TRUST = 10.0
 _DEEP_TRUST = 40.0
@@ -59,7 +50,12 @@ _CSF_LEVELS = (0.65, 0.95)
 # The brain's surface is cortex, so within about this many mm of it white matter has a cost.
 _CORTEX_MM = 6.0
 _WHITE_AT_SURFACE = 3.0
-_DEEP_MM = 16.0
+# The blurred brain mask has these values 1 and 4 mm under a flat surface.
+_UNDER_THE_CORTEX = (0.65, 0.95)
+# Blurred by so many mm, it has these from 6 mm down, where the sulci end.
+_DEEP_MM, _DEEP = 16.0, (0.8, 1.0)
+# Of the brain's activity: what a voxel may see, and still show only what lies outside.
+_NO_SPILL = 0.03
 # The penalties grow with the number of voxels that share a draw of the noise, but to this power,
 # since the finest detail has less of that noise than the coarse.
 _CORRELATION_POWER = 0.7
@@ -107,23 +103,13 @@ def time_directions(
         if voxels.any():
             tacs = observation.smooth[:, sample(np.flatnonzero(voxels))].astype(float)
             moments += weight * tacs @ tacs.T / tacs.shape[1]
-    leading = _principal(moments, depth + 1)
-    if healthy.shape[1] > BLOOD:
-        # Tissues differ in the blood they hold. A deviation along that could pass for a vessel.
-        known = np.linalg.qr(np.column_stack([leading[:, :2], healthy[:, BLOOD]]))[0]
-        if abs(known[:, 2] @ leading[:, 2]) > _LIKE_BLOOD:
-            beyond = np.eye(len(moments)) - known @ known.T
-            leading[:, 2:] = _principal(beyond @ moments @ beyond, leading.shape[1] - 2)
+    leading = np.linalg.eigh(moments)[1][:, ::-1][:, : depth + 1]
     varying = leading[:, :depth]
     turned = varying @ varying.T @ np.column_stack([observation.inflow_weights, healthy[:, GRAY]])
     directions, triangle = np.linalg.qr(
         np.column_stack([turned, leading[:, 2:], healthy[:, BLOOD:]])
     )
     return directions * np.where(np.diag(triangle) < 0, -1, 1)
-
-
-def _principal(moments: np.ndarray, count: int) -> np.ndarray:
-    return np.linalg.eigh(moments)[1][:, ::-1][:, :count]
 
 
 def pose_problem(
@@ -140,7 +126,7 @@ def pose_problem(
     k, n_brain = healthy.shape[1] + 1, min(healthy.shape[1], 2)
     misfit, reduced = data_term(observation, head, frames, directions, settings.divergence)
     coverage = domain.blur(head.brain, observation.psf)
-    far = ~head.possible & (head.weights > 0) & (coverage < 0.03)
+    far = ~head.possible & (head.weights > 0) & (coverage < _NO_SPILL)
     outside = np.median(sample(reduced[:, far]), axis=1) if far.any() else np.zeros(len(reduced))
     tacs = np.column_stack([directions.T @ healthy, outside])
 
@@ -150,7 +136,7 @@ def pose_problem(
             head.anatomy if n_brain == 2 else head.anatomy.sum(axis=0)
         ) * head.possible
         prior[-1] = np.maximum(1 - prior.sum(axis=0), 0)
-        trust[:n_brain] = settings.number("anatomy_weight") * np.where(head.relabelled, _GUESSED, 1)
+        trust[:n_brain] = settings.number("anatomy_weight")
         start = prior.copy()
     else:
         inflow = observation.inflow_weights @ directions
@@ -158,16 +144,13 @@ def pose_problem(
             observation, head, reduced, coverage, tacs[:, :n_brain], inflow, k
         )
         prior[-1] = start[-1]
-        trust[-1] = np.interp(
-            domain.blur(head.brain, _DEEP_MM), (0.8, 1), (_RIM_TRUST, _DEEP_TRUST)
-        )
+        trust[-1] = np.interp(domain.blur(head.brain, _DEEP_MM), _DEEP, (_RIM_TRUST, _DEEP_TRUST))
         cost[WHITE:n_brain] = np.interp(
-            domain.blur(head.brain, _CORTEX_MM), (0.65, 0.95), (_WHITE_AT_SURFACE, 0)
+            domain.blur(head.brain, _CORTEX_MM), _UNDER_THE_CORTEX, (_WHITE_AT_SURFACE, 0)
         )
     strengths = np.full(k, settings.number("smoothness"))
     knees = np.full(k, _ABUNDANCE_KNEE)
     if has_blood:
-        strengths[BLOOD], knees[BLOOD] = strengths[BLOOD] * _VESSEL_SMOOTHNESS, _VESSEL_KNEE
         cost[BLOOD] = _BLOOD_COST * np.linalg.norm(tacs[:, BLOOD])
     cost[:-1, ~head.possible] = _PROHIBITIVE
 
@@ -196,7 +179,6 @@ def pose_problem(
         units=max(np.linalg.norm(tacs[:, GRAY]), 1e-3) * np.array(_DEVIATION_UNITS[:depth]),
         restraint=restraint * np.float32(scales.voxel),
         ridge=np.array(_RIDGE_ALONE if head.anatomy is None else _RIDGE_WITH_MRI)[:depth],
-        reach=_HEALTHY_REACH,
     )
     return problem, np.vstack([start - prior, *deviations])
 

@@ -46,8 +46,6 @@ class Problem:
     restraint: np.ndarray
     """(F, N), which times `ridge` (D,) is mu."""
     ridge: np.ndarray
-    reach: float
-    """The deviation beyond which the pull towards none grows no more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +72,7 @@ def solve_varying(
         + sum_k sum_n kappa_kn / 2 (t_kn - p_kn)^2 + c_kn t_kn   the anatomy
         + sum_k alpha_k sum_nm omega_nm huber((t - p)_kn - (t - p)_km)
         + sum_k gamma_k sum_nm omega_nm huber(|d_kn - d_km|)     smooth variation, with edges
-        + sum_k sum_n sum_j mu_knj huber(d_knj)                  tissue is mostly typical
+        + sum_k sum_n sum_j mu_knj / 2 d_knj^2                   tissue is mostly typical
 
     The last tissue is whatever is not brain, and `start` has the rows of t - p and of d. This is
     FISTA on t and d together, with a step for each voxel from a diagonal bound on the curvature.
@@ -145,7 +143,6 @@ class _Fista:
 
     def _run(self, point: np.ndarray, caution: float, momentum: float) -> None:
         moves = (
-            np.float32(self._problem.reach),
             np.float32(caution),
             np.float32(momentum),
             self.state,
