@@ -152,9 +152,9 @@ def _pure(site: Site, full: np.ndarray, weights: np.ndarray, fwhm: float) -> np.
 # A voxel lies deep in a patch that binds by the abundance within this many widths of the PSF.
 _DEPTH_FWHM = 1.5
 _FEWEST_TACS = 8
-# A B of 1 adds at least this fraction of the mean TAC, which is about the whole range of healthy
-# tissue. Otherwise the noise in a lesion that binds evenly would fill B's scale.
-_LEAST_SPAN = 0.3
+# A B of 1 adds at least this fraction of the late uptake, which is ten times what the fit
+# knows that to. Otherwise the errors in a lesion that binds evenly would fill B's scale.
+_LEAST_SPAN = 0.5
 _LEARNT = ("nominal", "components", "curves", "explained_variance", "noise_share")
 
 
@@ -179,13 +179,23 @@ def relearn(
     tacs = combine(directions, site.at_flow(pure, delivery / inflow)[:, core])
     learnt = learn_from_region(observation, tacs, settings, directions @ gray)
 
-    span = np.linalg.norm(learnt.components[:, 0] / observation.scale)
-    stretch = max(_LEAST_SPAN * float(np.linalg.norm(tacs.mean(axis=1)) / span), 1.0)
+    gain = directions @ (pure - site.unbound)[:, core].mean(axis=1)
+    components = _spanning(learnt.components, observation, tacs.mean(axis=1), gain)
     # These TACs are denoised, so their own spectrum no longer shows the noise.
     noise = observation.noise_after(max(fwhm, observation.resolution)) ** 2
     fraction_of_noise = min(noise / max(float(tacs.var(axis=1).sum()), 1e-30), 1.0)
-    learnt = replace(learnt, components=stretch * learnt.components, noise_share=fraction_of_noise)
+    learnt = replace(learnt, components=components, noise_share=fraction_of_noise)
     return relearnt(basis, learnt)
+
+
+def _spanning(
+    components: np.ndarray, observation: Observation, mean: np.ndarray, gain: np.ndarray
+) -> np.ndarray:
+    """With as much more binding, the scaled TAC `gain`, as the first needs to span its least."""
+    late, wider = observation.late_weights, components.copy()
+    lacking = _LEAST_SPAN * (late @ mean) - late @ (components[:, 0] / observation.scale)
+    wider[:, 0] += max(lacking, 0) / max(late @ gain, 1e-20) * gain * observation.scale
+    return wider
 
 
 def relearnt(basis: Basis, new: Basis) -> Basis:
