@@ -73,6 +73,7 @@ MECHANISMS = {
     "a guess for each direction in time": ("twins", {FIT + "_GUESSES": (0.02,) * 5}),
     "the allowance for a misfit that follows the anatomy": ("twins", {FIT + "_ALIGNED": 1.0}),
     "heavy tails among regions": ("twins", {SHRINK + "_TAILS": 1e6}),
+    "a looser prior for lesions": ("twins", {SHRINK + "_LOOSER": 1.0}),
     "the cost of steps between zones": ("twins", {SHRINK + "_STEP_COST": 0.0}),
     "regions within a large lesion": ("twins", {SHRINK + "_UNEVEN_COMPARTMENT": np.inf}),
     "cubes of what is unlabelled": ("maps", {SHRINK + "_LEAST_ML": np.inf}),
@@ -127,7 +128,8 @@ def on_twin(spec, *, has_mask=True):
         **binding_figures(twin, result),
     }
     if spec.case == "plaques":
-        figures["plaques"] = scored(list(twin.lesions), twin.lesions, lesion_rows(twin, found)).rms
+        plaques = scored(list(twin.lesions), twin.lesions, lesion_rows(twin, found))
+        figures |= {"plaques": plaques.rms, "their lost contrast": abs(1 - plaques.slope)}
     elif spec.case == "stroke":
         band = twin.binding > BAND
         figures["DVR in the band"] = np.mean((found.dvr[brain] - true_map)[band[brain]] ** 2)

@@ -11,7 +11,7 @@ from napari_slmm.kernels.domain import combine
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.pvc import forward
 from napari_slmm.pvc.design import Design, View
-from napari_slmm.pvc.shrinkage import FLAT, FREE, Cells, Effects, inverse, posterior, roughness
+from napari_slmm.pvc.shrinkage import FREE, Cells, Effects, inverse, posterior, roughness
 from napari_slmm.pvc.warp import Displacement, Warp, along, displaced, gradient
 
 # Directions in time: those that place the labels and measure the PSF, those whose errors are
@@ -90,7 +90,6 @@ class _Solver:
         self, view: View, compartments: Compartments, effects: Effects, psf: np.ndarray
     ) -> None:
         self._view, self._compartments, self._effects = view, compartments, effects
-        self._has_priors = bool(effects.freedom < FLAT)
         self._packed = compartments.fractions[np.flatnonzero(view.domain.mask)]
         self._loadings = sparse.csr_array(effects.loadings.astype(np.float32))
         self._fractions = self._packed @ self._loadings
@@ -277,7 +276,7 @@ class _Solver:
         thickened = design.project(self._more_gray(sums[:, :n_leading]), view.weights)
         covariances = []
         gram = self._gram
-        if self._has_priors:
+        if self._effects.loose is not None:
             gram = gram + roughness(self._compartments, self._effects.loadings, view.voxel_ml)
         for first, variance in enumerate(noise[:n_frames]):
             is_rest = first == n_leading

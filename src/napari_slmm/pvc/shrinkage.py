@@ -16,9 +16,8 @@ from napari_slmm.pvc.areas import gathered, rows_of
 from napari_slmm.pvc.design import View
 
 FREE = 0
-FLAT = 100.0
-"""The `freedom` that stands for no prior at all."""
 _ZONES = 3
+_LESIONS = 4
 # In mL: the smallest lesion whose zones may differ from region to region, and the least of one.
 _UNEVEN_LESION = 5.0
 _UNEVEN_COMPARTMENT = 0.5
@@ -27,6 +26,9 @@ _OWN_PART = 1.0
 # Student's degrees of freedom, by which a region that truly stands out keeps its value.
 _TAILS = 4
 _ROUNDS = 6
+# Lesions are few and noisy, and the likeliest variance among them is often far too small. Theirs is
+# taken this many times as large, since the one that stands out is what a study looks for.
+_LOOSER = 2.5
 # What the model misses around a large lesion does not average out over its surface, and would make
 # zones that are thinner than the PSF ring. So a step between two costs this fraction of the
 # smaller.
@@ -44,6 +46,8 @@ class Effects:
     loadings: np.ndarray
     group: np.ndarray
     freedom: float
+    loose: int | None = None
+    """The group of the lesions' own effects."""
 
     @classmethod
     def nested(cls, compartments: Compartments, voxel_ml: float) -> "Effects":
@@ -72,7 +76,7 @@ class Effects:
         # Each zone steps on from the next one out.
         blocks[_ZONES] = np.cumsum(blocks[_ZONES], axis=1, dtype=bool)
         sizes = [block.shape[1] for block in blocks]
-        return cls(np.hstack(blocks), np.repeat(np.arange(len(blocks)), sizes), 1.0)
+        return cls(np.hstack(blocks), np.repeat(np.arange(len(blocks)), sizes), 1.0, _LESIONS)
 
     @classmethod
     def flat(cls, compartments: Compartments, voxel_ml: float, *, has_zones: bool) -> "Effects":
@@ -97,7 +101,7 @@ class Effects:
                 (key[:, None] == np.unique(key[is_added])) & is_added[:, None],
             ]
         )
-        return cls(loadings, np.full(loadings.shape[1], FREE), FLAT)
+        return cls(loadings, np.full(loadings.shape[1], FREE), 100.0)
 
 
 def roughness(compartments: Compartments, loadings: np.ndarray, voxel_ml: float) -> np.ndarray:
@@ -137,8 +141,10 @@ def posterior(
     """
     group = model.group
     spread, stretch = np.full(group.max() + 1, guess**2), np.ones(len(group))
-    for _ in range(_ROUNDS if group.any() else 1):
+    for left in reversed(range(_ROUNDS if group.any() else 1)):
         prior = np.where(group == FREE, (level * model.freedom) ** 2, spread[group] * stretch)
+        if not left:
+            prior[group == model.loose] *= _LOOSER
         covariance = inverse(gram + np.diag(1 / prior))
         effects, variance = covariance @ sums, np.diag(covariance)
         squares = np.mean(effects**2, axis=1)
