@@ -82,7 +82,7 @@ def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
 
 def _fits(found: Quantities) -> dict[str, Any] | None:
     """What the page shows of the model: its input, and its fit to every row."""
-    if not found.has_input:
+    if not found.has_input or len(found.timing) == 1:
         return None
     figure = plots.new_figure(11.4 if found.blood else 6, 2.8)
     if found.blood:

@@ -178,7 +178,7 @@ class Findings:
     def _plot(self, row: Row) -> None:
         found = self._found
         tac = found.curve_of(row)
-        if tac is None:
+        if tac is None or len(tac) == 1:
             self.plot.paint(None)
         else:
             self.plot.paint(lambda f: fit_plots.plot_fit(f, found, found.name_of(row), tac))

@@ -9,7 +9,7 @@ from napari.layers import Image, Labels
 
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.layers import RAMP_PREFIX
-from napari_slmm.plugin.display.origin import origin_of, scan_in
+from napari_slmm.plugin.display.origin import STATIC, origin_of, scan_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +167,11 @@ def title_of(layer: Any) -> str:
     origin = origin_of(layer)
     if origin and origin.scan:
         return "PET"
-    return origin.role if origin and origin.result else layer.name.rpartition(": ")[2]
+    return (
+        origin.role
+        if origin and (origin.result or layer.name.endswith(f"({STATIC})"))
+        else layer.name.rpartition(": ")[2]
+    )
 
 
 def place_text(point: Sequence[float], tilt: np.ndarray) -> str:

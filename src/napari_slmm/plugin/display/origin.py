@@ -124,6 +124,8 @@ def _has_tissues(volume: Volume, some: np.ndarray) -> bool:
 
 
 KEY = "slmm"
+STATIC = "static"
+"""Names the layers of a scan that was not unmixed, in the place of the method."""
 
 
 SEGMENTATION = "segmentation"

@@ -19,7 +19,7 @@ from napari_slmm.plugin.display.layers import (
     tissue_style,
     volume_layer,
 )
-from napari_slmm.plugin.display.origin import SEGMENTATION, Origin
+from napari_slmm.plugin.display.origin import SEGMENTATION, STATIC, Origin
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.fitted import Series, model_of
 from napari_slmm.quantification.rows import painted
@@ -146,9 +146,9 @@ def quantity_layers(quantities: "Quantities", name: str) -> list[LayerData]:
 
 def static_layers(quantities: "Quantities") -> list[LayerData]:
     """Those of a scan that was not unmixed, over the labels that were made of its T1."""
-    layers = quantity_layers(quantities, "static")
+    layers = quantity_layers(quantities, STATIC)
     if quantities.segmentation is not None and quantities.grid is not None:
-        labels = replace(quantities.segmentation, name=f"{SEGMENTATION} (static)")
+        labels = replace(quantities.segmentation, name=f"{SEGMENTATION} ({STATIC})")
         layers.insert(0, borders_layer(labels, geometry.tilt_of(quantities.grid)))
         layers[0][1].update(visible=False)
     return layers
