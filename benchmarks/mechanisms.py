@@ -79,6 +79,7 @@ MECHANISMS = {
     "cubes of what is unlabelled": ("maps", {SHRINK + "_LEAST_ML": np.inf}),
     "mending the maps in lesions": ("maps", {"preparation.mri.fitting.mended": unmended}),
     "a stiffer third direction": ("alone twins", {PRIORS + "_DEVIATION_UNITS": (1.0,) * 3}),
+    "keeping blood out of the deviations": ("phantoms", {PRIORS + "_LIKE_BLOOD": 1.0}),
     "the cost of blood": ("alone phantoms", {PRIORS + "_BLOOD_COST": 0.0}),
     "a rougher scalp": ("alone maps", {PRIORS + "_OUTSIDE_SMOOTHNESS": 1.0}),
     "an edge at the lesion mask": ("alone phantoms", {PRIORS + "_ACROSS_LESION_EDGE": 1.0}),
@@ -102,6 +103,7 @@ MECHANISMS = {
     "regions' levels without what binds": ("unmarked", {AUTO + "health.Health.apart_from": itself}),
     "widespread binding": ("maps", {AUTO + "health._LEAST_REFERENCE": 1.0}),
     "soft edges": ("alone phantoms", {AUTO + "mixture._EDGES": (0.0,)}),
+    "the core of a small lesion": ("healthy", {AUTO + "mixture._CORE_KEPT": 0.0}),
     "the second pass": ("alone phantoms", {AUTO + "mixture._ITERATIONS": 0}),
     "variation beyond the basis": ("twins", {AUTO + "mixture._VARIATION": 0.0}),
     "averaging within a tissue": ("maps", {AUTO + "convention._OTHER_KIND": np.float32(1e3)}),
@@ -190,7 +192,7 @@ def on_phantom(name, seed):
 
 def scans_of(panel, development):
     first, specs = (0, DEVELOPMENT) if development else (200, REPORT)
-    cases = ("varied", "varied", "small lesion", "diffuse lesion")
+    cases = ("varied", "varied", "small lesion", "diffuse lesion", "faint white matter")
     return {
         "twins": [partial(on_twin, specs[n]) for n in (1, 10, 11, 12)],
         "alone": [partial(on_head, first + n, has_maps=False) for n in (0, 1, 3, 5)],

@@ -47,7 +47,7 @@ def test_the_patient_stands_out_where_the_disease_is(original):
     cortex = {label: z for label, z in found.items() if label > 1000}
     assert np.mean([z > 2 for label, z in cortex.items() if label in TEMPORAL]) >= 0.5
     assert np.mean([z > 2 for label, z in cortex.items() if label not in TEMPORAL]) <= 0.1
-    assert list(read_tsv(original / "out/regions.tsv")[0])[-2:] == ["pvc", "z_score"]
+    assert list(read_tsv(original / "out/regions.tsv")[0])[-3:-1] == ["pvc", "z_score"]
     norms = json.loads((original / "out/norms.json").read_text())
     assert (norms["format_version"], norms["controls"]) == (2, 4)
 
@@ -271,6 +271,7 @@ def test_norms_of_format_version_1_open():
         "format_version": 2,
         "blood_volume": None,
         "obtained": None,
+        "segmenter": None,
         "scan_end": 60.0,
     }
     assert norms.classes.tacs.shape == (14, 4) and norms.covariates[0].name == "age"

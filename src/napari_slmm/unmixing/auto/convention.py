@@ -18,8 +18,6 @@ from napari_slmm.kernels.domain import Domain, combine
 from napari_slmm.preparation.brain.landmarks import highest
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.binding import Binding
-from napari_slmm.unmixing.auto.detection import HEALTHY_SDS
-from napari_slmm.unmixing.auto.flow import fitted_to
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.basis import learn_from_region
 
@@ -38,8 +36,8 @@ _TINY = np.float32(1e-6)
 class Site:
     """The voxels `at` which a1 is allowed, as a `domain` of their own. TACs are (R, n).
 
-    One `model` of the tracer serves them all, and is fitted to the tissue that binds. Those of the
-    test are each fitted to a lesion mask, and would draw its outline into B.
+    The prior on the tracer's rates serves them all. The test's own are each fitted to a lesion
+    mask, and would draw its outline into B.
     """
 
     def __init__(
@@ -54,16 +52,8 @@ class Site:
         self.late = observation.late_weights @ directions
         self.tissue, self.kinds = binding.tissue[at], binding.kinds[:, at]
         self.found, self.expected = binding.found[:, at], binding.expected[:, at]
-        self.healthy_range = HEALTHY_SDS * binding.spread[at]
         self._has_anatomy = head.anatomy is not None
         self._model = binding.flow_model
-        stands_out = binding.excess[at] > self.healthy_range
-        for weights in self.tissue * self.kinds**2 * stands_out:
-            if weights.sum() >= 1:
-                self._model = fitted_to(
-                    self._model, observation, self.found, self.expected, weights
-                )
-
         self.flow = self.flow_of(self.found)
         self.per_flow = self._model.left_in(self.expected, self.flow)
         """g: the healthy TAC at the voxel's flow, `unbound`, has `flow` - 1 times this added."""
@@ -109,10 +99,9 @@ class Site:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """A site's TACs, each as an `abundance` of `pure` binding in tissue that is else `healthy`."""
+    """A site's TACs, each as an `abundance` of `pure` binding in tissue that is else healthy."""
 
     pure: np.ndarray
-    healthy: np.ndarray
     abundance: np.ndarray
 
 
@@ -120,23 +109,13 @@ def split(site: Site, nominal: np.ndarray, fwhm: float) -> Split:
     """For the `nominal` TAC (R,). Pure binding is averaged over `fwhm` mm, against the noise."""
     at_own_flow = site.at_flow(site.everywhere(nominal), site.flow)
     full = np.maximum(site.excess_of(at_own_flow), site.weakest_excess)
-    own = _healthy_excess(site)
     abundance = _abundance(site, full)
-    fraction = own / np.maximum(site.excess, np.maximum(own, _TINY))
-    healthy = site.expected + (site.found - site.unbound) * fraction
-    return Split(_pure(site, full, abundance**_ABUNDANCE_POWER, fwhm), healthy, abundance)
-
-
-def _healthy_excess(site: Site) -> np.ndarray:
-    """The part of the excess that is the tissue's own: all of a small one, and none of a large."""
-    most = np.minimum(site.healthy_range, site.weakest_excess / 2)
-    return np.clip(2 * most - site.excess, 0, most)
+    return Split(_pure(site, full, abundance**_ABUNDANCE_POWER, fwhm), abundance)
 
 
 def _abundance(site: Site, full: np.ndarray) -> np.ndarray:
     """Where pure binding has the excess `full`."""
-    own = _healthy_excess(site)
-    return np.clip((site.excess - own) / (full - own), 0, 1)
+    return np.clip(site.excess / full, 0, 1)
 
 
 def _pure(site: Site, full: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:

@@ -126,8 +126,9 @@ def _roughness(rows: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarr
 _FIRMNESS = 10.0
 # In variances: the first pass is freer, and may have fitted this much more of the noise.
 _BY_NOISE = 20
-# In widths of the PSF: the edges that a lesion may have.
+# In widths of the PSF: the edges that a lesion may have, if its core keeps this abundance.
 _EDGES = (0.0, 0.5, 0.7, 0.9, 1.1, 1.4)
+_CORE_KEPT = 0.8
 # Beyond what the basis describes, a TAC may vary by this fraction of itself, as healthy ones do.
 # Without that, a lesion leaves 2 % more residual than its noise.
 _VARIATION = 0.06
@@ -183,7 +184,7 @@ def fit_binding(
         misfit=misfit,
         rest=widened(head.domain.blur(others, observation.psf)[:, near]),
         tissue=site.tissue,
-        healthy=widened(parts.healthy),
+        healthy=widened(site.expected),
         specific=flat + widened(parts.pure - alike),
         components=components,
         per_flow=widened(site.per_flow),
@@ -246,8 +247,15 @@ def _softened(
     `signal`.
     """
     along = gain @ abundance / max(float(np.linalg.norm(gain @ abundance)), 1e-20)
-    softer = (mixture.site.average(abundance, mixture.tissue, edge) for edge in edges[1:])
-    abundances = [abundance, *softer]
+    abundances, lesion = [abundance], mixture.site.clusters(np.ones(len(abundance), bool))
+    # A small lesion that fades cannot be told from a wider and weaker one, so it keeps its core.
+    in_core = abundance**4 + np.float32(1e-9)
+    for edge in edges[1:]:
+        soft = mixture.site.average(abundance, mixture.tissue, edge)
+        has_core = np.bincount(lesion, soft * in_core) >= _CORE_KEPT * np.bincount(
+            lesion, abundance * in_core
+        )
+        abundances.append(np.where(has_core[lesion], soft, abundances[-1]))
     seen = mixture.seen(np.array([np.ones_like(abundance), *(combine(along, gain) * abundances)]))
     seen = seen * np.sqrt(weights)
     target = combine(along, signal) * np.sqrt(weights)

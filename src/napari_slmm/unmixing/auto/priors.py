@@ -23,6 +23,8 @@ GRAY, WHITE, BLOOD = range(3)
 # A deviation has three directions in time: perfusion, retention, and the rest of its shape. The
 # last varies half as much.
 _DEVIATION_UNITS = (1.0, 1.0, 0.5)
+# A cosine: a third direction that is this like blood's own gives way to the next.
+_LIKE_BLOOD = 0.9
 # Slopes per mm from which a difference counts as an edge. Abundances cross from one tissue to the
 # next within 13 mm, and healthy uptake drifts by 10 % over 17 mm.
 _ABUNDANCE_KNEE = 0.075
@@ -103,13 +105,23 @@ def time_directions(
         if voxels.any():
             tacs = observation.smooth[:, sample(np.flatnonzero(voxels))].astype(float)
             moments += weight * tacs @ tacs.T / tacs.shape[1]
-    leading = np.linalg.eigh(moments)[1][:, ::-1][:, : depth + 1]
+    leading = _principal(moments, depth + 1)
+    if healthy.shape[1] > BLOOD:
+        # Tissues differ in the blood they hold. A deviation along that could pass for a vessel.
+        known = np.linalg.qr(np.column_stack([leading[:, :2], healthy[:, BLOOD]]))[0]
+        if abs(known[:, 2] @ leading[:, 2]) > _LIKE_BLOOD:
+            beyond = np.eye(len(moments)) - known @ known.T
+            leading[:, 2:] = _principal(beyond @ moments @ beyond, leading.shape[1] - 2)
     varying = leading[:, :depth]
     turned = varying @ varying.T @ np.column_stack([observation.inflow_weights, healthy[:, GRAY]])
     directions, triangle = np.linalg.qr(
         np.column_stack([turned, leading[:, 2:], healthy[:, BLOOD:]])
     )
     return directions * np.where(np.diag(triangle) < 0, -1, 1)
+
+
+def _principal(moments: np.ndarray, count: int) -> np.ndarray:
+    return np.linalg.eigh(moments)[1][:, ::-1][:, :count]
 
 
 def pose_problem(
