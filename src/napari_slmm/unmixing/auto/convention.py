@@ -18,6 +18,8 @@ from napari_slmm.kernels.domain import Domain, combine
 from napari_slmm.preparation.brain.landmarks import highest
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.binding import Binding
+from napari_slmm.unmixing.auto.detection import HEALTHY_SDS
+from napari_slmm.unmixing.auto.flow import fitted_to
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.basis import learn_from_region
 
@@ -30,14 +32,16 @@ _LEAST_SCALED = 0.2
 # a sixteenth, and what white matter counts for in gray, and the reverse.
 _ABUNDANCE_POWER = 4
 _OTHER_KIND = np.float32(0.02)
+# Of the healthy flow. Only below this does the excess depend much on the tracer's rates.
+_LOW_FLOW = 2 / 3
 _TINY = np.float32(1e-6)
 
 
 class Site:
     """The voxels `at` which a1 is allowed, as a `domain` of their own. TACs are (R, n).
 
-    The prior on the tracer's rates serves them all. The test's own are each fitted to a lesion
-    mask, and would draw its outline into B.
+    One model of the tracer serves them all, and is fitted to binding tissue whose flow is low.
+    Those of the test are each fitted to a lesion mask, and would draw its outline into B.
     """
 
     def __init__(
@@ -54,6 +58,12 @@ class Site:
         self.found, self.expected = binding.found[:, at], binding.expected[:, at]
         self._has_anatomy = head.anatomy is not None
         self._model = binding.flow_model
+        stands_out = binding.excess[at] > HEALTHY_SDS * binding.spread[at]
+        for weights in self.tissue * self.kinds**2 * stands_out:
+            if weights.sum() >= 1 and np.average(binding.flow[at], weights=weights) < _LOW_FLOW:
+                self._model = fitted_to(
+                    self._model, observation, self.found, self.expected, weights
+                )
         self.flow = self.flow_of(self.found)
         self.per_flow = self._model.left_in(self.expected, self.flow)
         """g: the healthy TAC at the voxel's flow, `unbound`, has `flow` - 1 times this added."""
