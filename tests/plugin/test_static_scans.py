@@ -51,9 +51,10 @@ def test_from_the_file_to_saved_tables_and_back(user, twin, files, tmp_path, nam
     assert [row["dvr"] for row in dock.quantities.regions] == pytest.approx(values, rel=1e-5)
 
 
-def test_a_static_pet_is_no_mri_beside_a_dynamic_one(user, twin, tmp_path):
+@pytest.mark.parametrize("name", ["mean_pet", "pet1"])
+def test_a_static_pet_is_no_mri_beside_a_dynamic_one(user, twin, tmp_path, name):
     pet = write_image(tmp_path / "scan.nii", twin.scan.data, twin.scan.affine)
-    mean = write_image(tmp_path / "mean_pet.nii", twin.scan.data.mean(axis=3), twin.scan.affine)
+    mean = write_image(tmp_path / f"{name}.nii", twin.scan.data.mean(axis=3), twin.scan.affine)
     _, dynamic = user.open(mean, pet)
     roles = user.dock(GUIDE).pages["Start"].scene.subject.roles
     assert roles["scan"] is dynamic and roles["mri"] is None

@@ -11,9 +11,8 @@ from napari_slmm.core.settings import MAX_FRAMES
 
 # Scanners round start times to whole seconds, so frames may seem to overlap by that much.
 _ROUNDING_SECONDS = 1.0
-# A scan that starts more seconds than this after the injection has missed the tracer's
-# delivery, and
-# fewer frames than this cannot follow it.
+# A scan that starts more seconds than this after the injection has missed the tracer's delivery,
+# and fewer frames than this cannot follow it.
 _LATEST_START = 180.0
 _FEWEST_FRAMES = 4
 # In seconds: nobody who is after kinetics puts the whole bolus into one frame, and stops so soon.

@@ -28,7 +28,7 @@ _ATLAS_NAME = re.compile(r"atlas|parc|(?<![a-z])d?seg", re.IGNORECASE)
 _LESION_NAME = re.compile(r"lesion|stroke|plaque|tumou?r", re.IGNORECASE)
 _PET_NAME = re.compile(r"(?<![a-z])(pet|suvr?|fdg|pib|av45|av1451)(?![a-z])", re.IGNORECASE)
 _MRI_NAME = re.compile(
-    r"t[12]|mri|mprage|flair|anat|mni|(?<![a-z])(orig|norm|nu|mr|ct|dwi|adc)(?![a-z])",
+    r"(?<!pe)t[12]|mri|mprage|flair|anat|mni|(?<![a-z])(orig|norm|nu|mr|ct|dwi|adc)(?![a-z])",
     re.IGNORECASE,
 )
 # In mm: an anatomical MRI is finer than this along at least one axis.
