@@ -106,6 +106,10 @@ MECHANISMS = {
     "the core of a small lesion": ("healthy", {AUTO + "mixture._CORE_KEPT": 0.0}),
     "the second pass": ("alone phantoms", {AUTO + "mixture._ITERATIONS": 0}),
     "variation beyond the basis": ("twins", {AUTO + "mixture._VARIATION": 0.0}),
+    "healthy variation apart from a1": (
+        "alone",
+        {AUTO + "convention._beyond_health": lambda binding: np.ones_like(binding.excess)},
+    ),
     "averaging within a tissue": ("maps", {AUTO + "convention._OTHER_KIND": np.float32(1e3)}),
 }
 

@@ -123,7 +123,7 @@ def _roughness(rows: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarr
 
 
 # Times the first pass's gamma and mu: how firmly the convention holds a1 and B.
-_FIRMNESS = 10.0
+_FIRMNESS = 20.0
 # In variances: the first pass is freer, and may have fitted this much more of the noise.
 _BY_NOISE = 20
 # In widths of the PSF: the edges that a lesion may have, if its core keeps this abundance.
