@@ -6,7 +6,7 @@ import pytest
 import napari_slmm as slmm
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.options import QuantifyOptions
-from napari_slmm.quantification.pvc import PVC_METHODS
+from napari_slmm.quantification.pvc.methods import PVC_METHODS
 from napari_slmm.quantification.request import Request
 
 CEREBELLUM, WHITE, THALAMI = (8, 47), (2, 41), (10, 49)

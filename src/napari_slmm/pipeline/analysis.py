@@ -45,7 +45,8 @@ from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.quantify import check_options, gives_suvr, norms_of, quantified
 from napari_slmm.pipeline.save import check_destination, save_result, save_static
 from napari_slmm.pipeline.steps.mri import ReadyImages, with_mri_ready
-from napari_slmm.quantification.pvc import NoPvc, chosen_pvc
+from napari_slmm.quantification.pvc.base import NoPvc
+from napari_slmm.quantification.pvc.methods import chosen_pvc
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.request import names_table, renamed
 from napari_slmm.quantification.tables import USUAL

@@ -29,7 +29,7 @@ from napari_slmm.kinetics.input_function import MeasuredInput
 from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS
 from napari_slmm.pvc.areas import Areas
 from napari_slmm.quantification.files import MANIFEST, saved_tacs
-from napari_slmm.quantification.pvc import PVC_METHODS
+from napari_slmm.quantification.pvc.methods import PVC_METHODS
 from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row
 from napari_slmm.quantification.zones import NORMAL_WHITE

@@ -31,7 +31,8 @@ from napari_slmm.pipeline.steps.placing import placed_on
 from napari_slmm.preparation.cleaning import clean
 from napari_slmm.quantification.estimating import estimated, scan_record, with_raw_values
 from napari_slmm.quantification.measuring import measure
-from napari_slmm.quantification.pvc import NoPvc, chosen_pvc
+from napari_slmm.quantification.pvc.base import NoPvc
+from napari_slmm.quantification.pvc.methods import chosen_pvc
 from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.request import Request
 from napari_slmm.quantification.rows import in_released_order

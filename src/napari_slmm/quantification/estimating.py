@@ -22,7 +22,7 @@ from napari_slmm.quantification import methods
 from napari_slmm.quantification.binding_map import BindingMap
 from napari_slmm.quantification.fit_checks import FitChecks, is_brain
 from napari_slmm.quantification.measuring import Measured
-from napari_slmm.quantification.pvc import Pvc
+from napari_slmm.quantification.pvc.base import Pvc
 from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row, painted
 from napari_slmm.quantification.tables import Entry

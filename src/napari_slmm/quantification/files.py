@@ -14,7 +14,7 @@ from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.result_folder import QUANTITY_FILES
 from napari_slmm.io.text import read_json, text_of
 from napari_slmm.quantification import lesions
-from napari_slmm.quantification.pvc import NoPvc
+from napari_slmm.quantification.pvc.base import NoPvc
 from napari_slmm.quantification.quantities import Quantities
 
 MANIFEST = QUANTITY_FILES[0]

@@ -11,7 +11,7 @@ from napari_slmm.io.tables import label_names as naming
 from napari_slmm.preparation.mri.segmentations import has_freesurfers_tissues
 from napari_slmm.preparation.summaries import summarize
 from napari_slmm.quantification.placing import brain_in, brain_of, check_atlas
-from napari_slmm.quantification.pvc import Pvc
+from napari_slmm.quantification.pvc.base import Pvc
 from napari_slmm.quantification.reference import Reference, chosen_reference
 from napari_slmm.quantification.request import Request, names_table
 from napari_slmm.quantification.tables import (

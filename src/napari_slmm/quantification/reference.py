@@ -17,7 +17,7 @@ from napari_slmm.io.tables.label_sets import named_set, usual_sets
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.binding_map import VoxelTacs
 from napari_slmm.quantification.fitted import model_of
-from napari_slmm.quantification.pvc import Pvc
+from napari_slmm.quantification.pvc.base import Pvc
 from napari_slmm.quantification.svca import LEAST_GRAY, Classes
 from napari_slmm.quantification.tacs import Tac
 

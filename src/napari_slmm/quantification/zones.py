@@ -18,7 +18,7 @@ from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.pvc.compartments import RIM_MM, LesionMasks
 from napari_slmm.pvc.zones import MIRROR, Zone, draw_zones, find_midline
 from napari_slmm.quantification.lesions import lesion_mask_parts
-from napari_slmm.quantification.pvc import Pvc
+from napari_slmm.quantification.pvc.base import Pvc
 from napari_slmm.quantification.refitting import ZoneLayout
 from napari_slmm.quantification.rows import with_error
 from napari_slmm.quantification.subject import LesionMask

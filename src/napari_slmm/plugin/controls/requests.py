@@ -24,7 +24,7 @@ from napari_slmm.plugin.record import OWN_REFERENCE, ROLE_NAMES, Role, Stamps
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
 from napari_slmm.plugin.subjects import Subject, content_in, has_anatomy
-from napari_slmm.quantification.pvc import chosen_pvc
+from napari_slmm.quantification.pvc.methods import chosen_pvc
 
 # The options that are typed as text. The others are layers, or are left to `with_usual_tables`.
 TYPED_OPTIONS = {

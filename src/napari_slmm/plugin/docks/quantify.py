@@ -13,7 +13,7 @@ from napari_slmm.plugin.controls.exports import Exports
 from napari_slmm.plugin.controls.fields import PathField
 from napari_slmm.plugin.controls.forms import ModelFields, atlas_choice
 from napari_slmm.plugin.controls.linked_tables import Findings
-from napari_slmm.quantification.pvc import PVC_METHODS
+from napari_slmm.quantification.pvc.methods import PVC_METHODS
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting import fit_plots
 

@@ -1,0 +1,1 @@
+"""The methods of partial volume correction, as a quantification uses them."""
