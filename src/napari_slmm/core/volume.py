@@ -99,6 +99,10 @@ class Volume:
     def values_on(self, grid: Grid, *, order: int = 1) -> np.ndarray:
         return resample(self._finite, self.grid, grid, order=order)
 
+    def labels_on(self, grid: Grid) -> np.ndarray:
+        """(x, y, z): the label at the centre of each of the grid's voxels."""
+        return Volume(self.whole_labels(), self.affine).values_on(grid, order=0).astype(np.int32)
+
     def fraction_on(self, grid: Grid) -> np.ndarray:
         """How much of each voxel of `grid` this mask or probability map fills, from 0 to 1."""
         values = np.clip(self._finite.astype(np.float32) / np.float32(self._full_scale), 0, 1)

@@ -273,14 +273,10 @@ def _with_atlas(found: Quantities, folder: Path) -> Quantities:
         return found
     return replace(
         found,
-        atlas=_labels_on(atlas, found.grid),
+        atlas=atlas.labels_on(found.grid),
         atlas_name=atlas.name,
         segmentation=atlas if atlas.segmented else None,
     )
-
-
-def _labels_on(atlas: Volume, grid: Grid) -> np.ndarray:
-    return Volume(atlas.whole_labels(), atlas.affine).values_on(grid, order=0).astype(np.int32)
 
 
 def _atlas_labels(found: Quantities, result: Result) -> tuple[np.ndarray, str | None]:
@@ -302,7 +298,7 @@ def _atlas_labels(found: Quantities, result: Result) -> tuple[np.ndarray, str | 
             atlas = load_recorded(record)
     if atlas is None:
         return np.zeros(grid.shape, np.int32), None
-    return _labels_on(atlas, grid), atlas.name
+    return atlas.labels_on(grid), atlas.name
 
 
 def load_recorded(record: ImageRecord) -> Volume:

@@ -28,26 +28,41 @@ _DIRECTIONS = 5
 
 @dataclass(frozen=True, eq=False)
 class MainTissue:
-    """Of the packed `voxels` that have one. A TAC is `weights` (n, Q) of the regions' `tacs`.
-
-    It is then multiplied by the `ratios` (L, n), or has `curves` (L, P) times `departures` added.
-    """
+    """Of the packed `voxels` that have one. Its TAC is `weights` (n, Q) of the regions' `tacs`."""
 
     voxels: np.ndarray
     weights: sparse.csr_array
     tacs: np.ndarray
-    ratios: np.ndarray | None = None
-    curves: np.ndarray | None = None
-    departures: np.ndarray | None = None
+
+    def at(self, block: slice) -> np.ndarray:
+        """(L, n), for a block of the `voxels`."""
+        return (self.weights[block] @ self.tacs).T
+
+
+@dataclass(frozen=True, eq=False)
+class MainTissueOfScan(MainTissue):
+    """Region-based voxel-wise correction, by the `ratios` (L, n) of the scan to its regions."""
+
+    ratios: np.ndarray
 
     @classmethod
-    def of_scan(cls, fit: RegionalFit, domain: Domain, ratios: np.ndarray) -> "MainTissue":
-        """Region-based voxel-wise correction, by the `ratios` (L, N) of the scan to its regions."""
+    def of(cls, fit: RegionalFit, domain: Domain, ratios: np.ndarray) -> "MainTissueOfScan":
         voxels, weights = _main_compartments(fit.compartments, domain)
-        return cls(voxels, weights, fit.tacs, ratios=ratios[:, voxels])
+        return cls(voxels, weights, fit.tacs, ratios[:, voxels])
+
+    def at(self, block: slice) -> np.ndarray:
+        return super().at(block) * self.ratios[:, block]
+
+
+@dataclass(frozen=True, eq=False)
+class MainTissueOfResult(MainTissue):
+    """What the unmixed scan has beyond its regions is added: `curves` (L, P) times `departures`."""
+
+    curves: np.ndarray
+    departures: np.ndarray
 
     @classmethod
-    def of_result(cls, result: Result, fit: RegionalFit | None) -> "MainTissue":
+    def of(cls, result: Result, fit: RegionalFit | None) -> "MainTissueOfResult":
         """Without a regional `fit`, each tissue has its factor as its TAC."""
         model, matter = model_of(result), fitted_matter(result, fit)
         scale = Noise.of(result).frames[:, None]
@@ -79,15 +94,10 @@ class MainTissue:
                         model.domain, fractions, is_own, tacs @ along
                     )
         departures = departures[:, voxels] / np.maximum(matter.sum(axis=0)[voxels], _LEAST_DIVISOR)
-        return cls(voxels, weights, tacs, curves=axes * scale, departures=departures)
+        return cls(voxels, weights, tacs, axes * scale, departures)
 
     def at(self, block: slice) -> np.ndarray:
-        """(L, n), for a block of the `voxels`."""
-        regional = (self.weights[block] @ self.tacs).T
-        if self.ratios is not None:
-            return regional * self.ratios[:, block]
-        assert self.curves is not None and self.departures is not None
-        return regional + self.curves @ self.departures[:, block]
+        return super().at(block) + self.curves @ self.departures[:, block]
 
 
 def _main_compartments(
@@ -95,7 +105,7 @@ def _main_compartments(
 ) -> tuple[np.ndarray, sparse.csr_array]:
     """The packed voxels that have a main tissue, and (n, Q) the compartments that make it up."""
     fractions = compartments.fractions[np.flatnonzero(domain.mask)]
-    matter = fractions @ (compartments.tissue[:, None] == (GRAY, WHITE)).astype(np.float32)
+    matter = compartments.matter(domain.mask).T
     voxels = np.flatnonzero(matter.sum(axis=1) >= LEAST_TISSUE)
     weights, row = fractions[voxels], np.repeat(voxels, np.diff(fractions.indptr)[voxels])
     is_main = compartments.tissue[weights.indices] == matter.argmax(axis=1)[row]

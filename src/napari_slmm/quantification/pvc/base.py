@@ -17,7 +17,6 @@ from napari_slmm.core.findings import Messages
 from napari_slmm.core.regions import GRAY, OTHER, WHITE, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
-from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.brain.mask import find_brain
 from napari_slmm.preparation.summaries import summarize
@@ -98,8 +97,7 @@ class Pvc(ABC):
         image = self.request.atlas
         if image is None:
             return self._largest_labels()
-        whole = Volume(image.whole_labels(), image.affine)
-        return self.brain.pack(whole.values_on(self.brain.grid, order=0))
+        return self.brain.pack(image.labels_on(self.brain.grid))
 
     @cached_property
     def matter(self) -> np.ndarray | None:

@@ -35,7 +35,12 @@ from napari_slmm.quantification.refitting import (
 )
 from napari_slmm.quantification.request import PlacedAreas, Request
 from napari_slmm.quantification.tacs import NOTHING, SHARED_VOXELS, Tac, compartment_errors
-from napari_slmm.quantification.tissue_map import LEAST_TISSUE, MainTissue
+from napari_slmm.quantification.tissue_map import (
+    LEAST_TISSUE,
+    MainTissue,
+    MainTissueOfResult,
+    MainTissueOfScan,
+)
 from napari_slmm.quantification.uncertainty import BY_REGIONS, Noise
 
 # A voxel with more blood than this says little about its tissue.
@@ -74,7 +79,7 @@ class Slmm(Pvc):
 
     def main_tissue(self) -> MainTissue | None:
         assert self.result is not None
-        return MainTissue.of_result(self.result, self.regional_fit)
+        return MainTissueOfResult.of(self.result, self.regional_fit)
 
     @property
     def sentence(self) -> str:
@@ -230,7 +235,7 @@ class ScanFit(SlmmFit):
         )
 
     def main_tissue(self) -> MainTissue:
-        return MainTissue.of_scan(self.fit, self.brain.domain, self.ratios)
+        return MainTissueOfScan.of(self.fit, self.brain.domain, self.ratios)
 
 
 def _tell_psf(psf: Known, measured: float, messages: Messages) -> None:
