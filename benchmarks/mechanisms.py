@@ -108,7 +108,7 @@ MECHANISMS = {
     "variation beyond the basis": ("twins", {AUTO + "mixture._VARIATION": 0.0}),
     "healthy variation apart from a1": (
         "alone",
-        {AUTO + "convention._beyond_health": lambda binding: np.ones_like(binding.excess)},
+        {AUTO + "binding.fraction_detected": lambda _, found, masks: np.ones_like(found.spots)},
     ),
     "averaging within a tissue": ("maps", {AUTO + "convention._OTHER_KIND": np.float32(1e3)}),
 }

@@ -14,6 +14,7 @@ from napari_slmm.unmixing.auto.detection import (
     Test,
     find_binding,
     flow_uncertainty,
+    fraction_detected,
 )
 from napari_slmm.unmixing.auto.flow import FlowModel, fitted_to, flow_model
 from napari_slmm.unmixing.auto.head import Head
@@ -57,6 +58,12 @@ class Binding:
     lesion_masks: list[np.ndarray]
     """The voxels of tissue in each."""
     binds: np.ndarray
+    test: Test
+
+    @property
+    def detected(self) -> np.ndarray:
+        """The fraction of each voxel's excess that counts as binding."""
+        return fraction_detected(self.test, self.evidence, self.lesion_masks)
 
     @property
     def spread(self) -> np.ndarray:
@@ -156,6 +163,7 @@ class _BindingTest:
             flow_model=usual,
             lesion_masks=self._lesion_masks,
             binds=self._binds(evidence),
+            test=self._test,
         )
 
     def _evidence(

@@ -2,9 +2,8 @@
 
 Less of a stronger TAC fits as well as more of a weaker one, so the scan cannot choose. As a voxel's
 uptake rises from its healthy level to that of the nominal TAC, both at the voxel's own flow, a1
-rises from 0 to 1 and B is 0. B takes whatever lies beyond. An excess that healthy tissue shows too
-counts in part, or not at all. So two voxels with the same TAC and the same healthy tissue get the
-same a1 and B.
+rises from 0 to 1 and B is 0. B takes whatever lies beyond. So two voxels with the same TAC and the
+same healthy tissue get the same a1 and B, as far as their binding is detected.
 """
 
 from dataclasses import dataclass, replace
@@ -59,7 +58,7 @@ class Site:
         self.found, self.expected = binding.found[:, at], binding.expected[:, at]
         self._has_anatomy = head.anatomy is not None
         self._model = binding.flow_model
-        self.beyond_health = _beyond_health(binding)[at]
+        self.detected = binding.detected[at]
         stands_out = binding.excess[at] > HEALTHY_SDS * binding.spread[at]
         for weights in self.tissue * self.kinds**2 * stands_out:
             if weights.sum() >= 1 and np.average(binding.flow[at], weights=weights) < _LOW_FLOW:
@@ -109,12 +108,6 @@ class Site:
         return sums[:-1] / np.maximum(sums[-1], 1e-30)
 
 
-def _beyond_health(binding: Binding) -> np.ndarray:
-    """The fraction of each voxel's excess that is binding: none within one SD of healthy spots."""
-    sds = binding.evidence.spots / np.maximum(binding.spread, UNEVEN)
-    return np.clip((sds - 1) / (HEALTHY_SDS - 1), 0, 1).astype(np.float32)
-
-
 @dataclass(frozen=True, eq=False)
 class Split:
     """A site's TACs, each as an `abundance` of `pure` binding in tissue that is else healthy."""
@@ -129,7 +122,7 @@ def split(site: Site, nominal: np.ndarray, fwhm: float) -> Split:
     full = np.maximum(site.excess_of(at_own_flow), site.weakest_excess)
     abundance = _abundance(site, full)
     pure = _pure(site, full, abundance**_ABUNDANCE_POWER, fwhm)
-    return Split(pure, abundance * site.beyond_health)
+    return Split(pure, abundance * site.detected)
 
 
 def _abundance(site: Site, full: np.ndarray) -> np.ndarray:

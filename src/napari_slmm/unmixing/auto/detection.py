@@ -180,6 +180,20 @@ def find_binding(
     return domain.within_blur_of(np.isin(number, number[seeds]), width) & allowed
 
 
+def fraction_detected(test: Test, evidence: Evidence, lesion_masks: list[np.ndarray]) -> np.ndarray:
+    """How much of each voxel's excess the test bears out.
+
+    What binds is taken with its blur, and so with healthy tissue, whose own variation is no
+    binding. A lesion mask that binds as a whole needs no voxel of it to stand out.
+    """
+    sds = evidence.spots / np.maximum(evidence.spread, UNEVEN)
+    fraction = np.clip((sds - 1) / (HEALTHY_SDS - 1), 0, 1).astype(np.float32)
+    for voxels in lesion_masks:
+        if evidence.excess_in(voxels).binds(test.whole_sds):
+            fraction[voxels] = 1
+    return fraction
+
+
 # Inflammation rings an infarct within this many mm. A lesion of fewer mL has no ring to resolve.
 _RING_MM = 6.0
 _RINGED_ML = 5.0
