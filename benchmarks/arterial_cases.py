@@ -115,24 +115,37 @@ class Case:
     curves: dict
     truths: list
     options: dict
+    rates: list
+
+
+def on_the_walls(binding, *, delay):
+    """What the vessels' endothelium traps, at `binding` = vB Kb."""
+    return tissue(binding, 0, delay=delay)
 
 
 def simulated(model, rng, folder, level, law, *, exact_blood=False):
     """Six regions of the kinetics that the model is meant for."""
-    delay, curves, truths = rng.uniform(-10, 15), {}, []
-    has_reference = model in ("logan", "srtm2", "mrtm2")
+    delay, curves, truths, rates = rng.uniform(-10, 15), {}, [], []
+    has_reference = model in ("logan", "srtm2", "mrtm2", "patlak-reference")
+    is_trapped = model in ("patlak", "2tcm-irreversible", "patlak-reference")
     for name in "abcdef":
         k1 = rng.uniform(0.08, 0.3)
         k2, k3, k4 = k1 / rng.uniform(1, 2), rng.uniform(0.03, 0.1), rng.uniform(0.04, 0.08)
-        if model == "1tcm" or has_reference:
+        if model == "patlak-reference":
+            k2, k3 = k1 / 1.5, k3 / 4
+        elif model == "1tcm" or has_reference:
             k2, k3 = k1 / rng.uniform(2, 4.5), 0
-        k4 = 0 if model == "patlak" else k4
+        k4 = 0 if is_trapped else k4
         share = 0 if has_reference else rng.uniform(0.03, 0.06)
         clean = tissue(k1, k2, k3, k4, blood_volume=share, delay=delay)
+        rates.append({"k1": k1, "k2": k2, "k3": k3, "k4": k4, "vb": share})
+        if model == "2tcm-1k":
+            rates[-1]["kb"] = rng.uniform(0.1, 0.3)
+            clean += on_the_walls(share * rates[-1]["kb"], delay=delay)
         curves[name] = with_noise(clean, rng, level, law)
         truths.append(k1 / k2 * (1 + k3 / k4) if k4 else k1 * k3 / (k2 + k3))
     if not has_reference:
         blood = blood_table(folder / "blood.tsv", None if exact_blood else rng)
-        return Case(curves, truths, {"blood": blood})
+        return Case(curves, truths, {"blood": blood}, rates)
     curves["reference"] = with_noise(tissue(0.18, 0.12, delay=delay), rng, level / 2, law)
-    return Case(curves, [truth / 1.5 for truth in truths], {"reference": "reference"})
+    return Case(curves, [truth / 1.5 for truth in truths], {"reference": "reference"}, rates)

@@ -6,6 +6,7 @@ python benchmarks/kinetics.py [real] [intervals] [speed]
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import arterial_cases as cases
@@ -25,6 +26,8 @@ KINFITR = {
     "ma1": ("Vt_ma1", 6),
     "patlak": ("Ki_patlak", 10),
 }
+MODELS = (*KINFITR, "2tcm-1k", "2tcm-irreversible", "logan", "srtm2", "mrtm2", "patlak-reference")
+NOISES = [(0.01, "counts"), (0.04, "counts"), (0.01, "carbon-11"), (0.02, "proportional")]
 
 
 def real(folder):
@@ -69,29 +72,29 @@ def real(folder):
             )
 
 
-def intervals(folder, n_scans=40):
-    print("Coverage, and scans with a warning: by noise of 1 % and 4 %, and its law")
-    for model in (*KINFITR, "logan", "srtm2", "mrtm2"):
-        cells = []
-        for level, law in [
-            (0.01, "counts"),
-            (0.04, "counts"),
-            (0.01, "carbon-11"),
-            (0.02, "proportional"),
-        ]:
-            rng, holds, warned = np.random.default_rng(0), [], 0
-            for number in range(n_scans):
+def intervals(folder, n_scans=40, models=MODELS):
+    print("Median bias, coverage and scans with a warning: by noise of 1 % and 4 %, and its law")
+    for model in models:
+        cells, of_rates = [], defaultdict(list)
+        # Its VT scatters by a quarter, so more scans are needed to show a bias of 3 %.
+        count = 4 * n_scans if model == "2tcm-1k" else n_scans
+        for level, law in NOISES:
+            rng, holds, errors, warned = np.random.default_rng(0), [], [], 0
+            for number in range(count):
                 case = cases.simulated(model, rng, folder, level, law, exact_blood=number % 2)
                 found = slmm.quantify_curves(
                     case.curves, timing=cases.TIMING, model=model, **case.options
                 )
                 warned += bool(found.warnings)
-                holds += [
-                    row[f"{found.key}_low"] <= truth <= row[f"{found.key}_high"]
-                    for row, truth in zip(found.regions, case.truths, strict=False)
-                ]
-            cells.append(f"{np.mean(holds):.0%} ({warned}/{n_scans})")
-        print(f"{model}: {', '.join(cells)}", flush=True)
+                for row, truth, rates in zip(found.regions, case.truths, case.rates, strict=False):
+                    holds.append(row[f"{found.key}_low"] <= truth <= row[f"{found.key}_high"])
+                    errors.append(row[found.key] / truth - 1)
+                    for name in rates.keys() & row.keys():
+                        off = abs(row[name] - rates[name])
+                        of_rates[name].append(off <= 1.96 * row[f"{name}_se"])
+            cells.append(f"{np.nanmedian(errors):+.1%} {np.mean(holds):.0%} ({warned}/{count})")
+        rates = ", ".join(f"{name} {np.mean(one):.0%}" for name, one in sorted(of_rates.items()))
+        print(f"{model}: {', '.join(cells)}. {rates}", flush=True)
 
 
 def speed(folder):

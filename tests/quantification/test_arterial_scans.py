@@ -88,6 +88,47 @@ def test_a_bare_scan_gets_a_map_and_a_report(study, run_cli, tmp_path):
     assert "MA1" in page and "Patlak" not in page
 
 
+@pytest.mark.parametrize("model", ["2tcm-irreversible", "patlak-reference", "srtm2"])
+def test_a_scans_fit_ends_early_and_opens_again(study, tmp_path, model):
+    options = {"reference_labels": [8, 47], "compare_models": ["logan"]}
+    if model == "2tcm-irreversible":
+        options = {"blood": study / BLOOD, "compare_models": ["patlak"]}
+    found = slmm.quantify(study / "result", model=model, t_end=45, **options)
+    assert found.model.timing.frame_end[-1] <= 45 * 60 < found.timing.frame_end[-1]
+    lesion = found.lesions[0]
+    assert 0 < lesion[f"{found.key}_se"] < abs(lesion[found.key]) + 0.01 and np.isfinite(
+        lesion["aic"]
+    )
+    again = slmm.load_quantities(found.save(tmp_path), found.result)
+    assert len(again.models) == len(found.models) > 2 * len(found.regions)
+    assert again.model.description == found.model.description
+    assert (tmp_path / "bpnd.nii.gz").exists() == (model == "srtm2")
+    slmm.write_report(again, tmp_path / "page.html")
+
+
+def test_a_result_keeps_its_scans_decay_time_and_drug(study, tmp_path):
+    root = shutil.copytree(study / "sub-01", tmp_path / "sub-01").parent
+    sidecar = (root / PET).with_suffix(".json")
+    fields = {
+        "ImageDecayCorrectionTime": 600,
+        "TracerRadionuclide": "C11",
+        "PharmaceuticalDoseTime": 1500,
+    }
+    sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | fields))
+    slmm.unmix(root / PET, anatomy=study / "aseg.nii").save(tmp_path / "result")
+    found = slmm.quantify(tmp_path / "result", blood=root / BLOOD)
+    assert cortex(found.regions) == pytest.approx(CORTEX * 2 ** (600 / 1221.8), rel=0.08)
+    assert any("given 25 minutes" in text for text in found.warnings)
+
+
+def test_countless_lesions_are_refused(study):
+    scan = slmm.load_pet(study / PET)
+    specks = np.zeros(scan.data.shape[:3], bool)
+    specks[::2, ::2, ::2] = True
+    with pytest.raises(slmm.InputError, match="limit is 500"):
+        slmm.unmix(scan, specks)
+
+
 @pytest.mark.slow
 def test_a_batch_finds_each_scans_blood_and_notices_its_change(study, run_cli, tmp_path):
     root, out = shutil.copytree(study, tmp_path / "study"), tmp_path / "out"

@@ -48,7 +48,10 @@ def test_patlak_gives_the_influx_also_of_a_late_scan(blood, first):
     assert not found.warnings
 
 
-@pytest.mark.parametrize("model", ["1tcm", "2tcm", "ma1", "logan-plasma", "patlak", "srtm2"])
+@pytest.mark.parametrize(
+    "model",
+    ["1tcm", "2tcm", "ma1", "logan-plasma", "patlak", "srtm2", "2tcm-1k", "2tcm-irreversible"],
+)
 @pytest.mark.slow
 def test_intervals_hold(model, tmp_path):
     rng, holds = np.random.default_rng(5), []

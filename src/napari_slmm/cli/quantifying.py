@@ -101,6 +101,6 @@ def print_findings(quantities: "Quantities") -> None:
     elif any(abs(row.get("z_score", 0)) > 2 for row in quantities.regions):
         unusual = tuple(row for row in quantities.regions if abs(row["z_score"]) > 2)
         found.append(tables.region_table(replace(quantities, regions=unusual)))
-    found.append(tables.set_table(quantities))
+    found += [tables.set_table(quantities), tables.model_table(quantities)]
     for table in (one for one in found if len(one) > 1):
         print_table(table)

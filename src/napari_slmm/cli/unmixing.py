@@ -1,8 +1,9 @@
 """Subcommands that work on one scan."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,22 +12,43 @@ from napari_slmm.cli.console import print_table, progress_bar, say
 from napari_slmm.cli.quantifying import print_findings
 from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.findings import texts
+from napari_slmm.core.options import QUANTIFY_OPTIONS, QuantifyOptions
+
+if TYPE_CHECKING:
+    from napari_slmm.core.scan import Scan
 
 
-@o.taking(o.READING)
+_OF_BLOOD = {name: one for name, one in QUANTIFY_OPTIONS.items() if one.topic == "the blood"}
+_TABLES = (".tsv", ".csv", ".txt", ".bld", ".crv", ".dft", ".dat", ".kbq")
+
+
+@o.taking(o.READING | _OF_BLOOD | o.some(QUANTIFY_OPTIONS, "radionuclide"))
 def info(
     pet: o.Pet,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     **given: Any,
 ) -> None:
-    """Say how a scan is read: its shape, voxel size, units and frames."""
+    """Say how a scan is read: its shape, voxel size, units and frames.
+
+    With --blood, or for tables of blood in the scan's place, also say which series are used.
+    """
     from nibabel import aff2axcodes
 
     from napari_slmm.io.loading import load_pet
-    from napari_slmm.io.saved.documents import timing_fields
+    from napari_slmm.io.saved.documents import timing_fields, without_nan
 
+    asked = {name: given.pop(name) for name in QUANTIFY_OPTIONS if name in given}
+    if all(path.suffix.lower() in _TABLES for path in pet):
+        series, notes = _blood(asked | {"blood": [*pet, *asked.get("blood", ())]}, None)
+        if as_json:
+            print(json.dumps({"blood": without_nan(series), "notes": notes}))
+        else:
+            _print_blood(series, notes)
+        return
     with progress_bar():
         scan = load_pet(pet, **given)
+    series, notes = _blood(asked, scan) if asked else ((), ())
     facts = {
         "shape": list(scan.data.shape),
         "voxel_size": scan.grid.voxel_size.round(6).tolist(),
@@ -38,6 +60,7 @@ def info(
         "half_life": scan.half_life,
         "tracer": scan.tracer,
         "suv_factor": scan.suv_factor,
+        "decay_correction_time": scan.corrected_to,
     }
     is_stated = scan.states_injection or bool(scan.injection_start)
     if as_json:
@@ -46,8 +69,9 @@ def info(
                 facts
                 | {
                     "affine": scan.affine.tolist(),
-                    "notes": scan.notes,
+                    "notes": (*scan.notes, *notes),
                     "injection_is_stated": is_stated,
+                    "blood": without_nan(series),
                 }
             )
         )
@@ -55,6 +79,25 @@ def info(
         facts |= {} if is_stated else {"injection_start": "unknown, and taken as 0"}
         rows = [(name.replace("_", " "), _plain(value)) for name, value in facts.items()]
         print_table([*rows, *(("note", note) for note in scan.notes)])
+        _print_blood(series, notes)
+
+
+def _blood(asked: dict[str, Any], scan: "Scan | None") -> tuple[Sequence[Any], Sequence[str]]:
+    """A row for each series, and the notes."""
+    from napari_slmm.pipeline.inspect_blood import inspect_blood
+
+    found = inspect_blood(QuantifyOptions(**asked), scan)
+    warn_all(found.warnings)
+    return found.rows, (found.note, *texts(found.findings, "note"))
+
+
+def _print_blood(series: Sequence[Any], notes: Sequence[str]) -> None:
+    if series:
+        from napari_slmm.reporting.tables import blood_table
+
+        print_table(blood_table(series))
+    for note in notes:
+        say(f"Note: {note}")
 
 
 def _plain(value: Any) -> str:

@@ -39,6 +39,8 @@ class Option:
     """Words that may stand in the place of a file."""
     is_repeatable: bool = False
     within: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+    """The words that it may be, if it may be no others."""
     needs_images: bool = True
     """False if it also goes with a table of TACs."""
     topic: str = ""

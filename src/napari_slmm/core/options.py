@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.option import Option, option, options_of, switch
+from napari_slmm.core.option import Option, given_in, option, options_of, switch
 from napari_slmm.core.parsing import Label
 
 Image = Any
@@ -26,6 +26,21 @@ SVCA = "svca"
 OWN = "own"
 BIDS_BLOOD = "bids"
 """In a batch, in place of a table: the blood that the data set itself has for each scan."""
+
+LEFT_OUT = "none"
+BLOOD_HOLDS = (
+    "plasma",
+    "parent",
+    "whole-blood",
+    "parent-fraction",
+    "metabolite-fraction",
+    "plasma/blood",
+    "blood/plasma",
+    "arterial",
+    "venous",
+    LEFT_OUT,
+)
+"""What a user may state of a column or a file of blood."""
 
 _IMAGE = "path, Volume or ndarray (x, y, z)"
 _LABELS = "sequence of int or str"
@@ -165,8 +180,9 @@ class QuantifyOptions:
 
     model: str | None = option(
         label="Model",
-        help="The kinetic model. With a reference region: logan, srtm2, mrtm2 or suvr. With "
-        "blood: ma1, 1tcm, 2tcm, logan-plasma or patlak.",
+        help="The kinetic model. With a reference region: logan, srtm2, mrtm2, suvr or "
+        "patlak-reference. With blood: ma1, 1tcm, 2tcm, 2tcm-1k, 2tcm-irreversible, "
+        "logan-plasma or patlak.",
         takes="str",
         default="logan; ma1 with blood; suvr for a static scan",
         metavar="NAME",
@@ -253,6 +269,65 @@ class QuantifyOptions:
         needs_images=False,
         topic="the blood",
     )
+
+    blood_series: Mapping[str, str] | None = option(
+        label="Blood series",
+        help="What a column, a file or a recording of the blood holds, by its name: plasma, parent "
+        "(plasma that is corrected for metabolites), whole-blood, parent-fraction, "
+        "metabolite-fraction, plasma/blood or blood/plasma. Or that it is arterial or venous, or "
+        "none to leave it out.",
+        takes="dict of str",
+        default="by its heading",
+        parse=parsing.pairs,
+        metavar="NAME=HOLDS,...",
+        needs_images=False,
+        topic="the blood",
+    )
+    blood_decay: str | None = option(
+        label="Blood's decay",
+        help="The time to which the blood is corrected for decay: injection, image for the same "
+        "time as the image, or none if it is as counted.",
+        takes="str",
+        default="as its files say, or else to their time zero",
+        metavar="TIME",
+        choices=("injection", "image", "none"),
+        needs_images=False,
+        topic="the blood",
+    )
+    dispersion: float | None = option(
+        label="Dispersion",
+        help="The time constant of the autosampler's tubing, to correct its curve for.",
+        takes="float",
+        unit="s",
+        default="as its sidecar says",
+        parse=parsing.number,
+        metavar="SECONDS",
+        within=(0, 60),
+        needs_images=False,
+        topic="the blood",
+    )
+    parent_model: str | None = option(
+        label="Parent model",
+        help="The curve through the parent fractions: hill, exponential, power, inverse-gamma, "
+        "rising, or linear for lines between them.",
+        takes="str",
+        default="averaged by their fit",
+        metavar="NAME",
+        choices=("hill", "exponential", "power", "inverse-gamma", "rising", "linear"),
+        needs_images=False,
+        topic="the blood",
+    )
+    free_fraction: float | None = option(
+        label="Free fraction",
+        help="The fraction of the parent in plasma that is free, fP, such as 0.04. It adds VT/fP.",
+        takes="float",
+        default="as the sidecar says",
+        parse=parsing.number,
+        metavar="FRACTION",
+        within=(1e-5, 1),
+        needs_images=False,
+        topic="the blood",
+    )
     t_star: float | Literal["auto"] | None = option(
         label="t*",
         help="When the linear part starts after the injection, or auto to choose it by the TACs.",
@@ -267,6 +342,48 @@ class QuantifyOptions:
         topic="the model",
         # Frames that differ move it by up to this much.
         protocol_tolerance=5.0,
+    )
+
+    t_end: float | None = option(
+        label="End",
+        help="Fit only the frames that end by this time after the injection.",
+        takes="float",
+        unit="min",
+        default="the scan's end",
+        parse=parsing.number,
+        metavar="MINUTES",
+        within=(1e-9, inf),
+        needs_images=False,
+        topic="the model",
+    )
+    weights: str | None = option(
+        label="Weights",
+        help="Of the frames: uniform, duration, counts for the inverse of their counting variance, "
+        "or table for the column of weights in a table of TACs.",
+        takes="str",
+        default="the model's own",
+        metavar="NAME",
+        choices=("uniform", "duration", "counts", "table"),
+        needs_images=False,
+        topic="the model",
+    )
+    radionuclide: str | None = option(
+        label="Radionuclide",
+        help="Such as C11 or F18: for the blood's decay, and for weights by counts.",
+        takes="str",
+        default="the scan's",
+        metavar="NAME",
+        needs_images=False,
+        topic="the model",
+    )
+    compare_models: Sequence[Label] | None = option(
+        label="Other models",
+        help="Further models with the same input, for a table that sets them side by side.",
+        takes="sequence of str",
+        parse=parsing.labels,
+        metavar="1tcm,ma1",
+        needs_images=False,
+        topic="the model",
     )
     k2prime: float | None = option(
         label="k2'",
@@ -310,7 +427,7 @@ class QuantifyOptions:
         label="Blood volume",
         help="The fraction of a region that is blood, vB, such as 0.05.",
         takes="float",
-        default="fitted by 1tcm and 2tcm, else left in",
+        default="fitted by compartment models, else left in",
         parse=parsing.number,
         metavar="FRACTION",
         within=(0, 0.5),
@@ -360,8 +477,17 @@ class QuantifyOptions:
         for name, declared in QUANTIFY_OPTIONS.items():
             if declared.within and getattr(self, name) is not None:
                 _check_range(name, getattr(self, name), declared)
+            if declared.choices and getattr(self, name) is not None:
+                object.__setattr__(self, name, _chosen(name, getattr(self, name), declared.choices))
         if self.blood_column and self.blood is None:
             raise InputError("A column of the blood was named, but no table of it (--blood).")
+        for name in given_in(self) if self.blood is None else ():
+            if QUANTIFY_OPTIONS[name].topic == "the blood" and name != "blood_column":
+                raise InputError(f"{name} goes with a table of blood (--blood).")
+        if not isinstance(self.blood_series, Mapping | None):
+            raise InputError("blood_series must be a dict, such as {'value': 'plasma'}.")
+        for name, holds in (self.blood_series or {}).items():
+            _chosen(f"What '{name}' holds", holds, BLOOD_HOLDS)
         if self.covariates and self.norms is None:
             raise InputError("Covariates go with norms.")
         if self.reference_keyword and self.has_reference_labels:
@@ -393,6 +519,13 @@ class QuantifyOptions:
 
 
 QUANTIFY_OPTIONS = options_of(QuantifyOptions)
+
+
+def _chosen(name: str, value: Any, choices: Sequence[str]) -> str:
+    word = str(value).strip().lower()
+    if word not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+    return word
 
 
 def _check_range(name: str, value: Any, declared: Option) -> None:

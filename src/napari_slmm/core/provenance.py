@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.spaces import MriMove
-from napari_slmm.core.timing import Timing
+from napari_slmm.core.timing import Drug, Timing
 from napari_slmm.core.volume import Volume
 
 T = TypeVar("T")
@@ -81,6 +81,9 @@ class ScanRecord:
     left_out: tuple[int, ...]
     file_timing: Timing | None
     """The frames of the file, if some were left out."""
+    corrected_to: float | None = None
+    """In seconds after the injection: the time to which it is corrected for decay, if known."""
+    drug: Drug | None = None
 
     @classmethod
     def of(cls, scan: Scan) -> "ScanRecord":
@@ -105,6 +108,10 @@ class ScanRecord:
             n_frames=past.n_frames,
             left_out=tuple(past.dropped),
             file_timing=past.timing if past.dropped else None,
+            corrected_to=None
+            if scan.corrected_to is None
+            else scan.corrected_to - scan.injection_start,
+            drug=scan.drug,
         )
 
     @property

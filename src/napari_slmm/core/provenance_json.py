@@ -16,7 +16,7 @@ from napari_slmm.core.provenance import (
     ScanRecord,
 )
 from napari_slmm.core.spaces import MriMove
-from napari_slmm.core.timing import Timing
+from napari_slmm.core.timing import Drug, Timing
 
 _IMAGES = ("roi", "mask", "anatomy", "atlas", "mri")
 
@@ -40,6 +40,8 @@ def inputs_json(provenance: Provenance) -> dict[str, Any]:
         },
         "tracer": scan.tracer,
         "half_life": scan.half_life,
+        "decay_correction_time": scan.corrected_to,
+        "drug": scan.drug and scan.drug._asdict(),
         **{role: images.get(role) for role in _IMAGES},
         "tissue_maps": {tissue: one.to_json() for tissue, one in provenance.tissue_maps.items()},
         "basis": basis if provenance.basis_origin else None,
@@ -80,6 +82,8 @@ def provenance_in(document: dict[str, Any]) -> Provenance:
         half_life=inputs.get("half_life"),
         injection_start=Known(inputs.get("injection_start", 0.0), obtained["injection_start"]),
         is_decay_corrected=Known(inputs["decay_corrected"], obtained["decay_corrected"]),
+        corrected_to=inputs.get("decay_correction_time"),
+        drug=Drug(drug["name"], tuple(drug["times"])) if (drug := inputs.get("drug")) else None,
         n_frames=frames.get("count"),
         left_out=tuple(frames.get("left_out") or ()),
         file_timing=Timing(starts, frames["frame_duration"]) if starts else None,

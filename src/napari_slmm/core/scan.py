@@ -12,7 +12,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Finding, Messages, texts
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
-from napari_slmm.core.timing import Timing, mixed_units
+from napari_slmm.core.timing import Drug, Timing, mixed_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +87,9 @@ class Scan:
     """False if the file does not say when the injection was, and 0 stands for it."""
     fields: dict[str, Any] | None = None
     """The further fields of its sidecar. A list with a value per frame has those of the file."""
+    corrected_to: float | None = None
+    """The time to which it is corrected for decay, on the clock of `timing`, if that is known."""
+    drug: Drug | None = None
 
     def __post_init__(self) -> None:
         data = np.asarray(self.data, dtype=np.float32)
@@ -170,7 +173,11 @@ class Scan:
     def with_timing(self, timing: Timing) -> "Scan":
         if self.load_options.get("correct_decay"):
             raise InputError(f"'{self.name}' was corrected for decay on its present frame times.")
-        return replace(self, timing=timing, load_options={**self.load_options, "timing": timing})
+        corrected_to = self.corrected_to
+        if corrected_to is not None and self.timing is not None:
+            corrected_to += float(timing.frame_start[0] - self.timing.frame_start[0])
+        options = {**self.load_options, "timing": timing}
+        return replace(self, timing=timing, load_options=options, corrected_to=corrected_to)
 
     def mirrored(self, axes: str) -> "Scan":
         """A copy turned over along some of x (left and right), y (front and back) and z."""
@@ -206,6 +213,7 @@ class Scan:
             self,
             data=self.data * factor.astype(np.float32),
             decay_corrected=True,
+            corrected_to=0.0,
             half_life=half_life,
             notes=(*self.notes, f"Corrected for decay with a half-life of {half_life:g} s."),
             load_options={**self.load_options, "correct_decay": True, "half_life": half_life},

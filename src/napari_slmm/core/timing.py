@@ -24,6 +24,15 @@ SECONDS_PER = {
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
 }
+
+
+class Drug(NamedTuple):
+    """One that was given with the scan, at these `times` in seconds after the injection."""
+
+    name: str
+    times: tuple[float, ...]
+
+
 _GROUP = re.compile(r"(?:(\d{1,9})\s*[x\u00d7*]\s*)?(\d+(?:\.\d+)?)\s*([a-z]*)")
 
 

@@ -48,6 +48,8 @@ _WORKS = {
     "Lowekamp 2013": "Front Neuroinform 7:45",
     "Masoud 2023": "J Open Source Softw 8:5098",
     "Patlak 1983": f"{_JCBFM} 3:1",
+    "Patlak and Blasberg 1985": f"{_JCBFM} 5:584",
+    "Rizzo 2014": f"{_JCBFM} 34:1060",
     "Rousset 1998": "J Nucl Med 39:904",
     "Sattarivand 2012": "Phys Med Biol 57:7101",
     "Thomas 2011": "Eur J Nucl Med Mol Imaging 38:1104",

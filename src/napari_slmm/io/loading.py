@@ -257,6 +257,8 @@ def scan_from(
             suv_factor=metadata.suv_factor,
             states_injection=injection is not None,
             fields=metadata.fields,
+            corrected_to=metadata.corrected_to,
+            drug=metadata.drug,
         )
     return _as_count_rate(scan) if (scan.units or "").lower() == "counts" else scan
 

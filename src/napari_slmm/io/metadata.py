@@ -9,10 +9,11 @@ import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
-from napari_slmm.core.timing import Timing, mixed_units
+from napari_slmm.core.timing import Drug, Timing, mixed_units
 
 DAY = 86400.0
 # In seconds: clocks in one department agree this well.
@@ -138,6 +139,9 @@ class Metadata:
     """In kg."""
     fields: dict[str, Any] = field(default_factory=dict)
     """All that the file says, as a BIDS sidecar has it, to be handed on to the scan's copies."""
+    corrected_to: float | None = None
+    """The time to which the image is corrected for decay, on the clock of its frames."""
+    drug: Drug | None = None
 
     @property
     def since_injection(self) -> Timing | None:
@@ -162,6 +166,10 @@ class Metadata:
                 other.injection_start, other.timing, self.timing
             )
             own["warnings"] += warnings
+        if self.timing and other.timing:
+            later = float(self.timing.frame_start[0] - other.timing.frame_start[0])
+            if self.corrected_to is None and other.corrected_to is not None:
+                own["corrected_to"] = other.corrected_to + later
         return replace(other, **own)
 
 
@@ -184,6 +192,13 @@ def half_life_of(radionuclide: str) -> float | None:
     return _HALF_LIFE_SECONDS.get(letters + digits)
 
 
+def half_life_of_tracer(tracer: str | None) -> float | None:
+    """By the radionuclide in a name such as [11C]PBR28. FDG is made with no other."""
+    name = (tracer or "").lower()
+    found = re.search(r"(?<![a-z\d])(11c|13n|15o|18f|68ga|(c-?11|o-?15|f-?18|ga-?68)(?!\d))", name)
+    return half_life_of(found[0] if found else "f18" if "fdg" in name else "")
+
+
 def becquerels(unit: str) -> float | None:
     """How many there are in a unit such as kBq or mCi. No PET quantity is in millibecquerels."""
     match = re.fullmatch("([knmug\u00b5\u03bc]?)(bq|ci)", unit.strip().lower())
@@ -192,10 +207,44 @@ def becquerels(unit: str) -> float | None:
     return match and 3.7e10 * {"": 1, "m": 1e-3, "n": 1e-9}.get(match[1], 1e-6)
 
 
+_MILLILITRES = {"": 1.0, "ml": 1.0, "cc": 1.0, "ccm": 1.0, "cm3": 1.0, "g": 1.0, "l": 1e3}
+_MILLILITRES |= dict.fromkeys(("ul", "\u03bcl", "mm3"), 1e-3)
+_NO_UNIT = re.compile(r"|a\.?u\.?|arb.*|unknown|n/?a|none|unitless|1|1/1|\.")
+
+
+def _plain_unit(unit: str | None) -> str:
+    """Such as kbq/ml for 'kBq mL-1'."""
+    plain = re.sub(r"\^|\.$", "", normalize("NFKC", unit or "").strip().lower())
+    plain = re.sub(r"[\s.*\u00b7]+(\w+)[-\u2212]1$", r"/\1", plain)
+    return re.sub(r"\s*(/|_| per )\s*", "/", plain)
+
+
+def stated_unit(unit: str | None) -> str | None:
+    """None for one that says nothing, such as 'a.u.'."""
+    return None if _NO_UNIT.fullmatch((unit or "").strip().lower()) else unit
+
+
 def becquerels_per_ml(unit: str | None) -> float | None:
     """For a concentration such as kBq/cc. BIDS data sets and bloodstream often write only kBq."""
-    match = re.fullmatch(r"(\w+)\s*(/\s*(ml|cc|cm3|g))?", (unit or "").strip().lower())
-    return becquerels(match[1]) if match else None
+    activity, _, volume = _plain_unit(unit).partition("/")
+    size = 1 / 60 if activity == "dpm" else becquerels(activity)
+    return size / _MILLILITRES[volume] if size and volume in _MILLILITRES else None
+
+
+def is_per_gram(unit: str | None) -> bool:
+    return bool(becquerels_per_ml(unit)) and _plain_unit(unit).endswith("/g")
+
+
+def unit_factor(unit: str, to: str) -> float | None:
+    """What values in one stated unit are multiplied by to be in another, if that can be told."""
+    own, other = becquerels_per_ml(unit), becquerels_per_ml(to)
+    if own and other:
+        return own / other
+    plain = {
+        re.sub(r"^(suv.*|g/ml)$", "suv", re.sub("/(cc|ccm|cm3)", "/ml", _plain_unit(one)))
+        for one in (unit, to)
+    }
+    return 1.0 if len(plain) == 1 else None
 
 
 def decayed(dose: float | None, seconds: float | None, half_life: float | None) -> float | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_slmm.core.errors import InputError, blaming
-from napari_slmm.core.timing import SECONDS_PER, Timing
+from napari_slmm.core.timing import SECONDS_PER, Drug, Timing
 from napari_slmm.io import files
 from napari_slmm.io.files import inherited
 from napari_slmm.io.metadata import (
@@ -93,6 +93,10 @@ class _Fields:
             tracer=self._text("TracerName", "Info.Tracer.Name") or None,
             dose=self._optional(lambda: self._dose(injection, half_life), is_quiet=True),
             weight=self._optional(self._weight, is_quiet=True),
+            corrected_to=self._optional(
+                lambda: self._moment("ImageDecayCorrectionTime", is_quiet=True)
+            ),
+            drug=self._drug(injection or 0),
             warnings=tuple(self._warnings),
             notes=(
                 (f"{self._file_name} gives a ScaleFactor. It is not applied again.",)
@@ -129,6 +133,17 @@ class _Fields:
         unit = self._text("BodyWeightUnits", "BodyWeightUnit").lower() or "kg"
         weight = self._positive("BodyWeight") or self._positive("PatientWeight")
         return (weight or 0) * {"kg": 1, "g": 1e-3, "lb": 0.4536}.get(unit, 0) or None
+
+    def _drug(self, injection: float) -> Drug | None:
+        key = "PharmaceuticalDoseTime"
+        first = self._optional(lambda: self._moment(key, is_quiet=True), is_quiet=True)
+        if first is None:
+            return None
+        times = np.array([first])
+        with suppress(InputError):
+            if (listed := self._numbers(key)) is not None:
+                times = listed.ravel() * (self._seconds_per(key, "FrameTimesStart") or 1)
+        return Drug(self._text("PharmaceuticalName"), tuple((times - injection).tolist()))
 
     def _get(self, *keys: str) -> Any:
         for key in keys:
@@ -278,7 +293,11 @@ def raw_sidecars(image: Path, raw: Path | None = None) -> list[Path]:
     image = image.absolute()
     *entities, suffix = files.split_name(image)[0].split("_")
     subject = next((one for one in image.parents[:3] if one.name.startswith("sub-")), None)
-    if suffix != "pet" or subject is None or not (raw or is_derivative(subject.parent)):
+    if (
+        suffix not in ("pet", "tacs")
+        or subject is None
+        or not (raw or is_derivative(subject.parent))
+    ):
         return []
     name = "_".join([*(one for one in entities if one.split("-")[0] in ACQUISITION), "pet.nii"])
     for place in raw_places(subject.parent, raw):

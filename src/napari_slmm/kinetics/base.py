@@ -7,6 +7,7 @@ restricted likelihood over all TACs, and each TAC has a level of its own.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import ClassVar, NamedTuple, Self
 
@@ -18,6 +19,12 @@ from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
 
 _BLOCK = 8192
+_WEIGHTS = {
+    "uniform": "with frames weighted alike",
+    "duration": "with frames weighted by their duration",
+    "counts": "with frames weighted by their counting variance",
+    "table": "with the table's weights",
+}
 
 
 class Quantity(NamedTuple):
@@ -33,7 +40,8 @@ DVR = Quantity("dvr", "DVR", "ratio to the reference", "The distribution volume 
 SUVR = Quantity("dvr", "SUVR", "ratio to the reference", "The standardized uptake value ratio")
 VT = Quantity("vt", "VT", "mL/cm\u00b3", "The total distribution volume")
 KI = Quantity("ki", "Ki", "mL/cm\u00b3/min", "The net influx rate")
-KEYS = {quantity.name: quantity.key for quantity in (DVR, SUVR, VT, KI)}
+KI_REF = Quantity("ki", "Kiref", "1/min", "The net influx rate relative to the reference")
+KEYS = {quantity.name: quantity.key for quantity in (DVR, SUVR, VT, KI, KI_REF)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,10 @@ class Diagram:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KineticModel(ABC):
-    """`timing` counts from the injection. A model's own fields are its `options`."""
+    """`timing` has the frames up to any `t_end`, from the injection. TACs may run on beyond them.
+
+    A model's own fields are its `options`.
+    """
 
     name: ClassVar[str]
     title: ClassVar[str]
@@ -59,8 +70,14 @@ class KineticModel(ABC):
     works: ClassVar[tuple[str, ...]] = ()
     has_map: ClassVar[bool] = True
     integrates_tacs: ClassVar[bool] = True
+    usual_weights: ClassVar[str] = "duration"
 
     timing: Timing
+    t_end: float | None = None
+    """In minutes, if later frames were left out."""
+    weights: str | None = None
+    frame_weights: np.ndarray | None = None
+    """(L,), unless the timing gives them."""
     warnings: tuple[str, ...] = ()
     """What choosing the options found wrong with the scan as a whole."""
 
@@ -87,8 +104,29 @@ class KineticModel(ABC):
         return []
 
     @property
+    def all_settings(self) -> list[str]:
+        """With those that any model has."""
+        end = [f"up to {self.timing.frame_end[-1] / 60:.3g} minutes"] if self.t_end else []
+        weights = [_WEIGHTS[self.weights]] if self.weights else []
+        common = [f"({', '.join([*end, *weights])})"] if end or weights else []
+        return [*self.settings, *common]
+
+    @property
     def description(self) -> str:
-        return " ".join([self.title, *self.settings])
+        return " ".join([self.title, *self.all_settings])
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """(L,): that of each frame's squared residual, 1 on average."""
+        weight = self.frame_weights
+        if weight is None:
+            is_uniform = (self.weights or self.usual_weights) == "uniform"
+            weight = np.ones(len(self.timing)) if is_uniform else self.timing.frame_duration
+        return weight / weight.mean()
+
+    def in_time(self, tacs: np.ndarray) -> np.ndarray:
+        """Without the frames after `t_end`."""
+        return tacs[: len(self.timing)]
 
     @abstractmethod
     def _fit(self, tacs: np.ndarray) -> list[np.ndarray]: ...
@@ -100,19 +138,50 @@ class KineticModel(ABC):
             checkpoint()
             block = slice(first, first + _BLOCK)
             with np.errstate(all="ignore"):
-                found[:, block] = self._fit(tacs[:, block].astype(float))
+                found[:, block] = self._fit(self.in_time(tacs)[:, block].astype(float))
         found[~np.isfinite(found)] = np.nan
         return found
 
     def sensitivity(self, tacs: np.ndarray) -> np.ndarray:
         """(L, n): the change in each TAC's quantity for a unit change in each frame."""
+        slopes = np.zeros(tacs.shape)
+        slopes[: len(self.timing)] = self.sensitivities(self.in_time(tacs))[0]
+        return slopes
+
+    def sensitivities(self, tacs: np.ndarray) -> np.ndarray:
+        """(1 + parameters, L, n): the same for all that a fit gives."""
         n_frames = len(tacs)
         steps = 0.01 * np.abs(tacs).max(axis=0, initial=0) + 1e-300
         moves = np.eye(n_frames)[:, :, None] * steps
         up, down = (
-            self.fit((tacs[:, None] + side * moves).reshape(n_frames, -1))[0] for side in (1, -1)
+            self.fit((tacs[:, None] + side * moves).reshape(n_frames, -1)) for side in (1, -1)
         )
-        return (up - down).reshape(tacs.shape) / (2 * steps)
+        return (up - down).reshape(len(up), *tacs.shape) / (2 * steps)
+
+    def predicted(self, tacs: np.ndarray) -> np.ndarray:
+        """(L, n): the TACs as fitted, with NaN in the frames that are not."""
+        return np.full(tacs.shape, np.nan)
+
+    @property
+    def n_fitted(self) -> int:
+        """How many parameters are fitted to each TAC."""
+        return 2
+
+    def aic(self, tacs: np.ndarray) -> np.ndarray:
+        """(n,): Akaike's information criterion, with the noise's level as one more parameter.
+
+        Its residuals are the TAC's, whatever a model plots, so models of the same frames compare.
+        """
+        left = self.predicted(tacs) - tacs
+        is_used = np.isfinite(left).any(axis=1) & (self.weight > 0)
+        count, weight = is_used.sum(), self.weight[is_used]
+        variance = weight @ left[is_used] ** 2 / max(count, 1)
+        deviance = count * (np.log(2 * np.pi * variance) + 1) - np.log(weight).sum()
+        return np.where(np.isfinite(deviance), deviance + 2 * (self.n_fitted + 1), np.nan)
+
+    def for_voxels(self) -> "KineticModel":
+        """The model itself, or one that stands in for it where it is too slow and too noisy."""
+        return self
 
     def tissue(self, tacs: np.ndarray) -> np.ndarray:
         """Without any blood that the model accounts for."""
@@ -123,17 +192,22 @@ class KineticModel(ABC):
         return self
 
     def input_changes(self, tacs: np.ndarray) -> np.ndarray:
-        """(k, n): what each error in the blood or in k2' does to the values. Their squares add."""
-        return np.zeros((0, tacs.shape[1]))
+        """(k, 1 + parameters, n): what each error in the blood or k2' does. Squares add."""
+        return np.zeros((0, 1 + len(self.parameters), tacs.shape[1]))
 
-    def input_error(self, tacs: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(np.nan_to_num(self.input_changes(tacs)), axis=0)
+    def input_errors(self, tacs: np.ndarray) -> np.ndarray:
+        """(1 + parameters, n)."""
+        return np.linalg.norm(np.nan_to_num(self.input_changes(self.in_time(tacs))), axis=0)
 
     def bias(self, tacs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """(n,): how far the model's own short cuts seem to put each value off.
 
         `noise` (L, n) is the SD of each frame.
         """
+        return np.zeros(tacs.shape[1])
+
+    def least_error(self, tacs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """(n,): the standard error of a fit that is too far from linear for its sensitivity."""
         return np.zeros(tacs.shape[1])
 
     def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,76 +1,154 @@
-"""A scan's blood samples: one series of each kind in one unit, and whether they cover the scan."""
+"""Joining a scan's blood samples into one series of each kind, and whether they cover the scan."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_slmm.core.blood import Samples
+from napari_slmm.core.blood import Kind, Samples, Series
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
 from napari_slmm.io import metadata
+from napari_slmm.kinetics.blood_series import Ledger
 
 # In seconds. Around the peak, a short delay between two series would swamp their ratio.
-PAST_THE_PEAK = 30.0
+_PAST_THE_PEAK = 30.0
+# Factors: between an autosampler and a well counter, and between two sets of manual samples.
 _WELL_CALIBRATED = 1.25
+_AGREEING = 1.1
+SAMPLE_SD = 0.03
+"""The relative SD of a weighed and counted sample, where too few show their own."""
 
 
-def in_unit(samples: Samples, unit: float | None) -> Samples:
-    """If both units are stated."""
-    if not (unit and samples.becquerels):
-        return samples
-    return replace(samples, values=samples.values * samples.becquerels / unit, becquerels=unit)
+@dataclass(frozen=True, eq=False)
+class Joined(Samples):
+    """Each of the `errors` is one SD of an independent error of scale, as a fraction of them."""
+
+    errors: tuple[Samples, ...] = ()
+    unit: str | None = None
+    is_calibrated: bool = False
 
 
-def joined(parts: list[Samples], unit: float | None, warnings: list[str]) -> Samples | None:
-    """The recording with most samples, and the others before and after it.
-
-    It is put on the scale of the others where they overlap: manual samples are weighed and counted
-    in a well counter, and calibrate an autosampler.
-    """
+def joined(ledger: Ledger, kind: Kind) -> Joined | None:
+    """The recording with most samples, and the others before and after it."""
+    parts = sorted(
+        ledger.of(kind), key=lambda one: (not one.is_continuous, not one.is_named, -len(one))
+    )
     if not parts:
         return None
-    main, *others = sorted((in_unit(one, unit) for one in parts), key=lambda one: -len(one.time))
+    first, *others = parts
+    found = Joined(first.time, first.values, first.name, unit=first.unit)
     for other in others:
-        main = extended(_calibrated(main, other, warnings), other)
-    return main
+        overlap = ratios(other, found).values
+        if found.is_continuous and not other.is_continuous and not found.errors:
+            found = _calibrated(ledger, found, first, other, overlap)
+        elif not _agrees(ledger, found, other, overlap):
+            continue
+        found = extended(found, other)
+    return found
 
 
-def extended(main: Samples, other: Samples) -> Samples:
-    beyond = (other.time < main.time[0]) | (other.time > main.time[-1])
-    time = np.concatenate([main.time, other.time[beyond]])
-    values = np.concatenate([main.values, other.values[beyond]])
+def extended(main: Joined, other: Samples) -> Joined:
+    beyond = other.where((other.time < main.time[0]) | (other.time > main.time[-1]))
+    time = np.concatenate([main.time, beyond.time])
     order = np.argsort(time)
-    return Samples(time[order], values[order], f"{main.name} and {other.name}", main.becquerels)
+
+    def longer(own: np.ndarray, more: np.ndarray) -> np.ndarray:
+        return np.concatenate([own, more])[order]
+
+    errors = tuple(
+        Samples(time[order], longer(one.at(main.time), np.zeros(len(beyond))), one.name)
+        for one in main.errors
+    )
+    values, name = longer(main.values, beyond.values), f"{main.name} and {other.name}"
+    return replace(main, time=time[order], values=values, name=name, errors=errors)
+
+
+def _refuse_other_units(one: Joined, other: Series) -> None:
+    if one.unit and other.unit and metadata.unit_factor(one.unit, other.unit) is None:
+        raise InputError(
+            f"{one.name} is in {one.unit}, and {other.name} in {other.unit}. Too few samples "
+            "overlap to put one on the other's scale. Give both in one unit."
+        )
+
+
+def _agrees(ledger: Ledger, main: Joined, other: Series, overlap: np.ndarray) -> bool:
+    """Neither of two recordings of one sort is the better measure, so neither scales the other."""
+    _refuse_other_units(main, other)
+    factor = float(np.median(overlap)) if overlap.size else 1.0
+    if 1 / _AGREEING < factor < _AGREEING:
+        return True
+    ledger.leave([other], f"it is {factor:.3g} times the other recording")
+    ledger.warn(
+        f"Where both were sampled, {other.name} is {factor:.3g} times {main.name}, and was left "
+        "out. Is it venous, or another scan's? --blood-series leaves out either."
+    )
+    return False
+
+
+def _calibrated(
+    ledger: Ledger, pumped: Joined, own: Series, manual: Series, overlap: np.ndarray
+) -> Joined:
+    """Manual samples are weighed and counted in a well counter, and give an autosampler's scale."""
+    # Some tables repeat the manual samples below the autosampler's.
+    logs = np.log(overlap[np.abs(overlap - 1) > 1e-5])
+    factor = float(np.exp(logs.mean())) if logs.size else 1.0
+    is_off = not 1 / _WELL_CALIBRATED < factor < _WELL_CALIBRATED
+    said = f"Where both were sampled, {manual.name} is {factor:.3g} times {pumped.name}"
+    if len(logs) < 2:
+        _refuse_other_units(pumped, manual)
+        if not 1 / _AGREEING < factor < _AGREEING:
+            ledger.warn(
+                f"{said}. That is one sample, which cannot tell which of the two is off, so "
+                "neither was scaled. Check their units and calibration."
+            )
+        error, factor = max(abs(np.log(factor)) / 2, SAMPLE_SD), 1.0
+    else:
+        if is_off and (
+            not (pumped.unit and manual.unit) or metadata.unit_factor(pumped.unit, manual.unit)
+        ):
+            ledger.warn(f"{said}, which was scaled to match. Check their units and calibration.")
+        error = pooled_sd(logs - logs.mean(), len(logs) - 1) / np.sqrt(len(logs))
+        ledger.put(own, own.remarked(f"scaled by {factor:.3g} to {len(logs)} manual samples"))
+    is_pumped = Samples(pumped.time, error * pumped.is_dense, "calibration")
+    return replace(
+        pumped.times(factor),
+        errors=(is_pumped,),
+        unit=manual.unit or pumped.unit,
+        is_calibrated=len(logs) > 1,
+    )
+
+
+def pooled_sd(residuals: np.ndarray, freedom: int) -> float:
+    """Of relative residuals, with the usual SD of a sample counted as one more of them."""
+    variance = (residuals @ residuals + SAMPLE_SD**2) / (freedom + 1)
+    return float(np.sqrt(variance)) * student_widening(freedom + 4)
 
 
 def ratios(upper: Samples, lower: Samples) -> Samples:
     """At those of the `upper` samples that lie past the peak and within the `lower` ones."""
     peak = lower.time[lower.values.argmax()]
-    both = upper.where((upper.time >= peak + PAST_THE_PEAK) & (upper.time <= lower.time[-1]))
-    level = np.array([_level_at(lower, time) for time in both.time])
+    both = upper.where((upper.time >= peak + _PAST_THE_PEAK) & (upper.time <= lower.time[-1]))
+    level = _level_at(lower, both.time)
     is_known = (both.values > 0) & (level > 0)
     return Samples(both.time[is_known], both.values[is_known] / level[is_known], upper.name)
 
 
-def _level_at(samples: Samples, time: float) -> float:
+def _level_at(samples: Samples, time: np.ndarray) -> np.ndarray:
     """One second of an autosampler is noisy, so a line through those around it stands in."""
-    near = samples.where(np.abs(samples.time - time) <= min(0.1 * time, 20))
-    if len(near.time) < 5:
-        return float(samples.at(np.array(time)))
-    return float(np.polyfit(near.time - time, near.values, 1)[1])
+    reach, dense = np.minimum(0.1 * time, 20), samples.where(samples.is_dense)
+    first = np.searchsorted(dense.time, time - reach)
+    last = np.searchsorted(dense.time, time + reach, "right")
 
+    def summed(values: np.ndarray) -> np.ndarray:
+        totals = np.append(0, np.cumsum(values))
+        return (totals[last] - totals[first]) / np.maximum(last - first, 1)
 
-def _calibrated(main: Samples, other: Samples, warnings: list[str]) -> Samples:
-    found = ratios(other, main).values
-    if not found.size:
-        return main
-    factor = float(np.median(found))
-    if not 1 / _WELL_CALIBRATED < factor < _WELL_CALIBRATED:
-        warnings.append(
-            f"Where both were sampled, {other.name} is {factor:.3g} times {main.name}, which was "
-            "scaled to match. Check their units and calibration."
-        )
-    return replace(main, values=main.values * factor)
+    middle, mean = summed(dense.time), summed(dense.values)
+    spread = np.maximum(summed(dense.time**2) - middle**2, 1e-9)
+    slope = (summed(dense.time * dense.values) - middle * mean) / spread
+    is_within = (last - first >= 5) & samples.is_dense_at(time)
+    return np.where(is_within, mean + slope * (time - middle), samples.at(time))
 
 
 # Fractions of the scan: samples that end before the first are refused, and before the second
@@ -84,29 +162,39 @@ _MISSED_GAP = 90.0
 
 
 def plasma_warnings(name: str, plasma: Samples, frames: Timing) -> list[str]:
+    if len(plasma) < 3:
+        raise InputError(f"{plasma.name} has fewer than 3 samples.")
     if not plasma.values.max() > 0:
         raise InputError(f"{name} holds no activity in {plasma.name}.")
     last, end = plasma.time[-1], frames.frame_end[-1]
     early = f"{name} ends at {last:g} s, and the scan runs to {end:g} s."
     if last < _LEAST_COVERAGE * end:
-        raise InputError(f"{early} Add the late samples, or leave out the last frames.")
+        advice = "Add the late samples, or end the fit earlier (--t-end)."
+        if _LEAST_COVERAGE * end <= 60 * last <= 3 * end:
+            advice = "If its times are in minutes, head them 'time [min]'."
+        raise InputError(f"{early} {advice}")
     warnings = metadata.blood_warnings(plasma.time, plasma.values) + _bolus_warnings(name, plasma)
     if last < _FULL_COVERAGE * end:
         warnings.append(f"{early} The rest of the input is extrapolated from its last samples.")
     return warnings
 
 
-def fraction_warnings(name: str, fraction: Samples, scatter: float, frames: Timing) -> list[str]:
-    warnings = []
+def fraction_warnings(
+    series: Series, fraction: Samples, scatter: float, frames: Timing
+) -> list[str]:
+    """`fraction` has the samples of the `series`, and those of any other recording."""
+    name, warnings = series.file, []
     if fraction.time[-1] < frames.frame_end[-1] / 2 and fraction.values.min() < 0.99:
         warnings.append(
             f"In {name}, the parent fraction ends early, at {fraction.time[-1]:g} s of a scan that "
             f"runs to {frames.frame_end[-1]:g} s. The rest of it is extrapolated."
         )
-    if len(fraction.time) > 1 and fraction.values[-1] > fraction.values[0] + 0.1:
+    if len(fraction) < 3 and fraction.values.min() < 0.99:
+        warnings.append(f"{fraction.name} has too few samples to show how the fraction falls.")
+    if fraction.values[-1] > max(fraction.values[0] + 0.1, 0.85 * fraction.values.max()):
         warnings.append(
-            f"The parent fraction, {fraction.name}, rises with time. Does the column hold the "
-            "fraction of metabolites?"
+            f"The parent fraction, {fraction.name}, rises with time. If it is the fraction of "
+            f"metabolites, say so: {series.how_to_state('metabolite-fraction')}."
         )
     elif scatter > 0.1:
         warnings.append(f"No smooth curve fits the parent fraction, {fraction.name}. Look at it.")
@@ -122,7 +210,7 @@ def _bolus_warnings(name: str, plasma: Samples) -> list[str]:
     if is_steep[at] and gaps[at] > _MISSED_GAP:
         raise InputError(
             f"{name} misses the bolus and its peak: it has {span} after the injection. Add the "
-            "early samples, or the autosampler's recording."
+            "early samples, or the autosampler's whole blood with manual samples of that."
         )
     if is_steep[at] and gaps[at] > _COARSE_GAP:
         return [f"{name} has {span}, so the peak of the bolus is uncertain."]

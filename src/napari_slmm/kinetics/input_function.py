@@ -1,145 +1,34 @@
 """The arterial input function that blood samples give, and how uncertain it is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from napari_slmm.core.blood import BloodTables, InputFunction, Samples
-from napari_slmm.core.options import MOST_DELAY
+from napari_slmm.core.blood import KINDS, BloodTables, InputFunction, Kind, Samples, Series
+from napari_slmm.core.errors import InputError
+from napari_slmm.core.findings import Finding, Messages, texts
+from napari_slmm.core.options import MOST_DELAY, QuantifyOptions
 from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
+from napari_slmm.io.metadata import unit_factor
 from napari_slmm.kinetics import blood_samples
-
-Curve = Callable[[np.ndarray], np.ndarray]
-# A table with more samples than this holds another tool's fitted curve.
-_MOST_MEASURED = 60
-_LEAST_FITTED = 5
-
-
-@dataclass(frozen=True, eq=False)
-class FittedCurve:
-    """A `curve` of seconds. Each of the `errors` is that curve if it were one SD off in one way."""
-
-    curve: Curve
-    form: str
-    errors: tuple[Curve, ...] = ()
-    scatter: float = 0.0
-
-
-def _hill(parameters: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """Gunn et al. 1998."""
-    first, last, log_half, power = parameters
-    rise = (np.maximum(seconds, 0) / 60 / np.exp(log_half)) ** power
-    return first * (last + (1 - last) / (1 + rise))
-
-
-def _two_exponentials(parameters: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    first, slow_fraction, log_fast, slow = parameters
-    minutes = np.maximum(seconds, 0) / 60
-    fading = slow_fraction + (1 - slow_fraction) * np.exp(-np.exp(log_fast) * minutes)
-    return first * fading * np.exp(-slow * minutes)
-
-
-def _power(parameters: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """Watabe et al. 2000."""
-    first, outer, log_half, power = parameters
-    return first / (1 + (np.maximum(seconds, 0) / 60 / np.exp(log_half)) ** power) ** outer
-
-
-# Each form with its start and bounds. The first parameter is the fraction at the injection.
-_FORMS = {
-    "a Hill function": (_hill, [0.99, 0.1, 3, 1.5], ([0.7, 0, -2, 0.3], [1, 1, 8, 6])),
-    "two exponentials": (
-        _two_exponentials,
-        [0.99, 0.4, -2.5, 0.003],
-        ([0.7, 0, -7, 0], [1, 1, 1, 0.2]),
-    ),
-    "a power function": (_power, [0.99, 0.5, 2, 1.5], ([0.7, 0.01, -2, 0.3], [1, 10, 8, 6])),
-}
-# Samples seldom begin early enough to say that the injected tracer was not pure.
-_IMPURITY = 0.03
-_SAMPLE_ERROR = 0.015
-
-
-def fit_parent_fraction(samples: Samples) -> FittedCurve:
-    """The usual form that fits best. Too few samples for that are joined by lines."""
-    if not _LEAST_FITTED <= len(samples.time) <= _MOST_MEASURED or not np.ptp(samples.values):
-        return FittedCurve(samples.from_injection(1).at, "interpolation")
-    return min((_fitted_form(name, samples) for name in _FORMS), key=lambda fit: fit.scatter)
-
-
-def _fitted_form(name: str, samples: Samples) -> FittedCurve:
-    from scipy.optimize import least_squares
-
-    form, start, bounds = _FORMS[name]
-    # A late sample has few counts, but its error still shrinks with the fraction.
-    weights = 1 / np.sqrt(np.maximum(samples.values, 0.05))
-
-    def misfit(parameters: np.ndarray) -> np.ndarray:
-        impurity = (1 - parameters[0]) * _SAMPLE_ERROR / _IMPURITY
-        return np.append(weights * (form(parameters, samples.time) - samples.values), impurity)
-
-    found = least_squares(misfit, start, bounds=bounds)
-    scatter = float(np.sqrt(2 * found.cost / (len(found.fun) - len(start))))
-
-    def off_by(step: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        # Along the tangent: a parameter that the samples do not fix may have a huge error.
-        fitted = form(found.x, seconds)
-        small = 1e-4 / max(np.abs(step).max(), 1e-4)
-        return fitted + (form(found.x + small * step, seconds) - fitted) / small
-
-    steps = _error_steps(found.jac[:, found.active_mask == 0], scatter)
-    whole = np.zeros((len(steps), len(start)))
-    whole[:, found.active_mask == 0] = steps
-    errors = tuple(partial(off_by, step) for step in whole)
-    return FittedCurve(partial(form, found.x), name, errors, scatter)
-
-
-def fit_ratio(samples: Samples) -> FittedCurve:
-    """The polynomial in the root of time that best foresees each sample from the others.
-
-    It is held level before the first sample and after the last.
-    """
-
-    def powers(seconds: np.ndarray, count: int) -> np.ndarray:
-        return np.vander(np.sqrt(np.clip(seconds, *samples.time[[0, -1]]) / 3600), count)
-
-    def foresight(count: int) -> float:
-        design = powers(samples.time, count)
-        hat = design @ np.linalg.pinv(design)
-        return float(np.sum(((samples.values - hat @ samples.values) / (1 - hat.diagonal())) ** 2))
-
-    n_samples = len(samples.time)
-    count = min(range(1, min(n_samples, 5)), key=foresight, default=1)
-    design = powers(samples.time, count)
-    terms = np.linalg.lstsq(design, samples.values)[0]
-    scatter = np.linalg.norm(design @ terms - samples.values) / np.sqrt(max(n_samples - count, 1))
-
-    def curve(terms: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        return powers(seconds, count) @ terms
-
-    errors = tuple(partial(curve, terms + step) for step in _error_steps(design, float(scatter)))
-    form = ("a constant", "a line in the root of time", "a polynomial in the root of time")
-    return FittedCurve(partial(curve, terms), form[min(count - 1, 2)], errors, float(scatter))
-
-
-def _error_steps(jacobian: np.ndarray, scatter: float) -> np.ndarray:
-    """A row for each independent error of least-squares parameters, one SD long."""
-    _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
-    is_fixed = strengths > 1e-4 * strengths.max(initial=0)
-    scatter *= student_widening(len(jacobian) - jacobian.shape[1])
-    return scatter * directions[is_fixed] / strengths[is_fixed, None]
-
+from napari_slmm.kinetics.blood_samples import Joined
+from napari_slmm.kinetics.blood_series import ImageDecay, Ledger, made_alike, still_dispersed
+from napari_slmm.kinetics.fitted_curves import FittedCurve, fit_parent_fraction, fit_ratio
+from napari_slmm.kinetics.outliers import judged
 
 # The samples' noise is carried through a model in this many spans of time.
 _BANDS = 6
+# Each of the input's errors costs a fit, and this many hold all but a trace of their sum.
+_MOST_ERRORS = 12
+# Plasma over whole blood. Plasma is over half of the blood, and few tracers crowd into its cells.
+_POSSIBLE_RATIO = (0.05, 4.0)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class MeasuredInput:
-    """`function` has a value for each second, in the unit of the `plasma` samples.
+    """`function` has a value for each second, in the `unit` of the `plasma` samples.
 
     Each row of `errors` is one SD of an independent error in its parent in plasma.
     """
@@ -147,107 +36,227 @@ class MeasuredInput:
     name: str
     function: InputFunction
     errors: np.ndarray
+    unit: str | None
     plasma: Samples
     whole_blood: Samples | None
     fraction: Samples | None
     fraction_fit: FittedCurve | None
     ratio_fit: FittedCurve | None
-    """Of plasma to whole blood, if an autosampler's whole blood was turned into plasma."""
+    """Of plasma to whole blood, if that was turned into plasma."""
     is_parent: bool
     """Whether the `plasma` samples are already corrected for metabolites."""
+    series: tuple[Series, ...]
+    """Those that were used."""
+    rows: tuple[dict[str, Any], ...]
+    """A row for each series that was read, used or not."""
+    is_calibrated: bool
+    """Whether an autosampler was put on the scale of manual samples."""
+    was_corrected_for_decay: bool
+    dispersion: float | None
+    """In seconds: the time constant that it was corrected for here."""
+    free_fraction: float | None
+    dispersed: str | None
+    """A sentence, if it is known to be dispersed."""
     note: str
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
+    scale: float = 1.0
+    """What the activities of the `series` have since been multiplied by."""
 
     @property
     def lacks_metabolites(self) -> bool:
         return not (self.is_parent or self.fraction)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return texts(self.findings, "warning")
+
+    def left_out(self, *kinds: Kind) -> list[Samples]:
+        own = [one for one in self.series if one.kind in kinds]
+        scales = [1 if one.kind in ("fraction", "ratio") else self.scale for one in own]
+        return [one.left_out.times(by) for one, by in zip(own, scales, strict=True) if one.left_out]
+
     def scaled(self, factor: float) -> "MeasuredInput":
         time, parent, whole = self.function.time, self.function.plasma, self.function.whole_blood
-        blood = self.whole_blood
         return replace(
             self,
             function=InputFunction(time, factor * parent, factor * whole),
             errors=factor * self.errors,
-            plasma=replace(self.plasma, values=factor * self.plasma.values),
-            whole_blood=blood and replace(blood, values=factor * blood.values),
+            plasma=self.plasma.times(factor),
+            whole_blood=self.whole_blood and self.whole_blood.times(factor),
+            scale=factor * self.scale,
         )
 
 
-def measured_input(tables: BloodTables, frames: Timing) -> MeasuredInput:
-    """`frames` count from the injection."""
-    kinds, is_parent = tables.kinds, "parent" in tables.kinds
-    warnings: list[str] = []
-    own = kinds["parent" if is_parent else "plasma"]
-    plasma = blood_samples.joined(own, own[0].becquerels, warnings)
-    assert plasma is not None
-    blood = blood_samples.joined(kinds.get("blood", []), plasma.becquerels, warnings)
-    ratio = None
+def measured_input(
+    tables: BloodTables,
+    frames: Timing | None,
+    asked: QuantifyOptions | None = None,
+    image: ImageDecay | None = None,
+) -> MeasuredInput:
+    """`frames` count from the injection. Without any, the input ends with its samples."""
+    asked, messages = asked or QuantifyOptions(), Messages()
+    ledger = Ledger(tables.series, messages)
+    ledger.warn(*tables.warnings)
+    made_alike(ledger, asked, image or ImageDecay())
+    is_parent = bool(ledger.of("parent"))
+    plasma = blood_samples.joined(ledger, "parent" if is_parent else "plasma")
+    blood, ratio = blood_samples.joined(ledger, "blood"), None
     if blood and not is_parent:
-        plasma, ratio = _with_autosampler(plasma, blood)
-    warnings += blood_samples.plasma_warnings(tables.name, plasma, frames)
-    fraction = _parent_fraction(kinds.get("fraction", []))
-    fit = fit_parent_fraction(fraction) if fraction else None
-    applied = None if is_parent else fit
-    if fraction and applied:
-        warnings += blood_samples.fraction_warnings(tables.name, fraction, applied.scatter, frames)
+        plasma, ratio = _with_whole_blood(ledger, plasma, blood)
+    if plasma is None:
+        raise InputError(f"{tables.name} has no arterial plasma, nor its ratio to whole blood.")
+    if ratio is None:
+        ledger.leave(ledger.of("ratio"), "the plasma itself is given")
+    blood = blood and _beside_plasma(ledger, blood, plasma)
+    frames = frames or Timing(np.zeros(1), np.maximum(plasma.time[-1:], 1))
+    ledger.warn(*blood_samples.plasma_warnings(tables.name, plasma, frames))
+    fraction = _pooled(ledger.of("fraction"))
+    fit = fit_parent_fraction(fraction, asked.parent_model) if fraction else None
+    if fraction and fit:
+        ledger.warn(
+            *blood_samples.fraction_warnings(
+                ledger.of("fraction")[0], fraction, fit.scatter, frames
+            )
+        )
 
     time = np.arange(min(np.floor(plasma.time[0]), 0), frames.frame_end[-1] + MOST_DELAY + 2)
     total = _each_second(plasma, time)
-    parent = total * (np.clip(applied.curve(time), 0, 1) if applied else 1)
+    parent = total * (np.clip(fit.curve(time), 0, 1) if fit else 1)
     function = InputFunction(time, parent, _whole_blood(blood, total, time, is_parent=is_parent))
-    fractions = _sample_errors(plasma, time) + _fit_errors(applied, time) + _fit_errors(ratio, time)
+    errors = [*_sample_errors(plasma, time), *(one.at(time) for one in plasma.errors)]
+    errors += [
+        _extrapolation_error(plasma, total, time),
+        *(fit.relative_errors(time) if fit else ()),
+    ]
     roles = {
         "parent in plasma" if is_parent else "plasma": plasma,
         "whole blood": blood,
-        "parent fraction": fraction if applied else None,
+        "parent fraction": fraction,
     }
     note = "; ".join(f"{role} from {one.name}" for role, one in roles.items() if one)
     bare = "" if is_parent or fraction else " It is not corrected for metabolites."
     return MeasuredInput(
         name=tables.name,
         function=function,
-        errors=np.reshape(fractions, (-1, len(time))) * parent,
+        errors=_fewest(np.array(errors), parent) * parent,
+        unit=plasma.unit,
         plasma=plasma,
         whole_blood=blood,
         fraction=fraction,
         fraction_fit=fit,
         ratio_fit=ratio,
         is_parent=is_parent,
+        series=tuple(ledger.of(*KINDS)),
+        rows=ledger.rows,
+        is_calibrated=plasma.is_calibrated,
+        was_corrected_for_decay=ledger.has_corrected_decay,
+        dispersion=ledger.dispersion,
+        free_fraction=asked.free_fraction or tables.free_fraction,
+        dispersed=still_dispersed(ledger, asked.dispersion),
         note=f"The input has {note}.{bare}",
-        warnings=tuple(warnings),
+        findings=tuple(messages.findings),
     )
 
 
-def _with_autosampler(plasma: Samples, blood: Samples) -> tuple[Samples, FittedCurve | None]:
-    """An autosampler sees the bolus in whole blood. Manual samples give plasma's ratio to that."""
-    only_blood = blood.where(~np.isin(blood.time, plasma.time) & (blood.time < plasma.time[-1]))
-    ratios = blood_samples.ratios(plasma, blood)
-    if len(only_blood.time) < 3 or not ratios.time.size:
-        return plasma, None
-    ratio, end = fit_ratio(ratios), only_blood.time[-1]
-    early = blood.where(blood.time <= end)
-    name = f"whole blood times its ratio to {plasma.name}"
-    scaled = Samples(early.time, early.values * ratio.curve(early.time), name, plasma.becquerels)
-    # Later on, plasma was measured itself and does not depend on the ratio.
-    errors = tuple(
-        lambda time, off=off: np.where(time <= end, off(time), ratio.curve(time))
-        for off in ratio.errors
-    )
-    return replace(blood_samples.extended(scaled, plasma), name=name), replace(ratio, errors=errors)
-
-
-def _parent_fraction(parts: list[Samples]) -> Samples | None:
+def _pooled(parts: list[Series]) -> Samples | None:
     if not parts:
         return None
-    main, *others = sorted(parts, key=lambda part: -len(part.time))
-    for other in others:
-        main = blood_samples.extended(main, other)
-    # Tables write 0 where nothing was measured, as before the tracer has arrived.
-    measured = np.flatnonzero(main.values > 0)
-    if not measured.size:
-        return None
-    return main.where((main.values > 0) | (main.time > main.time[measured[-1]]))
+    time, values = (
+        np.concatenate([getattr(one, key) for one in parts]) for key in ("time", "values")
+    )
+    return Samples(time, values, " and ".join(one.name for one in parts)).with_repeats_averaged()
+
+
+def _with_whole_blood(
+    ledger: Ledger, plasma: Joined | None, blood: Joined
+) -> tuple[Joined | None, FittedCurve | None]:
+    """Where only whole blood was sampled, as by an autosampler, their ratio makes it plasma."""
+    is_only_blood = np.ones(len(blood), bool)
+    if plasma is not None:
+        is_only_blood = ~(plasma.has_any_at(blood.time) | plasma.is_dense_at(blood.time))
+        if is_only_blood.sum() < 3:
+            return plasma, None
+    ratios = _measured_ratios(ledger, plasma, blood) if plasma else None
+    if ratios:
+        ledger.leave(ledger.of("ratio"), "the plasma itself is given")
+    ratios = ratios or _pooled(ledger.of("ratio"))
+    if not ratios:
+        return plasma, None
+    if len(ratios) == 1:
+        ledger.warn(f"One sample of {ratios.name} gives the plasma's ratio to all the whole blood.")
+    ratio, used = fit_ratio(ratios), blood.where(is_only_blood | blood.is_dense)
+    # Among an autosampler's seconds, a manual sample has had its say in the ratio.
+    own = Samples(np.zeros(0), np.zeros(0), "") if plasma is None else plasma
+    own = own.where(~(blood.is_dense_at(own.time) | used.has_any_at(own.time)))
+    time = np.concatenate([used.time, own.time])
+    order = np.argsort(time)
+
+    def at_all_times(of_blood: np.ndarray, of_plasma: np.ndarray, name: str) -> Samples:
+        return Samples(time[order], np.concatenate([of_blood, of_plasma])[order], name)
+
+    name = f"whole blood times its ratio in {ratios.name}"
+    found = at_all_times(used.values * ratio.curve(used.time), own.values, name)
+    changes = [*ratio.relative_errors(used.time), *(one.at(used.time) for one in blood.errors)]
+    errors = tuple(at_all_times(one, np.zeros(len(own)), "ratio") for one in changes)
+    unit = (plasma.unit if plasma else None) or blood.unit
+    return Joined(found.time, found.values, name, errors, unit, blood.is_calibrated), ratio
+
+
+def _measured_ratios(ledger: Ledger, plasma: Samples, blood: Samples) -> Samples:
+    """Against the whole blood of the same tube where there is that, and else against its curve."""
+    found = blood_samples.ratios(plasma, blood)
+    manual = _pooled([one for one in ledger.of("blood") if not one.is_continuous])
+    if manual:
+        tubes = plasma.where(manual.has_any_at(plasma.time))
+        levels = manual.at(tubes.time)
+        # In a tube that the tracer has hardly reached, the ratio is noise.
+        is_active = (tubes.time > blood.time[blood.values.argmax()]) | (
+            levels > 0.2 * blood.values.max()
+        )
+        is_active &= (levels > 0) & (tubes.values > 0)
+        if is_active.any():
+            found = tubes.where(is_active).times(1 / levels[is_active])
+    if len(found) < 4:
+        return found
+    level = float(np.median(found.values))
+    series = Series(
+        found.time, found.values / level, plasma.name, file="", heading="", kind="ratio"
+    )
+    return judged(series).times(level)
+
+
+def _beside_plasma(ledger: Ledger, blood: Joined, plasma: Joined) -> Joined | None:
+    """The whole blood, unless it cannot be in the plasma's unit."""
+    both = plasma.where((plasma.time >= blood.time[0]) & (plasma.time <= blood.time[-1]))
+    levels = blood.at(both.time)
+    ratio = both.values.sum() / levels.sum() if levels.sum() > 0 else 1.0
+    # Late on, the parent is a small part of the plasma.
+    least = _POSSIBLE_RATIO[0] / (10 if ledger.of("parent") else 1)
+    if blood.unit and plasma.unit and unit_factor(blood.unit, plasma.unit) is None:
+        cause = f"is in {blood.unit}, and the plasma in {plasma.unit}"
+    elif not least < ratio < _POSSIBLE_RATIO[1]:
+        cause = f"is {1 / ratio:.2g} times the plasma, which cannot be in one unit"
+    else:
+        return blood
+    ledger.warn(f"{blood.name} {cause}. So the plasma stands for the blood in the brain's vessels.")
+    if "whole blood" not in plasma.name:
+        ledger.leave(ledger.of("blood"), f"it {cause}")
+    return None
+
+
+def _extrapolation_error(plasma: Samples, total: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """After the last sample, the plasma may well fall half as fast."""
+    last = np.interp(plasma.time[-1], time, total)
+    is_later = (time > plasma.time[-1]) & (total > 0)
+    return np.where(is_later, np.sqrt(last / np.where(is_later, total, np.inf)) - 1, 0)
+
+
+def _fewest(errors: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """The same relative errors in fewer rows: a model sees the input, and the area under it."""
+    areas = np.cumsum(errors * parent, axis=1) / np.maximum(np.cumsum(parent), 0.05 * parent.sum())
+    seen = np.hstack([errors * (parent > 0), areas])
+    strengths, mixtures = np.linalg.eigh(seen @ seen.T)
+    return mixtures[:, strengths > 1e-12].T[-_MOST_ERRORS:] @ errors
 
 
 def _each_second(samples: Samples, time: np.ndarray) -> np.ndarray:
@@ -275,14 +284,6 @@ def _whole_blood(
         if not is_parent and level > 0 and 0.2 < blood.values[edge] / level < 5:
             whole[is_beyond] = plasma[is_beyond] * blood.values[edge] / level
     return whole
-
-
-def _fit_errors(fit: FittedCurve | None, time: np.ndarray) -> list[np.ndarray]:
-    """As fractions of the fitted curve."""
-    if fit is None:
-        return []
-    fitted = fit.curve(time)
-    return [(off(time) - fitted) / np.maximum(fitted, 1e-3) for off in fit.errors]
 
 
 def _sample_errors(plasma: Samples, time: np.ndarray) -> list[np.ndarray]:

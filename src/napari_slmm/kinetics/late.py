@@ -43,11 +43,11 @@ class LateModel(KineticModel):
         is_stated = not (self.t_star is None or self.t_star == "auto")
         model = replace(self, t_star=self.t_star if is_stated else max(float(usual), 0.0))
         model = super(LateModel, model).resolved(tacs, voxels)  # type: ignore[safe-super]
-        count = model.late.sum()
+        count = np.count_nonzero(model.weight[model.late])
         if count < _FEWEST_FRAMES:
             raise InputError(
                 f"{self.title} needs {_FEWEST_FRAMES} frames after t* = {model.t_star:g} minutes, "
-                f"and the scan ends at {end:g} minutes with {count}."
+                f"and the fit ends at {end:g} minutes with {count}."
             )
         first = diagnosis.arrival(tacs.mean(axis=1))
         if self.t_star == "auto":
@@ -99,7 +99,7 @@ class LateModel(KineticModel):
         later = replace(self, t_star=start[max(min(half, len(start) - 4), 0)] / 60)
         change = later.sensitivity(tacs) - self.sensitivity(tacs)
         drift = later.fit(tacs)[0] - self.fit(tacs)[0]
-        by_input = later.input_changes(tacs) - self.input_changes(tacs)
+        by_input = later.input_changes(tacs)[:, 0] - self.input_changes(tacs)[:, 0]
         return drift, np.linalg.norm(np.vstack([change * noise, by_input]), axis=0)
 
     def _settled(self, tacs: np.ndarray, first: int) -> Self:

@@ -18,6 +18,7 @@ class LinePlot(LateModel):
     """The quantity is the slope of a plot that becomes straight."""
 
     labels: ClassVar[tuple[str, str]]
+    usual_weights = "uniform"
 
     def points(self, tacs: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Logan's: int(C) / C against the integral of the input over C."""
@@ -25,15 +26,29 @@ class LinePlot(LateModel):
         area = integral_matrix(self.timing)[frames] @ tissue
         return self.driving[frames, None] / tissue[frames], area / tissue[frames]
 
-    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
+    def line(self, tacs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes and the intercepts."""
+        weight = self.weight[self.late] / self.weight[self.late].sum()
         x, y = self.points(tacs, self.late)
-        x = x - x.mean(axis=0)
-        return [(x * y).sum(axis=0) / (x * x).sum(axis=0)]
+        middle = weight @ x
+        slope = weight @ ((x - middle) * y) / (weight @ (x - middle) ** 2)
+        return slope, weight @ y - slope * middle
+
+    def _fit(self, tacs: np.ndarray) -> list[np.ndarray]:
+        return [self.line(tacs)[0]]
+
+    def predicted(self, tacs: np.ndarray) -> np.ndarray:
+        """Logan's line, solved for C."""
+        (slope, intercept), tissue = self.line(tacs), self.tissue(tacs)
+        area = integral_matrix(self.timing) @ tissue
+        fitted = (area - np.outer(self.driving, slope)) / intercept + tacs - tissue
+        return np.where(self.late[:, None], fitted, np.nan)
 
     def diagram(self, tac: np.ndarray) -> Diagram:
         with np.errstate(all="ignore"):
             x, y = (one[:, 0] for one in self.points(tac[:, None], np.ones(len(tac), bool)))
-            line = y[self.late].mean() + self.fit(tac[:, None])[0] * (x - x[self.late].mean())
+            slope, intercept = self.line(tac[:, None])
+            line = intercept + slope * x
         is_shown = (np.arange(len(x)) >= diagnosis.arrival(tac)) & np.isfinite(x + y)
         x, y = np.where(is_shown, [x, y], np.nan)
         return Diagram(x, y, np.where(self.late, line, np.nan), *self.labels)
@@ -43,7 +58,7 @@ class LinePlot(LateModel):
 class Logan(LinePlot, DynamicReferenceModel):
     """DVR is the slope of int(C) / C on (int(R) + R / k2') / C."""
 
-    name, title, options = "logan", "reference Logan", ("t_star", "k2prime")
+    name, title, options = "logan", "reference Logan", ("t_star", "k2prime", "weights")
     works, labels = ("Logan 1996",), ("\u222breference / C (min)", "\u222bC / C (min)")
 
 
@@ -51,5 +66,9 @@ class Logan(LinePlot, DynamicReferenceModel):
 class LoganPlasma(LinePlot, PlasmaModel):
     """VT is the slope of int(C) / C on int(Cp) / C."""
 
-    name, title, options = "logan-plasma", "Logan's plot", ("t_star", "delay", "blood_volume")
+    name, title, options = (
+        "logan-plasma",
+        "Logan's plot",
+        ("t_star", "delay", "blood_volume", "weights"),
+    )
     works, labels = ("Logan 1990",), ("\u222bplasma / C (min)", "\u222bC / C (min)")

@@ -17,7 +17,7 @@ class Multilinear(LateModel):
 
     def terms(self, tacs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """a, b, and the tissue's fitted TACs from t* on."""
-        tissue, weights = self.tissue(tacs), self.timing.frame_duration[self.late]
+        tissue, weights = self.tissue(tacs), self.weight[self.late]
         driving, area = self.driving[self.late], integral_matrix(self.timing)[self.late] @ tissue
         along = weights * driving / (weights @ driving**2)
         rest = area - np.outer(driving, along @ area)
@@ -41,22 +41,15 @@ class Multilinear(LateModel):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ma1(Multilinear, PlasmaModel):
-    name, title, options = "ma1", "MA1", ("t_star", "delay", "blood_volume")
+    name, title, options = "ma1", "MA1", ("t_star", "delay", "blood_volume", "weights")
     works = ("Ichise 2002",)
-
-    @classmethod
-    def in_place_of(cls, other: PlasmaModel) -> "Ma1":
-        start = other.timing.frame_start / 60
-        t_star = min(cls.usual_fraction * other.timing.frame_end[-1] / 60, start[-3])
-        inputs = ("timing", "blood", "blood_errors", "delay")
-        return cls(t_star=t_star, **{name: getattr(other, name) for name in inputs})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mrtm2(Multilinear, SharedK2Prime):
     """It fits all frames unless it is given a t*, and only then says what the delivery was."""
 
-    name, title, options = "mrtm2", "MRTM2", ("t_star", "k2prime")
+    name, title, options = "mrtm2", "MRTM2", ("t_star", "k2prime", "weights")
     works, usual_fraction = ("Ichise 2003",), 0
 
     @property

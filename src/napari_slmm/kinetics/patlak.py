@@ -1,5 +1,6 @@
 """Patlak's plot, for a tracer that is trapped."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,16 +12,36 @@ from napari_slmm.kinetics.plasma import PlasmaModel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Patlak(LinePlot, PlasmaModel):
-    """Ki is the slope of C / Cp on int(Cp) / Cp. The scan may start late."""
+class PatlakPlot(LinePlot):
+    """The slope of C / I on int(I) / I, for an input I."""
 
-    name, title, options = "patlak", "Patlak's plot", ("t_star", "delay", "blood_volume")
-    works, labels = ("Patlak 1983",), ("\u222bplasma / plasma (min)", "C / plasma")
-    quantity, integrates_tacs = KI, False
+    @property
+    @abstractmethod
+    def level(self) -> np.ndarray:
+        """(L,): the input in each frame."""
 
     def points(self, tacs: np.ndarray, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        plasma = self.plasma[frames, None]
-        return self.driving[frames, None] / plasma, self.tissue(tacs)[frames] / plasma
+        level = self.level[frames, None]
+        return self.driving[frames, None] / level, self.tissue(tacs)[frames] / level
+
+    def predicted(self, tacs: np.ndarray) -> np.ndarray:
+        slope, intercept = self.line(tacs)
+        tissue = np.outer(self.driving, slope) + np.outer(self.level, intercept)
+        return np.where(self.late[:, None], tissue + tacs - self.tissue(tacs), np.nan)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Patlak(PatlakPlot, PlasmaModel):
+    """Ki, against the plasma. The scan may start late."""
+
+    name, title = "patlak", "Patlak's plot"
+    options = ("t_star", "delay", "blood_volume", "weights")
+    works, labels = ("Patlak 1983",), ("\u222bplasma / plasma (min)", "C / plasma")
+    quantity, integrates_tacs, needs_delivery = KI, False, False
+
+    @property
+    def level(self) -> np.ndarray:
+        return self.plasma
 
     def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         leaves = diagnosis.SERIOUS * (self.fit(tacs)[0] <= 0)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from napari_slmm.core.blood import InputFunction
 from napari_slmm.core.integrals import Total, convolved, frame_means_of
 from napari_slmm.core.options import MOST_DELAY
 from napari_slmm.kinetics import diagnosis
-from napari_slmm.kinetics.base import VT, KineticModel
+from napari_slmm.kinetics.base import VT, KineticModel, frame_noise
 
 # In seconds: the SD of the delays that are usual.
 _USUAL_DELAY = 30.0
@@ -26,6 +26,7 @@ class PlasmaModel(KineticModel):
     """
 
     quantity = VT
+    needs_delivery: ClassVar[bool] = True
 
     blood: InputFunction
     blood_errors: np.ndarray
@@ -35,7 +36,7 @@ class PlasmaModel(KineticModel):
     """That of the mean TAC, as far as the scan shows it."""
 
     def resolved(self, tacs: np.ndarray, voxels: np.ndarray | None = None) -> Self:
-        if self.quantity is VT:
+        if self.needs_delivery:
             self._require_delivery("patlak, if the tracer is trapped")
         if not self.has_delivery:
             return replace(self, delay=self.delay or 0.0)
@@ -47,7 +48,14 @@ class PlasmaModel(KineticModel):
                 f"The brain's TAC lies {model.delay:+.0f} s from the blood's, which is more than "
                 "a delay. Check that both count from the same time zero.",
             )
-        return replace(model, warnings=warnings, mean_blood_volume=model._spectral_fit(mean)[1])
+        fitted, blood_volume = model._spectral_fit(mean)
+        noise = frame_noise(model, mean[:, None])
+        if diagnosis.misses(self.timing, mean[:, None], fitted[:, None], noise)[0] >= 1:
+            warnings += (
+                "No tissue that is fed by this input could have the brain's TAC. Check that the "
+                "blood is this scan's, arterial, and corrected for metabolites and for decay once.",
+            )
+        return replace(model, warnings=warnings, mean_blood_volume=blood_volume)
 
     @property
     def settings(self) -> list[str]:
@@ -80,11 +88,12 @@ class PlasmaModel(KineticModel):
         return np.column_stack([*self.washouts(rates), self.whole_blood, self.plasma])
 
     def input_changes(self, tacs: np.ndarray) -> np.ndarray:
-        changes = [one.fit(tacs)[0] - self.fit(tacs)[0] for one in self._perturbed]
+        own = self.fit(tacs)
+        changes = [one.fit(tacs) - own for one in self._perturbed]
         if self.blood_volume is None:
             # The bias takes a region's blood volume for the brain's, which may be a third off.
-            changes.append((self.fit(tacs)[0] - self.bloodless().fit(tacs)[0]) / 3)
-        return np.reshape(changes, (len(changes), tacs.shape[1]))
+            changes.append((own - self.bloodless().fit(tacs)) / 3)
+        return np.reshape(changes, (len(changes), *own.shape))
 
     def bloodless(self) -> Self:
         if self.blood_volume is not None:
@@ -109,22 +118,23 @@ class PlasmaModel(KineticModel):
         totals = np.append(0, np.cumsum(np.diff(time) * (values[1:] + values[:-1]) / 2))
         return lambda seconds: np.interp(seconds - (self.delay or 0), time, totals)
 
-    def _spectral_fit(self, tac: np.ndarray) -> tuple[float, float]:
-        """The misfit of the best sum of washouts and blood, and the blood's fraction in it."""
+    def _spectral_fit(self, tac: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best sum of washouts and blood, and the blood's fraction in it."""
         from scipy.optimize import nnls
 
         weights = self.timing.frame_duration**0.25
         design = np.column_stack([self.whole_blood, *self.washouts(_RATES)]) * weights[:, None]
         sizes = np.linalg.norm(design, axis=0) + 1e-300
-        terms, misfit = nnls(design / sizes, tac * weights, maxiter=500)
-        return float(misfit), float(min(terms[0] / sizes[0], 0.2))
+        terms = nnls(design / sizes, tac * weights, maxiter=500)[0] / sizes
+        return design @ terms / weights, float(min(terms[0], 0.2))
 
     def _best_delay(self, tac: np.ndarray) -> float:
         """One for the whole brain, whose mean TAC has little noise."""
         floor = 1e-4 * np.linalg.norm(tac)
 
         def cost(delay: float) -> float:
-            misfit = replace(self, delay=delay)._spectral_fit(tac)[0] + floor
+            left = replace(self, delay=delay)._spectral_fit(tac)[0] - tac
+            misfit = np.linalg.norm(left * self.timing.frame_duration**0.25) + floor
             return len(tac) / 2 * np.log(misfit) + (delay / _USUAL_DELAY) ** 2 / 2
 
         best = min(np.arange(-MOST_DELAY, MOST_DELAY + 1, 5), key=cost)

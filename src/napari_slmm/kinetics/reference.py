@@ -1,6 +1,5 @@
 """Models that are driven by a reference tissue's TAC, and its rate of washout, k2'."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -157,10 +156,6 @@ class SharedK2Prime(DynamicReferenceModel):
         model = replace(model, k2prime=found, warnings=warnings)
         return replace(model, likely_k2primes=model._likely(tacs))
 
-    @abstractmethod
-    def predicted(self, tacs: np.ndarray) -> np.ndarray:
-        """(L, n), with NaN in the frames that are not fitted."""
-
     def _with_k2prime(self, value: float) -> Self:
         return replace(self, k2prime=value)
 
@@ -173,7 +168,7 @@ class SharedK2Prime(DynamicReferenceModel):
         values = self.k2prime * np.exp((edges[1:] + edges[:-1]) / 2)
         with np.errstate(all="ignore"):
             left = np.array([self._with_k2prime(k).predicted(tacs) - tacs for k in values])
-        squares = np.nansum(self.timing.frame_duration[:, None] * left**2, axis=1)
+        squares = np.nansum(self.weight[:, None] * left**2, axis=1)
         is_informative = squares.min(axis=0) > 0
         is_informative &= np.abs(tacs - self.reference[:, None]).max(axis=0) > 0
         squares = squares[:, is_informative]
@@ -185,9 +180,13 @@ class SharedK2Prime(DynamicReferenceModel):
         return tuple(self.k2prime * np.exp(np.interp(levels * mass[-1], mass, edges)))
 
     def input_changes(self, tacs: np.ndarray) -> np.ndarray:
-        others = [self._with_k2prime(k).fit(tacs)[0] for k in self.likely_k2primes]
-        changes = np.reshape(others, (len(others), tacs.shape[1])) - self.fit(tacs)[0]
-        return np.nan_to_num(changes) / np.sqrt(_N_LIKELY)
+        own, others = (
+            self.fit(tacs),
+            [self._with_k2prime(k).fit(tacs) for k in self.likely_k2primes],
+        )
+        return np.nan_to_num(np.reshape(others, (len(others), *own.shape)) - own) / np.sqrt(
+            _N_LIKELY
+        )
 
     def faults(self, tacs: np.ndarray, noise: np.ndarray) -> dict[str, np.ndarray]:
         missed = diagnosis.misses(self.timing, tacs, self.predicted(tacs), noise)

@@ -15,7 +15,7 @@ from napari_slmm.kinetics.reference import RATES, SharedK2Prime, peak, washouts_
 class Srtm2(SharedK2Prime):
     """C = R1 (R + (k2' - k2a) R * exp(-k2a t)), and DVR = R1 k2' / k2a."""
 
-    name, title, options, works = "srtm2", "SRTM2", ("k2prime",), ("Wu and Carson 2002",)
+    name, title, options, works = "srtm2", "SRTM2", ("k2prime", "weights"), ("Wu and Carson 2002",)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -58,8 +58,8 @@ class Srtm2(SharedK2Prime):
         return self.reference + (self.k2prime - RATES)[:, None] * self._washouts
 
     def _solve(self, tacs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """k2a and R1, with frames weighted by their length."""
-        weights = np.sqrt(self.timing.frame_duration)
+        """k2a and R1."""
+        weights = np.sqrt(self.weight)
         lengths = np.linalg.norm(self._shapes * weights, axis=1)
         along = (tacs.T * weights) @ ((self._shapes * weights).T / lengths)
         rate, at_best = peak(np.abs(along))

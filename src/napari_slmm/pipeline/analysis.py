@@ -263,7 +263,7 @@ def analyse(
     Examples
     --------
     >>> analysis = slmm.analyse("pet.nii.gz", "sub-01", mri="t1.nii.gz", roi="lesion.nii.gz")
-    >>> analysis.quantities.lesions[0]["dvr"] - 1  # The lesion's binding potential.
+    >>> analysis.quantities.lesions[0]["bpnd"]  # The lesion's binding potential.
     """
     plan = Plan.of(
         options, settings, is_automatic=True, pet=pet, start=start, derived=derived, report=report

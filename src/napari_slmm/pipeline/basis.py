@@ -161,8 +161,8 @@ def simulate_basis(
 
 def _frames(timing: Timing | ScanArgument) -> tuple[Timing | None, float | None, tuple[str, ...]]:
     """The frames from the injection, that injection from BIDS's TimeZero if known, and warnings."""
-    from napari_slmm.io import files
     from napari_slmm.io.loading import read_timing
+    from napari_slmm.kinetics.arterial import is_bids_clock
 
     if isinstance(timing, Timing):
         return timing, None, ()
@@ -170,9 +170,7 @@ def _frames(timing: Timing | ScanArgument) -> tuple[Timing | None, float | None,
         sidecar = read_timing(timing)
         return sidecar.since_injection, sidecar.injection_start, sidecar.warnings
     scan = inputs.as_scan(timing)
-    # A scanner's own files know nothing of TimeZero.
-    is_bids = scan.source is None or files.split_name(Path(scan.source))[1] in files.NIFTI
-    is_bids &= "timing" not in scan.load_options
+    is_bids = is_bids_clock(scan.source) and "timing" not in scan.load_options
     return scan.since_injection, scan.injection_start if is_bids else None, ()
 
 

@@ -11,22 +11,24 @@ import numpy as np
 from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.options import QUANTIFY_OPTIONS, QuantifyOptions
 from napari_slmm.core.provenance import ImageRecord, Obtained
 from napari_slmm.core.provenance_json import checks_in, findings_in
 from napari_slmm.core.result import Result
-from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.io.loading import load_image
+from napari_slmm.io.metadata import Metadata
 from napari_slmm.io.saved import corrections, documents
 from napari_slmm.io.saved.result_folder import is_result_folder, load_result
 from napari_slmm.io.saved.segmentation_record import LABELS, record_beside
-from napari_slmm.io.text import read_json, text_of
-from napari_slmm.kinetics.arterial import Tissue, arterial_input
+from napari_slmm.io.sidecar import read_sidecars
+from napari_slmm.io.text import text_of
+from napari_slmm.kinetics.arterial import Tissue, arterial_input, is_bids_clock
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.input_function import MeasuredInput
-from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS
+from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS, up_to
 from napari_slmm.pvc.areas import Areas
 from napari_slmm.quantification.files import MANIFEST, saved_tacs
 from napari_slmm.quantification.pvc.methods import PVC_METHODS
@@ -43,6 +45,8 @@ _TEXT_COLUMNS = {
     "uncorrected",
     "caveat",
     "fit_caveat",
+    *("model", "quantity"),
+    *("file", "column", "holds", "site", "unit", "remarks"),
 }
 _NAMING_COLUMNS = {
     "regions": ("name",),
@@ -50,8 +54,8 @@ _NAMING_COLUMNS = {
     "lesions": ("lesion", "outlined"),
     "zones": ("lesion", "zone"),
 }
-_WHOLE_COLUMNS = {"label", "lesion"}
-_TRUTH_COLUMNS = {"outlined", "binds", "rim_active"}
+_WHOLE_COLUMNS = {"label", "lesion", "frames", "samples"}
+_TRUTH_COLUMNS = {"outlined", "binds", "rim_active", "used"}
 _NUMBER = re.compile(r"[-+.\d]|n/a$|inf$")
 _MAPS = (
     "dvr",
@@ -95,18 +99,25 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
         result = load_result(folder)
     timing, since_injection, tacs = saved_tacs(folder)
     has_lesions = (folder / "lesion_tacs.tsv").is_file()
-    about = read_json(folder / "tacs.json") if (folder / "tacs.json").is_file() else {}
+    sidecar = folder / "tacs.json"
+    about = read_sidecars([sidecar], with_timing=False) if sidecar.is_file() else Metadata()
     images = _images(folder)
-    if result and not about:
+    if result and not sidecar.is_file():
         since_injection = result.since_injection or since_injection
     with documents.opened(folder / MANIFEST, "quantification") as saved:
         fingerprint = saved.get("scan_fingerprint")
         if result and fingerprint not in (None, result.provenance.scan.fingerprint):
             raise InputError(f"These tables are not those of '{result.name}'.")
-        units = about.get("Units", result and result.units)
+        units = about.units or (result.units if result else None)
         white = saved.get("normal_white")
         request = saved.get("request") or _earlier_request(saved)
-        model, blood = _model(saved, request, timing, since_injection, tacs, units)
+        injection = float(timing.frame_start[0] - since_injection.frame_start[0])
+        about = replace(about, injection_start=injection, units=units, tracer=saved.get("tracer"))
+        tissue = Tissue.of_table(about, timing, np.mean(list(tacs.values()), axis=0), "")
+        path = (saved.get("scan") or {}).get("path")
+        model, blood = _model(
+            saved, request, replace(tissue, is_bids_clock=is_bids_clock(path)), tacs
+        )
         values = (model.quantity.key, f"{model.quantity.key}_se")
         tables: dict[str, Any] = {
             name: _rows(folder / f"{name}.tsv", (*_NAMING_COLUMNS[name], *values))
@@ -133,7 +144,12 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
             checks=tuple(checks_in(saved)),
             blood=blood,
             units=units,
-            is_decay_corrected=about.get("ImageDecayCorrected"),
+            is_decay_corrected=about.decay_corrected,
+            blood_series=_rows(folder / "blood_series.tsv", ("file", "column", "used")),
+            models=_rows(folder / "models.tsv", ("name", "model", "value")),
+            free_fraction=saved.get("free_fraction"),
+            decay=tissue.decay,
+            drug=tissue.drug,
             request=request,
             package_version=saved["package_version"],
         )
@@ -223,31 +239,29 @@ def _earlier_request(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _model(
-    saved: dict[str, Any],
-    request: dict[str, Any],
-    timing: Timing,
-    since_injection: Timing,
-    tacs: dict[str, np.ndarray],
-    units: str | None,
+    saved: dict[str, Any], request: dict[str, Any], tissue: Tissue, tacs: dict[str, np.ndarray]
 ) -> tuple[KineticModel, MeasuredInput | None]:
     """With the options that were used, and its input as far as that is still at hand."""
     kind: Any = MODELS[saved["model"]]
-    options = {name: saved[name] for name in kind.options if saved.get(name) is not None}
+    options = {
+        name: saved[name] for name in (*kind.options, "t_end") if saved.get(name) is not None
+    }
+    timing = options["timing"] = up_to(tissue.timing, saved.get("t_end"))
+    if saved.get("frame_weights"):
+        options["frame_weights"] = np.array(saved["frame_weights"], float)
     if kind.name not in PLASMA_MODELS:
         # A table of TACs keeps its own name for the reference.
         name = "reference" if "reference" in tacs else saved["reference"].strip("'")
-        return kind(timing=since_injection, reference=tacs[name], **options), None
+        return kind(reference=tacs[name][: len(timing)], **options), None
     blood = None
     if request.get("blood"):
-        injection = float(timing.frame_start[0] - since_injection.frame_start[0])
-        mean = np.mean(list(tacs.values()), axis=0)
-        tissue = Tissue(since_injection, mean, injection, units, saved.get("tracer"))
+        own = [n for n, one in QUANTIFY_OPTIONS.items() if one.topic == "the blood"]
+        asked: dict[str, Any] = {name: request.get(name) for name in (*own, "radionuclide")}
         with suppress(InputError):
-            blood = arterial_input(
-                request["blood"], request.get("blood_column"), tissue, Messages()
-            )
+            fitted = replace(tissue, timing=timing)
+            blood = arterial_input(QuantifyOptions(**asked), fitted, Messages())
     function, errors = (blood.function, blood.errors) if blood else (None, None)
-    return kind(timing=since_injection, blood=function, blood_errors=errors, **options), blood
+    return kind(blood=function, blood_errors=errors, **options), blood
 
 
 def _with_result(found: Quantities, result: Result) -> Quantities:

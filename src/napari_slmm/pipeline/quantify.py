@@ -29,13 +29,13 @@ from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.norms import with_z_scores
 from napari_slmm.pipeline.steps.placing import placed_on
 from napari_slmm.preparation.cleaning import clean
+from napari_slmm.quantification.comparing import with_models
 from napari_slmm.quantification.estimating import estimated, scan_record, with_raw_values
 from napari_slmm.quantification.measuring import measure
 from napari_slmm.quantification.pvc.base import NoPvc
 from napari_slmm.quantification.pvc.methods import chosen_pvc
-from napari_slmm.quantification.quantities import TABLES, Quantities
+from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.request import Request
-from napari_slmm.quantification.rows import in_released_order
 from napari_slmm.quantification.svca import Classes
 from napari_slmm.quantification.zones import RimRule, checked_shells
 
@@ -77,7 +77,7 @@ def quantify(
     Examples
     --------
     >>> found = slmm.quantify(result, reference_labels=["cerebellar cortex"], t_star=20)
-    >>> found.lesions[0]["dvr"] - 1  # The binding potential.
+    >>> found.lesions[0]["bpnd"]  # The binding potential.
     >>> found.save("numbers")
     """
     with reporting_to(progress):
@@ -118,9 +118,13 @@ def quantified(
         request = _request(source, options, norms, messages)
         if isinstance(source, Scan) and (images or method.needs_unmixing):
             request = _with_images(request, source, images, messages)
-        found = estimated(
-            measure(request, method, messages), choice, rule, messages, lists_white=is_study
-        )
+        measured = measure(request, method, messages)
+        found = estimated(measured, choice, rule, messages, lists_white=is_study)
+        others = [
+            estimated(measured, one, rule, Messages(), lists_white=is_study)
+            for one in choice.others
+        ]
+        found = with_models(found, others)
         if norms:
             found = with_z_scores(found, norms, options.covariates or {})
         if options.with_raw and method is not NoPvc:
@@ -130,10 +134,7 @@ def quantified(
                 measure(request, NoPvc, ignored), choice, rule, ignored, lists_white=is_study
             )
             found = with_raw_values(found, raw)
-    tables: dict[str, Any] = {
-        name: tuple(map(in_released_order, getattr(found, name))) for name in TABLES
-    }
-    return replace(found, **tables, request=_saved_request(request))
+    return replace(found.finished(), request=_saved_request(request))
 
 
 def gives_suvr(scan: Scan, options: QuantifyOptions) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,15 @@ from napari_slmm.core.options import QUANTIFY_OPTIONS, QuantifyOptions
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.wording import listed, some_of
 from napari_slmm.io.files import PathArgument
+from napari_slmm.io.loading import existing
 from napari_slmm.io.metadata import Metadata, becquerels_per_ml
+from napari_slmm.io.tables.blood import scan_beside
 from napari_slmm.io.tables.label_sets import named_set
 from napari_slmm.io.tables.tacs import TacTable, read_tacs, read_volumes
 from napari_slmm.kinetics.arterial import Tissue
 from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
 from napari_slmm.quantification import methods
+from napari_slmm.quantification.comparing import with_models
 from napari_slmm.quantification.fit_checks import FitChecks, is_brain
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import estimate
@@ -64,11 +68,22 @@ def quantify_curves(
     if unknown := set(options) - set(TABLE_OPTIONS):
         raise TypeError(f"quantify_curves() got an unexpected keyword argument '{min(unknown)}'")
     choice = ModelChoice.of(QuantifyOptions(**options))
-    blood = choice.blood
+    blood = choice.asked.blood
     if blood is None and not reference:
         raise InputError("Name the table's reference TAC (--reference), or give the blood.")
     table = _table(curves, timing)
-    about, frames = table.about, table.timing
+    if blood is not None and timing is None:
+        table = _on_the_clock_of_its_blood(table, existing(blood)[0])
+    found, *others = (_fitted(table, reference, one) for one in (choice, *choice.others))
+    quantities = with_models(found, others).finished()
+    warn_all(quantities.warnings)
+    return quantities
+
+
+def _fitted(
+    table: TacTable, reference: PathArgument | Sequence[str] | None, choice: ModelChoice
+) -> Quantities:
+    about, frames, blood = table.about, table.timing, choice.asked.blood
     assert frames is not None
     messages = Messages()
     messages.note("file", table.note)
@@ -84,13 +99,13 @@ def quantify_curves(
 
     values = np.column_stack(list(named.values()))
     informative = {n: one for n, one in enumerate(named) if is_brain(one)} or dict(enumerate(named))
-    brain, injection = values[:, list(informative)], about.injection_start
-    since = frames.shifted(-(injection or 0))
-    tissue = Tissue(since, brain.mean(axis=1), injection, about.units, about.tracer)
-    kinetics, measured = choice.prepared(tissue, driver, messages)
-    kinetics = kinetics.resolved(brain)
+    brain, name_of_table = values[:, list(informative)], table.path.stem if table.path else "curves"
+    tissue = Tissue.of_table(about, frames, brain.mean(axis=1), name_of_table)
+    if choice.options.get("weights") == "table":
+        tissue = replace(tissue, weights=table.weights)
+    kinetics, measured = choice.resolved(tissue, brain, None, driver, messages)
     checks = FitChecks(kinetics, values)
-    errors = np.linalg.norm(kinetics.sensitivity(values) * checks.noise, axis=0)
+    errors = checks.noise_errors[0]
     rows = [
         checks.applied(
             {"name": one} | estimate(fitted, errors[column], kinetics),
@@ -105,7 +120,7 @@ def quantify_curves(
     messages.note("model", *notes)
     obtained = choice.obtained(kinetics)
     sentences = methods.blood_sentences(measured) if measured else []
-    quantities = Quantities(
+    return Quantities(
         model=kinetics,
         obtained=obtained,
         timing=frames,
@@ -118,12 +133,31 @@ def quantify_curves(
         methods=methods.paragraph(*sentences, *methods.model_sentences(kinetics, obtained, name)),
         checks=(checks.verdict(informative, is_sound=not warnings),),
         blood=measured,
+        blood_series=measured.rows if measured else (),
+        free_fraction=measured.free_fraction if measured else None,
+        decay=tissue.decay,
+        drug=tissue.drug,
         units=about.units,
         is_decay_corrected=about.decay_corrected,
-        name=table.path.stem if table.path else "curves",
+        name=name_of_table,
     )
-    warn_all(quantities.warnings)
-    return quantities
+
+
+def _on_the_clock_of_its_blood(table: TacTable, blood: Path) -> TacTable:
+    """A table that does not say when the injection was may be timed as the blood's scan is."""
+    assert table.timing is not None
+    if table.about.injection_start is not None:
+        return table
+    scan, first = scan_beside(blood), table.timing.frame_start[0]
+    is_bids = table.path is not None and table.path.name.startswith("sub-")
+    # A scan that began after the injection has no frame at 0, unless it counts from its start.
+    starts_late = (scan.injection_start or 0) < 0 and first == 0
+    if scan.injection_start and not (is_bids or starts_late):
+        corrected_to = scan.corrected_to
+        corrected_to = None if corrected_to is None else corrected_to - scan.injection_start
+        scan = replace(scan, injection_start=None, corrected_to=corrected_to)
+    inherited = replace(scan, units=None, decay_corrected=None, notes=(), warnings=())
+    return replace(table, about=table.about.over(inherited))
 
 
 def _table(

@@ -10,8 +10,6 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.kinetics.multilinear import Ma1
-from napari_slmm.kinetics.plasma import PlasmaModel
 from napari_slmm.preparation.noise import sample
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.rows import Row, estimate
@@ -80,7 +78,7 @@ class VoxelTacs:
 class BindingMap:
     """Packed `values` of the model's quantity, and its other `parameters`.
 
-    A model that is too slow and too noisy for voxels has MA1's values, for their errors' sake.
+    A model that is too slow and noisy for voxels has a stand-in's values, for their errors' sake.
     `reference_error` is the relative SE of the reference's own level.
     """
 
@@ -93,10 +91,7 @@ class BindingMap:
 
     @classmethod
     def of(cls, tacs: VoxelTacs, model: KineticModel) -> "BindingMap":
-        mapped = model
-        if not model.has_map:
-            assert isinstance(model, PlasmaModel)
-            mapped = Ma1.in_place_of(model)
+        mapped = model.for_voxels()
         found = np.empty((1 + len(mapped.parameters), len(tacs)), np.float32)
         for first in range(0, len(tacs), _BLOCK):
             report("Quantifying", first / len(tacs))
@@ -124,7 +119,7 @@ class BindingMap:
         means = np.column_stack([self.tacs.mean(voxels) for voxels in typical])
         averaged, slopes = self.errors.voxels_averaged, self.model.sensitivity(means).T
         spreads = [self.tacs.noise.in_mean(slope, averaged) for slope in slopes]
-        whole = np.hypot(spreads, self.model.input_error(means))
+        whole = np.hypot(spreads, self.model.input_errors(means)[0])
         levels = [np.median(values[voxels]) for voxels in typical]
         noise = np.interp(values, levels, np.nan_to_num(whole, nan=np.nanmax([0, *whole])))
         shared = np.hypot(self.reference_error, of_regions) * values

@@ -14,6 +14,7 @@ from napari_slmm.core.timing import Untimed, late_weights
 from napari_slmm.core.wording import some_of
 from napari_slmm.kinetics.arterial import Tissue
 from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.blood_series import ImageDecay
 from napari_slmm.kinetics.diagnosis import SURE
 from napari_slmm.kinetics.input_function import MeasuredInput
 from napari_slmm.kinetics.models import ModelChoice
@@ -104,6 +105,10 @@ def estimated(
         methods=_methods(found, scan, model, obtained, blood),
         checks=tuple(messages.checks),
         blood=blood,
+        blood_series=blood.rows if blood else (),
+        free_fraction=blood.free_fraction if blood else None,
+        decay=ImageDecay(scan.half_life, scan.corrected_to),
+        drug=scan.drug,
         units=source.units,
         is_decay_corrected=scan.stated_decay_correction,
         name=scan.name,
@@ -153,16 +158,14 @@ def _model(
 ) -> tuple[KineticModel, MeasuredInput | None]:
     source = found.pvc.request.source
     voxels, timing = found.pvc.brain.some(), source.since_injection
-    assert timing is not None and source.timing is not None
+    assert timing is not None
     informative = [
         one.tac.values for one in (*found.regions, *found.lesions) if _is_informative(one)
     ]
     tacs = np.array(informative or [voxels.mean(axis=1)], float).T
-    injection = float(source.timing.frame_start[0] - timing.frame_start[0])
-    tissue = Tissue(timing, tacs.mean(axis=1), injection, source.units, scan.tracer)
+    tissue = Tissue.of_scan(scan, timing, tacs.mean(axis=1), source.units)
     reference = found.reference.tac.values if found.reference else None
-    model, blood = choice.prepared(tissue, reference, messages)
-    return model.resolved(tacs, voxels), blood
+    return choice.resolved(tissue, tacs, voxels, reference, messages)
 
 
 def _name(entry: Entry) -> str:
@@ -196,7 +199,9 @@ def _checked(
 ) -> dict[Entry, Row]:
     model, of_zones = estimator.binding.model, estimator.on(found.zoning.fit)
     entries = [entry for entry in rows if entry.tac.values is not None]
-    tacs = np.array([entry.tac.values for entry in entries], float).reshape(-1, len(model.timing))
+    tacs = np.array([entry.tac.values for entry in entries], float).reshape(
+        -1, len(found.pvc.brain.noise.frames)
+    )
     least = [
         (of_zones if "zone" in one.before else estimator).frame_errors(one.tac) for one in entries
     ]

@@ -41,6 +41,7 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
 def write_quantities(found: Quantities, folder: Path) -> None:
     maps = {name: getattr(found, name) for name in ("r1", "reference", "z_score", "svca_weights")}
     maps |= found.maps | {"zones": found.zone_labels, f"{found.key}_tissue": found.tissue_map}
+    maps["bpnd"] = found.bpnd
     if found.model.name == "suvr":
         maps |= {"suvr": found.dvr, "suvr_se": found.dvr_se, "suvr_tissue": found.dvr_tissue}
     for name, image in maps.items():
@@ -62,6 +63,10 @@ def write_quantities(found: Quantities, folder: Path) -> None:
         texts["zones.tsv"] = documents.rows_tsv(found.zones)
     if found.sets:
         texts["sets.tsv"] = documents.rows_tsv(found.sets)
+    if found.models:
+        texts["models.tsv"] = documents.rows_tsv(found.models)
+    if found.blood_series:
+        texts["blood_series.tsv"] = documents.rows_tsv(found.blood_series)
     if found.lesion_curves:
         texts["lesion_tacs.tsv"] = documents.tacs_tsv(found.timing, found.lesion_curves)
         texts["lesion_tacs.json"] = sidecar
@@ -71,11 +76,17 @@ def write_quantities(found: Quantities, folder: Path) -> None:
 
 def _sidecar(found: Quantities) -> str:
     """With which a table of TACs is read back as the scan was."""
+    injection = float(found.timing.frame_start[0] - found.model.timing.frame_start[0])
+    corrected_to, drug = found.decay.corrected_to, found.drug
     fields = {
-        "InjectionStart": float(found.timing.frame_start[0] - found.model.timing.frame_start[0]),
+        "InjectionStart": injection,
         "Units": found.units,
         "ImageDecayCorrected": found.is_decay_corrected,
         "TracerName": found.tracer,
+        "ImageDecayCorrectionTime": None if corrected_to is None else corrected_to + injection,
+        "RadionuclideHalfLife": found.decay.half_life,
+        "PharmaceuticalName": drug and drug.name,
+        "PharmaceuticalDoseTime": drug and [one + injection for one in drug.times],
     }
     return json.dumps({k: v for k, v in fields.items() if v is not None}, indent=1) + "\n"
 

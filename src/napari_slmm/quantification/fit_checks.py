@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from math import hypot
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from napari_slmm.core.findings import Check
 from napari_slmm.core.wording import some_of
 from napari_slmm.kinetics import diagnosis
-from napari_slmm.kinetics.base import KineticModel, frame_noise
+from napari_slmm.kinetics.base import SUVR, KineticModel, frame_noise
+from napari_slmm.kinetics.plasma import PlasmaModel
 from napari_slmm.quantification.rows import Row, with_error
 from napari_slmm.quantification.uncertainty import widened
 
@@ -20,9 +22,9 @@ _NOT_BRAIN = re.compile(
 )
 _SENTENCES = {
     diagnosis.TRAPPED: "The tracer is trapped in {names}: the scan sees no washout there. "
-    "{quantity} then only grows with the scan's length, and means nothing. With blood, use patlak.",
-    diagnosis.NOT_TRAPPED: "The tracer is not trapped in {names}: it washes out, so Ki means "
-    "nothing there. Use a model that gives VT.",
+    "{quantity} then only grows with the scan's length, and means nothing. {if_trapped}",
+    diagnosis.NOT_TRAPPED: "The tracer is not trapped in {names}: it washes out, so {quantity} "
+    "means nothing there. Use a model that gives VT or DVR.",
     diagnosis.NO_VALUE: "{model} gives no {quantity} for {names}, whose TAC has no activity in "
     "some of the fitted frames, or shows no washout.",
     diagnosis.NOT_STRAIGHT: "The plot is not yet straight at t* for {names}: {quantity} still "
@@ -55,10 +57,17 @@ class FitChecks:
         tacs: np.ndarray,
         least_noise: np.ndarray | float = 0.0,
     ) -> None:
-        self._model = model
+        least_noise = model.in_time(np.broadcast_to(least_noise, tacs.shape))
+        self._model, tacs = model, model.in_time(tacs)
         with np.errstate(all="ignore"):
             self.noise = np.maximum(frame_noise(model, tacs), least_noise)
-            self._input_error = model.input_error(tacs)
+            slopes = model.sensitivities(tacs)
+            self.noise_errors = np.linalg.norm(slopes * self.noise, axis=1)
+            """(1 + parameters, n)."""
+            self._by_scale = np.sum(slopes * tacs, axis=1)
+            self._input_errors = model.input_errors(tacs)
+            self._aic = model.aic(tacs)
+            self._least_error = model.least_error(tacs, self.noise)
             self._bias = model.bias(tacs, self.noise)
             found = model.faults(tacs, self.noise)
         found[diagnosis.NO_VALUE] = diagnosis.SERIOUS * np.isnan(model.fit(tacs)[0])
@@ -70,13 +79,34 @@ class FitChecks:
                 is_explained |= self._sizes[fault] >= 1
 
     def applied(self, row: Row, column: int | None) -> Row:
-        """The row of one of the TACs, or of none, with its whole error and its `fit_caveat`."""
+        """The row of one of the TACs, or of none, with its whole errors and its `fit_caveat`."""
+        model, key = self._model, self._model.quantity.key
         if column is None:
-            return row | {"fit_caveat": None}
-        own = row[f"{self._model.quantity.key}_se"]
-        error = widened(np.hypot(own, self._input_error[column]), self._bias[column])
+            return (
+                row
+                | {"fit_caveat": None}
+                | self._further(np.full(len(model.parameters), np.nan), np.nan)
+            )
+        own, by_noise = row[f"{key}_se"], self.noise_errors[:, column]
+        beyond_linear = np.sqrt(max(self._least_error[column] ** 2 - by_noise[0] ** 2, 0))
+        by_input = self._input_errors[0, column]
+        error = widened(hypot(own, by_input, np.nan_to_num(beyond_linear)), self._bias[column])
         faults = [fault for fault, sizes in self._sizes.items() if sizes[column] >= 1]
-        return with_error(row, error, self._model) | {"fit_caveat": ", ".join(faults) or None}
+        # What the PVC adds to the noise is mostly an error of the TAC's scale, which K1 shares.
+        with np.errstate(all="ignore"):
+            scale = np.sqrt(max(own**2 - by_noise[0] ** 2, 0)) / self._by_scale[0, column]
+        terms = (
+            by_noise,
+            self._input_errors[:, column],
+            np.nan_to_num(scale) * self._by_scale[:, column],
+        )
+        further = self._further(np.linalg.norm(terms, axis=0)[1:], self._aic[column])
+        return with_error(row, error, model) | {"fit_caveat": ", ".join(faults) or None} | further
+
+    def _further(self, errors: np.ndarray, aic: float) -> Row:
+        names = (f"{name}_se" for name in self._model.parameters)
+        found = dict(zip(names, errors.tolist(), strict=True))
+        return found if self._model.quantity is SUVR else found | {"aic": float(aic)}
 
     def messages(
         self, names: Mapping[int, str], foremost: Collection[int] = ()
@@ -85,6 +115,11 @@ class FitChecks:
         warnings = list(self._model.warnings)
         notes: list[str] = []
         about: dict[str, Any] = {"model": self._model.title, "quantity": self._model.quantity.name}
+        about["if_trapped"] = (
+            "Use patlak, unless the blood is not corrected for decay, which looks the same."
+            if isinstance(self._model, PlasmaModel)
+            else "Use patlak-reference, or with blood, patlak."
+        )
         for fault, sizes in self._sizes.items():
             worst = _worst_first(sizes, list(names))
             if not worst:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from napari_slmm.core.blood import ACTIVITIES, KINDS
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.provenance import Known, Obtained, ScanRecord
 from napari_slmm.core.result import Result
@@ -15,8 +16,6 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import cite, frames_named, listed
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.input_function import MeasuredInput
-
-_FORM_WORKS = {"a Hill function": "Gunn 1998", "a power function": "Watabe 2000"}
 
 
 def paragraph(*sentences: str) -> str:
@@ -131,19 +130,32 @@ def zones_sentence(shells: Sequence[float]) -> str:
 
 def blood_sentences(found: MeasuredInput) -> list[str]:
     what = "the activity" if found.lacks_metabolites else "the parent tracer"
-    sentences = [f"The input function was {what} in arterial plasma."]
+    active = [one for one in found.series if one.kind in ACTIVITIES]
+    site = "venous" if any(one.site == "vein" for one in active) else "arterial"
+    sentences = [f"The input function was {what} in {site} plasma."]
     if found.lacks_metabolites:
         sentences.append("It was not corrected for metabolites.")
+    if count := sum(map(len, found.left_out(*KINDS))):
+        sentences.append(
+            f"{count} blood sample(s) that lay off the curve of the others were left out."
+        )
+    if found.was_corrected_for_decay:
+        sentences.append("The blood was corrected for decay to the same time as the image.")
+    if found.dispersion:
+        sentences.append(
+            f"It was corrected for dispersion with a time constant of {found.dispersion:g} s."
+        )
+    if found.is_calibrated:
+        sentences.append("The continuous recording was scaled to the manual samples.")
     if found.ratio_fit:
         sentences.append(
-            "Where only whole blood had been sampled, it was converted to plasma by their ratio in "
-            f"the samples that had both, fitted with {found.ratio_fit.form}."
+            "Where only whole blood had been sampled, it was converted to plasma by their ratio, "
+            f"{found.ratio_fit.how}."
         )
-    if found.fraction_fit and not found.is_parent:
-        form = found.fraction_fit.form
-        work = f" {cite(_FORM_WORKS[form])}" if form in _FORM_WORKS else ""
-        how = "interpolated" if form == "interpolation" else f"fitted with {form}{work}"
-        sentences.append(f"The parent fraction was {how}.")
+    if found.fraction_fit:
+        sentences.append(f"The parent fraction was {found.fraction_fit.how}.")
+    if found.free_fraction:
+        sentences.append(f"The free fraction in plasma was {found.free_fraction:.3g}.")
     return sentences
 
 
@@ -152,10 +164,10 @@ def model_sentences(
 ) -> list[str]:
     quantity = f"{model.quantity.meaning} ({model.quantity.name})"
     if model.works:
-        how = " ".join([model.title, cite(*model.works), *model.settings])
+        how = " ".join([model.title, cite(*model.works), *model.all_settings])
         sentences = [f"{quantity} was estimated by {how}."]
     else:
-        sentences = [f"{quantity} was taken {' '.join(model.settings)}."]
+        sentences = [f"{quantity} was taken {' '.join(model.all_settings)}."]
     if obtained.get("k2prime") is Obtained.ESTIMATED:
         sentences.append(
             "k2' was estimated from the same data, as the median of SRTM's k2' over the TACs that "

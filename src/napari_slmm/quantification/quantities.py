@@ -1,6 +1,6 @@
 """What quantifying a result, or a table of TACs, gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,15 @@ from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.result import Result
-from napari_slmm.core.timing import Timing, Untimed
+from napari_slmm.core.timing import Drug, Timing, Untimed
 from napari_slmm.core.version import __version__
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.saved import documents
-from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.base import DVR, SUVR, KineticModel
+from napari_slmm.kinetics.blood_series import ImageDecay
 from napari_slmm.kinetics.input_function import MeasuredInput
 from napari_slmm.kinetics.plasma import PlasmaModel
-from napari_slmm.quantification.rows import Row
+from napari_slmm.quantification.rows import Row, finished
 
 TABLES = ("regions", "sets", "lesions", "zones")
 
@@ -36,10 +37,12 @@ class Quantities:
     ----------
     dvr, dvr_se : ndarray (x, y, z) or None
         The DVR, or under that model the SUVR, and its standard error. 0 outside the brain.
+    bpnd, suvr : ndarray (x, y, z) or None
+        The DVR less 1, and the SUVR under its own name. Both have the error `dvr_se`.
     vt, vt_se : ndarray (x, y, z) or None
         In mL/cm3.
     ki, ki_se : ndarray (x, y, z) or None
-        In mL/cm3/min.
+        In mL/cm3/min, or against a reference in 1/min.
     dvr_tissue, vt_tissue, ki_tissue : ndarray (x, y, z) or None
         Under SLMM's PVC: the value of each voxel's gray or white matter alone, whichever it has
         more of. These agree with the tables, where the maps above are those of whole voxels.
@@ -51,6 +54,10 @@ class Quantities:
         Of gray matter, white matter, blood and high binding.
     regions, sets, lesions, zones : tuple of dict
         The rows of the four tables.
+    models : tuple of dict
+        With `compare_models`: a row for each model of each lesion, region and set.
+    blood_series : tuple of dict
+        A row for each series of the blood that was read, and whether it was `used`.
     curves, lesion_curves : dict of ndarray (L,)
         By name, the TACs of the reference and the regions, and of the lesions and their
         zones.
@@ -113,6 +120,11 @@ class Quantities:
     methods: str = ""
     checks: tuple[Check, ...] = ()
     blood: MeasuredInput | None = None
+    blood_series: tuple[Row, ...] = ()
+    free_fraction: float | None = None
+    models: tuple[Row, ...] = ()
+    decay: ImageDecay = field(default_factory=ImageDecay)
+    drug: Drug | None = None
     units: str | None = None
     is_decay_corrected: bool | None = None
     name: str = "curves"
@@ -144,6 +156,33 @@ class Quantities:
     def raw_key(self) -> str:
         """The column of its uncorrected values, which is there if they were asked for."""
         return f"raw_{self.key}"
+
+    @property
+    def bpnd(self) -> np.ndarray | None:
+        if self.dvr is None or self.model.quantity is not DVR:
+            return None
+        return np.where(self.dvr != 0, self.dvr - 1, 0)
+
+    @property
+    def suvr(self) -> np.ndarray | None:
+        return self.dvr if self.model.quantity is SUVR else None
+
+    @property
+    def since_injection(self) -> Timing:
+        """All frames, also those after the fit's end."""
+        return self.timing.shifted(
+            float(self.model.timing.frame_start[0] - self.timing.frame_start[0])
+        )
+
+    def finished(self) -> "Quantities":
+        """With each table's last columns."""
+        tables: dict[str, Any] = {
+            name: tuple(
+                finished(row, self.model, self.free_fraction) for row in getattr(self, name)
+            )
+            for name in TABLES
+        }
+        return replace(self, **tables)
 
     @property
     def maps(self) -> dict[str, np.ndarray]:
@@ -200,7 +239,7 @@ class Quantities:
         )
         how = f"by {self.model.description}"
         if self.quantity == self.model.title:
-            how = f"taken {' '.join(self.model.settings)}"
+            how = f"taken {' '.join(self.model.all_settings)}"
         return (
             f"{self.quantity} is {how}, on the {self.source}.",
             absolute if isinstance(self.model, PlasmaModel) else relative,
@@ -252,6 +291,8 @@ class Quantities:
             "findings": [one._asdict() for one in self.findings],
             "segmenter": self.segmenter,
             "scan": {"name": self.name, "path": self.path},
+            **{name: getattr(self.model, name) for name in ("t_end", "weights", "frame_weights")},
+            "free_fraction": self.free_fraction,
         }
 
     @documented

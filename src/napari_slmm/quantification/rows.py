@@ -1,12 +1,13 @@
 """The columns that a model gives to every table."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from napari_slmm.core.statistics import Z95
-from napari_slmm.kinetics.base import KineticModel
+from napari_slmm.kinetics.base import DVR, SUVR, VT, KineticModel
 
 Row = dict[str, Any]
 
@@ -34,12 +35,25 @@ def more_gray_column(model: KineticModel) -> str:
     return f"{model.quantity.key}_more_gray"
 
 
+_NEWEST = re.compile(
+    r"\w+_more_gray|around_\w+|(k\d|kb|vb|r1)_se|aic|(bpnd|suvr|vt_fp)(_se|_low|_high)?"
+)
+
+
 def is_newest_column(name: str) -> bool:
     """Scripts may count on the places of all others, so these come last."""
-    return name.endswith("_more_gray") or name.startswith("around_")
+    return bool(_NEWEST.fullmatch(name))
 
 
-def in_released_order(row: Row) -> Row:
+def finished(row: Row, model: KineticModel, free_fraction: float | None) -> Row:
+    """With the columns that follow from the quantity's, and all in their released order."""
+    key, ends = model.quantity.key, ("", "_se", "_low", "_high")
+    if model.quantity is DVR:
+        row = row | {f"bpnd{end}": row[key + end] - (end != "_se") for end in ends}
+    elif model.quantity is SUVR:
+        row = row | {f"suvr{end}": row[key + end] for end in ends}
+    elif model.quantity is VT and free_fraction:
+        row = row | {f"vt_fp{end}": row[key + end] / free_fraction for end in ends}
     return {name: row[name] for name in sorted(row, key=is_newest_column)}
 
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from napari_slmm.core.regions import RegionalFit
 from napari_slmm.core.statistics import UNEVEN
 from napari_slmm.core.volume import Volume
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.kinetics.reference import ReferenceModel
+from napari_slmm.kinetics.suvr import Suvr
 from napari_slmm.quantification.binding_map import BindingMap
 from napari_slmm.quantification.rows import estimate, more_gray_column, no_estimate
 
@@ -70,6 +72,7 @@ class Estimator:
         self._segmentation = segmentation
         self._fit, self._reference, self._floor, self.binding = fit, None, 0.0, binding
         if reference is not None:
+            self.binding = _with_a_ratio(binding)
             self.binding = replace(binding, reference_error=self.rows([reference])[0]["dvr_se"])
         self._reference, self._floor = None if reference is None else reference.weights, UNEVEN
 
@@ -95,9 +98,13 @@ class Estimator:
         """(L,): the SD that the fit gives to each frame of a TAC."""
         fit = self._fit
         if fit is None or tac.weights is None:
-            return np.zeros(len(self.binding.model.timing))
+            return np.zeros(len(self.binding.tacs.noise.frames))
         layers = np.minimum(np.arange(len(fit.directions)), len(fit.covariance) - 1)
-        variances = (fit.covariance @ tac.weights @ tac.weights)[layers]
+        # Of the effects of hundreds of lesions, a TAC has few.
+        own = np.flatnonzero(tac.weights)
+        variances = (fit.covariance[:, own[:, None], own] @ tac.weights[own] @ tac.weights[own])[
+            layers
+        ]
         return np.sqrt(fit.directions**2 @ np.maximum(variances, 0))
 
     def _regional_rows(self, tacs: list[Tac]) -> list[dict[str, Any]]:
@@ -107,7 +114,7 @@ class Estimator:
         fit, model = self._fit, self.binding.model
         assert fit is not None
         values = np.array([tac.values for tac in tacs]).T
-        weights = np.array([tac.weights for tac in tacs])
+        weights = sparse.csr_array(np.array([tac.weights for tac in tacs]))
         found = model.fit(values)
         variance, with_psf, with_gray = np.zeros((3, len(tacs)))
         psf_change, gray_change = (
@@ -117,14 +124,16 @@ class Estimator:
                 np.nan * fit.effects if fit.gray_change is None else fit.gray_change,
             )
         )
+        reference = np.zeros(weights.shape[1]) if self._reference is None else self._reference
+        of_own = [(weights * (weights @ one)).sum(axis=1) for one in fit.covariance]
+        with_reference = fit.covariance @ reference
         for column, (own, by_reference) in enumerate(_slopes(model, values, fit.directions)):
-            change = own[:, None] * weights
-            if self._reference is not None:
-                change += by_reference[:, None] * self._reference
-            covariance = fit.covariance[min(column, len(fit.covariance) - 1)]
-            variance += np.sum(change @ covariance * change, axis=1)
-            with_psf += change @ psf_change[column]
-            with_gray += change @ gray_change[column]
+            layer = min(column, len(fit.covariance) - 1)
+            variance += own**2 * of_own[layer]
+            variance += 2 * own * by_reference * (weights @ with_reference[layer])
+            variance += by_reference**2 * (reference @ with_reference[layer])
+            for total, change in ((with_psf, psf_change[column]), (with_gray, gray_change[column])):
+                total += own * (weights @ change) + by_reference * (reference @ change)
         if self._reference is None:
             variance += (self.binding.reference_error * found[0]) ** 2
         for row, tac in enumerate(tacs):
@@ -138,6 +147,16 @@ class Estimator:
             estimate(own, error, model) | {more_gray_column(model): float(change)}
             for own, error, change in zip(found.T, errors, with_gray, strict=True)
         ]
+
+
+def _with_a_ratio(binding: BindingMap) -> BindingMap:
+    """With a model under which the reference has the value 1, whose error is then relative."""
+    model = binding.model
+    assert isinstance(model, ReferenceModel)
+    if model.quantity.key == "dvr":
+        return binding
+    ratio = Suvr(timing=model.timing, reference=model.reference)
+    return replace(binding, model=ratio.resolved(model.reference[:, None]))
 
 
 def compartment_errors(
@@ -174,7 +193,7 @@ def _slopes(model: KineticModel, tacs: np.ndarray, directions: np.ndarray) -> np
     for both, direction in zip(slopes, directions.T, strict=True):
         size = 1e-3 * np.linalg.norm(model.reference) / np.linalg.norm(direction)
         step = size * direction
-        moved = replace(model, reference=model.reference + step)
+        moved = replace(model, reference=model.reference + model.in_time(step))
         both[:] = (
             np.array([model.fit(tacs + step[:, None])[0], moved.fit(tacs)[0]]) - values
         ) / size

@@ -1,10 +1,14 @@
 """A TAC with its model's fit and residuals, and the blood that drove the model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from napari_slmm.core.blood import ACTIVITIES, Samples
+from napari_slmm.core.statistics import Z95
 from napari_slmm.kinetics.input_function import MeasuredInput
 from napari_slmm.quantification.fit_checks import is_brain
 from napari_slmm.quantification.quantities import Quantities
@@ -13,6 +17,7 @@ from napari_slmm.reporting import plots, tables
 from napari_slmm.reporting.colours import tissue_colour
 
 _DATA, _FIT, _UNUSED = "#3d8fd1", tissue_colour("specific"), tissue_colour("variation")
+_LEFT_OUT = "#e5484d"
 # The page draws each fit this wide, with the data and the residuals between these heights.
 _WIDTH = (34, 196)
 _DATA_BAND = (78, 6)
@@ -22,9 +27,9 @@ _RESIDUAL_BAND = (112, 88)
 def plot_fit(figure: Figure, found: Quantities, name: str, tac: np.ndarray) -> None:
     """A graphical model has the TACs in time beside its own plot."""
     if not found.has_input:
-        plots.plot_named_tacs(figure.subplots(), {name: tac}, found.model.timing, found.units)
+        plots.plot_named_tacs(figure.subplots(), {name: tac}, found.since_injection, found.units)
         return
-    diagram, timing = found.model.diagram(tac), found.model.timing
+    diagram, timing = found.model.diagram(found.model.in_time(tac)), found.since_injection
     is_graphical = diagram.y_label is not None
     axes = figure.subplot_mosaic(
         "T;A;R" if is_graphical else "A;R", height_ratios=[2, 3, 1][not is_graphical :]
@@ -33,8 +38,16 @@ def plot_fit(figure: Figure, found: Quantities, name: str, tac: np.ndarray) -> N
     minutes = plots.time_axis(in_time, timing, len(tac), found.units)
     reference = getattr(found.model, "reference", None)
     if reference is not None:
-        in_time.plot(minutes, reference, lw=1, color=tissue_colour("gray"), label="reference")
-    in_time.plot(minutes, tac, "o", ms=3, color=_DATA, label=plots.plain(name))
+        in_time.plot(
+            minutes[: len(reference)],
+            reference,
+            lw=1,
+            color=tissue_colour("gray"),
+            label="reference",
+        )
+    count = len(diagram.x)
+    in_time.plot(minutes[:count], tac[:count], "o", ms=3, color=_DATA, label=plots.plain(name))
+    in_time.plot(minutes[count:], tac[count:], "o", ms=3, color=_UNUSED)
     is_used = np.isfinite(diagram.fitted)
     if is_graphical:
         main.scatter(diagram.x, diagram.y, 9, np.where(is_used, _DATA, _UNUSED))
@@ -69,14 +82,37 @@ def plot_blood(figure: Figure, blood: MeasuredInput, units: str | None, *, is_wi
     at_peak = minutes[function.plasma.argmax()]
     bolus.set_xlim(max(at_peak - 3, minutes[0]), at_peak + 3)
     whole.set(yscale="log", ylim=(max(0.5 * function.plasma[-1], 1e-4 * peak), 2 * peak))
-    plots.legend(bolus, 3 if is_wide else 2)
+    bolus.set_ylim(bolus.get_ylim())
+    for axes in (bolus, whole):
+        _mark_left_out(axes, blood.left_out(*ACTIVITIES))
+    plots.legend(bolus, 4 if is_wide else 2)
     if blood.fraction and blood.fraction_fit:
         rest[0].plot(blood.fraction.time / 60, blood.fraction.values, "o", ms=3, color=_DATA)
-        rest[0].plot(minutes, blood.fraction_fit.curve(function.time), lw=1, color=_FIT)
+        fitted = blood.fraction_fit.curve(function.time)
+        errors = np.linalg.norm(
+            [0 * fitted, *blood.fraction_fit.relative_errors(function.time)], axis=0
+        )
+        ends = (fitted * (1 + side * Z95 * errors) for side in (-1, 1))
+        rest[0].fill_between(minutes, *ends, color=_FIT, alpha=0.2, lw=0, label="95 % interval")
+        rest[0].plot(minutes, fitted, lw=1, color=_FIT)
+        plots.legend(rest[0], 1)
         rest[0].set(ylabel="Parent fraction", ylim=(0, 1.05))
+        _mark_left_out(rest[0], blood.left_out("fraction"))
     for axes in figure.axes:
         axes.set_xlabel("Time (min)" if is_wide or axes is figure.axes[-1] else "")
         axes.spines[["top", "right"]].set_visible(False)
+
+
+def _mark_left_out(axes: Axes, series: list[Samples]) -> None:
+    """One that lies off the scale is marked at its edge."""
+    if not series:
+        return
+    minutes = np.concatenate([one.time for one in series]) / 60
+    values = np.clip(np.concatenate([one.values for one in series]), *axes.get_ylim())
+    first, last = axes.get_xlim()
+    shown = (minutes >= first) & (minutes <= last)
+    style: dict[str, Any] = {"color": _LEFT_OUT, "mew": 1.5, "clip_on": False, "label": "left out"}
+    axes.plot(minutes[shown], values[shown], "x", scalex=False, scaley=False, **style)
 
 
 @dataclass(frozen=True)
@@ -105,7 +141,7 @@ def _small_fit(found: Quantities, row: Row) -> SmallFit:
     tac = found.curve_of(row)
     assert tac is not None
     with np.errstate(all="ignore"):
-        diagram = found.model.diagram(tac)
+        diagram = found.model.diagram(found.model.in_time(tac))
     residuals, is_used = diagram.y - diagram.fitted, np.isfinite(diagram.fitted)
     x_ends = _ends(diagram.x)
     y_ends = _ends(np.append(diagram.y, diagram.fitted))

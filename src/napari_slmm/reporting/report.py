@@ -91,9 +91,15 @@ def _fits(found: Quantities) -> dict[str, Any] | None:
         tacs = {"reference": getattr(found.model, "reference")}  # noqa: B009
         plots.plot_named_tacs(figure.subplots(), tacs, found.model.timing, found.units)
     with np.errstate(all="ignore"):
-        diagram = found.model.diagram(next(iter(found.curves.values())))
+        diagram = found.model.diagram(found.model.in_time(next(iter(found.curves.values()))))
     axes = f"{diagram.y_label or found.units or 'Activity'} against {diagram.x_label}"
-    return {"input": embedded(figure), "axes": axes, "rows": fit_plots.small_fits(found)}
+    return {
+        "input": embedded(figure),
+        "axes": axes,
+        "rows": fit_plots.small_fits(found),
+        "series": tables.blood_table(found.blood_series),
+        "models": tables.model_table(found),
+    }
 
 
 def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[slices.Panel]:

@@ -11,10 +11,14 @@ from napari_slmm.quantification.rows import Row
 _RAW = "Uncorrected"
 # The columns that a table of regions shows if it has them, each with its heading and its digits.
 _FURTHER = {
+    "bpnd": ("BPND", 3),
+    "vt_fp": ("VT/fP", 1),
     "z_score": ("z", 2),
     "r1": ("R1", 2),
     **{key: (key.replace("k1", "K1"), 3) for key in ("k1", "k2", "k3", "k4")},
+    "kb": ("Kb", 3),
     "vb": ("vB", 3),
+    "aic": ("AIC", 1),
     "volume_ml": ("mL", 1),
     "flow": ("Flow", 2),
 }
@@ -36,6 +40,7 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
         ),
         "Binds": column(_verdict),
         quantities.quantity: column(partial(with_error, quantities)),
+        "BPND": column(lambda row: _with_se(row, "bpnd", 3)),
         _RAW: column(uncorrected),
         "Excess (95 % CI)": column(_excess),
         "mL": column(lambda row: f"{row['volume_ml']:.1f}"),
@@ -120,7 +125,7 @@ def _table_of(quantities: Quantities, rows: Sequence[Row], title: str) -> list[S
             (
                 row["name"],
                 with_error(quantities, row),
-                *(number(row.get(key, np.nan), digits) for key, (_, digits) in more.items()),
+                *(_with_se(row, key, digits) for key, (_, digits) in more.items()),
                 caveat,
             )
             for row, caveat in zip(rows, caveats, strict=True)
@@ -130,13 +135,59 @@ def _table_of(quantities: Quantities, rows: Sequence[Row], title: str) -> list[S
 
 
 def number(value: float, digits: int) -> str:
-    return f"{value:.{digits}f}" if value == value else "n/a"
+    return f"{value:z.{digits}f}" if value == value else "n/a"
 
 
 def with_error(quantities: Quantities, row: Row, digits: int = 3) -> str:
-    value, error = row[quantities.key], row[f"{quantities.key}_se"]
-    digits = _digits(quantities, digits)
+    return _with_se(row, quantities.key, _digits(quantities, digits))
+
+
+def _with_se(row: Row, key: str, digits: int) -> str:
+    value, error = row.get(key, np.nan), row.get(f"{key}_se", np.nan)
     return number(value, digits) + (f" \u00b1 {error:.{digits}f}" if error == error else "")
+
+
+def model_table(quantities: Quantities) -> list[Sequence[str]]:
+    """A row for each TAC, with the models side by side."""
+    names = list(dict.fromkeys(row["model"] for row in quantities.models))
+    lines: list[Sequence[str]] = []
+    for first in range(0, len(quantities.models), len(names) or 1):
+        rows = quantities.models[first : first + len(names)]
+        if not lines:
+            values = (f"{row['quantity']}, {row['model']}" for row in rows)
+            aics = (f"AIC, {row['model']} ({row['frames']} frames)" for row in rows)
+            lines.append(("Region", *values, *aics, "Favoured"))
+        favoured = (
+            f"{row['model']} ({row['akaike_weight']:.0%})"
+            for row in rows
+            if row["akaike_weight"] > 0.5
+        )
+        values = (_with_se(row, "value", 5 if "Ki" in row["quantity"] else 3) for row in rows)
+        aics = (number(row["aic"], 1) for row in rows)
+        lines.append((rows[0]["name"], *values, *aics, ", ".join(favoured)))
+    return lines or [("Region",)]
+
+
+def blood_table(series: Sequence[Row]) -> list[Sequence[str]]:
+    """What was read of the blood. The series that were used come first."""
+
+    def line(row: Row) -> Sequence[str]:
+        span = f"{row['samples']}, from {row['first_minute']:.3g} to {row['last_minute']:.3g} min"
+        holds = [
+            row["holds"],
+            {"artery": "arterial", "vein": "venous"}.get(row["site"]),
+            row["unit"],
+        ]
+        return (
+            row["column"],
+            "yes" if row["used"] else "no",
+            ", ".join(filter(None, holds)),
+            span if row["samples"] else "",
+            row["remarks"] or "",
+            row["file"],
+        )
+
+    return [("Column", "Used", "Holds", "Samples", "Remarks", "File"), *map(line, series)]
 
 
 def _digits(quantities: Quantities, usual: int = 3) -> int:

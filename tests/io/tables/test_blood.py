@@ -41,11 +41,17 @@ def test_missing_samples_are_interpolated_and_a_short_table_is_refused(read):
 
 
 @pytest.mark.parametrize(
-    "heading",
-    ["whole_blood_radioactivity", "plasma-fraction[1/1]", "plasma/blood ratio", "plasma_unc", "y"],
+    ("heading", "advice"),
+    [
+        ("whole_blood_radioactivity", "Add the plasma, or its ratio"),
+        ("plasma-fraction[1/1]", "whole blood that its ratio goes with"),
+        ("plasma/blood ratio", "whole blood that its ratio goes with"),
+        ("plasma_unc", "--blood-column"),
+        ("y", "--blood-column"),
+    ],
 )
-def test_nothing_else_is_taken_for_plasma(read, heading):
-    with pytest.raises(slmm.InputError, match=r"activity in plasma.*--blood-column") as refusal:
+def test_nothing_else_is_taken_for_plasma(read, heading, advice):
+    with pytest.raises(slmm.InputError, match=f"activity in plasma.*{advice}") as refusal:
         read({"time": TIME, heading: PLASMA / 100})
     assert heading in str(refusal.value)
 

@@ -178,6 +178,7 @@ def _injection(
     dose *= 1e6 if dose < _LEAST_BQ else 1
     weight = max(weight, 0) / (1000 if weight > _MOST_KG else 1)
     elapsed = 0.0 if corrected == "ADMIN" else _corrected_after(header, begun, injection)
+    corrected_to = None if elapsed is None else elapsed + (injection or 0)
     names = [text(code, "CodeMeaning") for code in items(tracer, "RadiopharmaceuticalCodeSequence")]
     return replace(
         frames,
@@ -187,7 +188,8 @@ def _injection(
         tracer=text(tracer, "Radiopharmaceutical") or "".join(names[:1]) or None,
         dose=decayed(dose, elapsed, half_life),
         weight=weight or None,
-        fields=dose_fields(dose, weight, None if elapsed is None else elapsed + (injection or 0)),
+        fields=dose_fields(dose, weight, corrected_to),
+        corrected_to=0.0 if corrected_to is None and corrected == "START" else corrected_to,
         warnings=frames.warnings + warnings,
     )
 

@@ -160,6 +160,7 @@ def _metadata(main: Any, heads: list[Any]) -> Metadata:
         units=tidy_units(_text(main["data_units"])),
         injection_start=injection,
         decay_corrected=corrected or (False if heads[0]["corrections_applied"] else None),
+        corrected_to=0.0 if corrected else None,
         half_life=half_life,
         warnings=tuple(warnings),
         notes=(

@@ -17,6 +17,10 @@ _OF_THE_GTM = (
     "Version {} made these tables. Its GTM took whatever the atlas leaves out for empty, which has "
     "been corrected. Unless the atlas covers the whole head, quantify again."
 )
+_OF_BLOOD = (
+    "Version {} made these tables. It merged venous with arterial samples, used lost ones, and "
+    "ignored the blood's decay time and dispersion, which has been corrected. Quantify again."
+)
 
 
 def of_result(document: dict[str, Any]) -> tuple[Finding, ...]:
@@ -29,7 +33,11 @@ def of_tables(
 ) -> tuple[Finding, ...]:
     if _version(document) >= 3:
         return ()
-    affected = {_OF_THE_GTM: pvc == "gtm", _OF_LESIONS: has_lesions}
+    affected = {
+        _OF_THE_GTM: pvc == "gtm",
+        _OF_LESIONS: has_lesions,
+        _OF_BLOOD: bool(document.get("blood")),
+    }
     return _notes(document, [text for text, is_affected in affected.items() if is_affected])
 
 

@@ -93,6 +93,7 @@ def sidecar_json(scan: Scan, **more: Any) -> str:
         "InjectionStart": scan.injection_start or (0.0 if scan.states_injection else None),
         "Units": scan.units,
         "ImageDecayCorrected": scan.decay_corrected,
+        "ImageDecayCorrectionTime": scan.corrected_to,
         "RadionuclideHalfLife": scan.half_life,
         "TracerName": scan.tracer,
         **more,

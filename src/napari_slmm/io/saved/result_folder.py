@@ -112,6 +112,7 @@ QUANTITY_FILES = (
     *(f"{name}.nii.gz" for name in ("vt", "vt_se", "ki", "ki_se")),
     *(f"{name}_tissue.nii.gz" for name in ("dvr", "suvr", "vt", "ki")),
     *("tacs.json", "lesion_tacs.json", "methods.txt"),
+    *("bpnd.nii.gz", "models.tsv", "blood_series.tsv"),
 )
 _PLAIN_FIELDS = ("units", "package_version", "iterations", "converged", "stop_reason")
 _LIST_FIELDS = ("tissues", "objective")

@@ -1,166 +1,67 @@
-"""The blood tables of one scan: BIDS recordings, bloodstream's, PMOD files and the like."""
+"""The blood tables of one scan: BIDS recordings, bloodstream's, PMOD's, Turku's and the like."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from glob import escape
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from napari_slmm.core.blood import BloodTables, Samples
+from napari_slmm.core.blood import ACTIVITIES, BloodTables, Series, how_to_state
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.timing import SECONDS_PER
-from napari_slmm.io import files, text
-from napari_slmm.io.metadata import becquerels_per_ml
+from napari_slmm.core.options import LEFT_OUT
+from napari_slmm.core.wording import some_of
+from napari_slmm.io import metadata
+from napari_slmm.io.metadata import Metadata
 from napari_slmm.io.sidecar import find_sidecars, read_sidecars
-from napari_slmm.io.tables.frame_times import refuse_several_scans, time_unit
-from napari_slmm.io.tables.table import Column, Table, is_uncertainty, read_table
-from napari_slmm.io.text import read_json
-
-_TIME = {"time", "times", "t", "sampletime", "midtime"}
-_ACTIVITY = "(radio)?(activity|conc(entration)?)?"
-_KINDS = {
-    "parent": re.compile(
-        r"(aif|parent(in)?plasma|plasmaparent|parent|(cpl?|plasma)metab(olite)?corr(ected)?)"
-        + _ACTIVITY
-    ),
-    "plasma": re.compile(rf"(total|arterial)?(plasma|cpl?){_ACTIVITY}"),
-    "blood": re.compile(rf"(arterial)?((whole)?blood|wb|cbl?)(dispcorr)?{_ACTIVITY}"),
-}
-_PARENT_FRACTION = re.compile(
-    r"(metabolite|plasma)?(parent|intact|unchanged)(frac(tion)?|percent(age)?|pct)?"
-    r"|(frac(tion)?|percent(age)?)(parent|intact|unchanged)"
+from napari_slmm.io.tables.blood_recording import (
+    Recording,
+    Statements,
+    read_recording,
 )
-_SHARE = re.compile(r"frac|ratio|percent|pct|%|1/1|unitless")
-_AVAILABLE = {"plasma": "PlasmaAvail", "blood": "WholeBloodAvail", "fraction": "MetaboliteAvail"}
-_KNOWN = _TIME | {"plasma", "plasmaradioactivity", "wholebloodradioactivity", "blood", "aif"}
-HOW_TO_CHOOSE = "If one holds the activity in plasma, name it with --blood-column."
-
-
-@dataclass(frozen=True, eq=False)
-class Recording:
-    """`kinds` holds those of 'parent', 'plasma', 'blood' and 'fraction' that the file has."""
-
-    table: Table
-    kinds: dict[str, Samples]
-    is_bids: bool
-
-
-def read_recording(path: Path, plasma_column: str | None = None) -> Recording:
-    described: dict[str, Any] = {}
-    for sidecar in files.inherited(path, ".json"):
-        described |= read_json(sidecar)
-    table = read_table(path, _KNOWN)
-    table = replace(table, columns=[_with_unit(column, described) for column in table.columns])
-    chosen = _chosen(table, plasma_column)
-    clock = table.find(_TIME)
-    if clock is None and chosen and len(table.columns) == 2:
-        clock = next(column for column in table.columns if column is not chosen)
-    if clock is None:
-        raise InputError(
-            f"{path} needs a 'time' and a 'plasma' column. {table.listing} {HOW_TO_CHOOSE}"
-        )
-    is_named_bids = path.stem.endswith(("_blood", "_inputfunction")) and clock.heading == "time"
-    time = table.values(clock, allow_missing=True)
-    refuse_several_scans(table, time)
-    if not (is_named_bids and clock.unit is None):
-        time *= time_unit(table, [clock], np.nan_to_num(time).max())
-    found: dict[str, Column] = {}
-    for column in table.columns:
-        kind = _kind(table, column) if column is not clock else None
-        if column is chosen:
-            kind = "parent" if kind == "parent" else "plasma"
-        elif (chosen and kind in ("parent", "plasma")) or (
-            described.get(_AVAILABLE.get(kind or "", "")) in (False, "false") and kind
-        ):
-            continue
-        if kind and found.setdefault(kind, column).cells != column.cells:
-            names = f"'{found[kind].heading}' and '{column.heading}'"
-            raise InputError(f"{path} has the columns {names}. Keep one. {HOW_TO_CHOOSE}")
-    kinds = {kind: _samples(table, time, column, kind) for kind, column in found.items()}
-    has_bids_headings = any(column.heading.endswith("_radioactivity") for column in table.columns)
-    return Recording(table, kinds, is_named_bids or has_bids_headings)
-
-
-def _with_unit(column: Column, described: dict[str, Any]) -> Column:
-    entry = described.get(column.heading)
-    unit = entry.get("Units") if isinstance(entry, dict) else None
-    is_stated = isinstance(unit, str) and not text.is_missing(unit) and not column.unit
-    return replace(column, unit=str(unit).strip().lower()) if is_stated else column
-
-
-def _chosen(table: Table, name: str | None) -> Column | None:
-    for column in table.columns if name else ():
-        spellings = (column.heading.lower(), re.sub(r"\s*[\[(].*", "", column.heading.lower()))
-        if str(name).strip().lower() in spellings:
-            return column
-    if name:
-        raise InputError(f"{table.path} has no column '{name}'. {table.listing}")
-    return None
-
-
-def _kind(table: Table, column: Column) -> str | None:
-    is_empty = all(map(text.is_missing, column.cells))
-    if is_empty or is_uncertainty(column) or column.unit in SECONDS_PER:
-        return None
-    # As in "concentration", a word may hold "ratio" and mean none.
-    words = f"{column.heading} {column.unit or ''}".lower().replace("concentration", "")
-    if _SHARE.search(words) or column.unit == "1":
-        return "fraction" if _PARENT_FRACTION.fullmatch(column.key) else None
-    kind = next((kind for kind, form in _KINDS.items() if form.fullmatch(column.key)), None)
-    if column.key == "parent" and not column.unit:
-        values = table.values(column, allow_missing=True)
-        values = values[np.isfinite(values)]
-        if 0.8 * values.max() <= values[0] <= 100:
-            raise InputError(
-                f"{table.path}: '{column.heading}' could be a fraction or an activity. Head it "
-                f"'parent_fraction' or 'parent [kBq/mL]'. {table.listing}"
-            )
-    return None if column.is_text else kind
-
-
-def _samples(table: Table, time: np.ndarray, column: Column, kind: str) -> Samples:
-    values = table.values(column, allow_missing=True)
-    known = np.isfinite(values + time)
-    if known.sum() < (least := 3 if kind in ("parent", "plasma") else 1):
-        raise InputError(f"{table.path}: column '{column.heading}' has fewer than {least} samples.")
-    times, index = np.unique(time[known], return_inverse=True)
-    values = np.bincount(index, values[known]) / np.bincount(index)
-    if kind == "fraction":
-        is_percent = re.search("%|percent|pct", f"{column.heading} {column.unit}".lower())
-        values /= 100 if is_percent or values.max() > 2 else 1
-        if values.min() < -0.05 or values.max() > 1.2:
-            raise InputError(f"{table.path}: '{column.heading}' is no fraction from 0 to 1.")
-    name = f"'{column.heading}' of {table.path.name}"
-    return Samples(times, values, name, becquerels_per_ml(column.unit))
-
+from napari_slmm.io.tables.blood_words import DOUBTS
 
 _RECORDING = re.compile(r"_recording-[a-zA-Z0-9+]+(?=_blood\.tsv$)")
+_HOLDS = "plasma, parent if it is corrected for metabolites, whole-blood, parent-fraction, "
+_HOLDS += "metabolite-fraction, plasma/blood, or none"
 
 
 def read_blood(
-    paths: Sequence[Path], bids_injection: float | None = None, plasma_column: str | None = None
+    paths: Sequence[Path],
+    bids_injection: float | None = None,
+    plasma_column: str | None = None,
+    holds: Mapping[str, str] | None = None,
+    *,
+    is_bids_clock: bool = True,
 ) -> BloodTables:
     """These tables, and the other recordings of the same scan.
 
     Tables count from the injection, but for those of BIDS. On their clock it lies at
-    `bids_injection`, or else where the scan's sidecar beside them says.
+    `bids_injection`, or else where the scan's sidecar beside them says. A scanner's own files know
+    nothing of TimeZero, so theirs is no `is_bids_clock`. `holds` is what the user has stated.
     """
-    first, *others = blood_files(paths)
-    recordings = [read_recording(first, plasma_column), *map(read_recording, others)]
-    kinds: dict[str, list[Samples]] = {}
-    for recording in recordings:
-        injection = _injection(recording, bids_injection)
-        for kind, samples in recording.kinds.items():
-            kinds.setdefault(kind, []).append(replace(samples, time=samples.time - injection))
-    if not {"parent", "plasma"} & set(kinds):
-        raise InputError(
-            f"{first} has no column that is known to hold the activity in plasma. Whole blood "
-            f"and fractions cannot stand in for it. {recordings[0].table.listing} {HOW_TO_CHOOSE}"
+    stated, files = Statements(holds or {}, plasma_column), blood_files(paths)
+    entities = _one_scan(files)
+    recordings = [read_recording(one, stated, is_first=one is files[0]) for one in files]
+    warnings = [warning for one in recordings for warning in one.warnings]
+    warnings += _unmatched(stated, recordings)
+    injection = _injection(recordings, bids_injection, is_bids_clock=is_bids_clock)
+    named = {path.resolve() for path in paths}
+    series = [
+        replace(
+            one,
+            time=one.time - injection * recording.is_bids,
+            corrected_to=one.corrected_to - injection * recording.is_bids,
+            is_named=recording.path.resolve() in named,
         )
-    return BloodTables(first.name, kinds)
+        for recording in recordings
+        for one in recording.series
+    ]
+    series = _with_chosen_whole_blood(series, plasma_column, warnings)
+    _refuse_doubts(series, recordings)
+    fractions = [one.free_fraction for one in recordings if one.free_fraction]
+    return BloodTables(
+        files[0].name, tuple(series), next(iter(fractions), None), entities, tuple(warnings)
+    )
 
 
 def blood_files(paths: Sequence[Path]) -> list[Path]:
@@ -174,10 +75,113 @@ def blood_files(paths: Sequence[Path]) -> list[Path]:
     return [first, *others.values()]
 
 
-def _injection(recording: Recording, given: float | None) -> float:
-    if not recording.is_bids or given is not None:
-        return (given or 0.0) if recording.is_bids else 0.0
-    path = recording.table.path
-    stem = _RECORDING.sub("", path.name).removesuffix("_blood.tsv")
-    sidecars = find_sidecars(path.with_name(f"{stem}_pet.nii"))
-    return (read_sidecars(sidecars, with_timing=False).injection_start or 0.0) if sidecars else 0.0
+def scan_sidecars(table: Path) -> list[Path]:
+    """Those of the scan that a BIDS recording is named for."""
+    stem = re.sub(r"_(blood|inputfunction)\.tsv$", "", _RECORDING.sub("", table.name))
+    return find_sidecars(table.with_name(f"{stem}_pet.nii"))
+
+
+def scan_beside(table: Path) -> Metadata:
+    sidecars = scan_sidecars(table)
+    return read_sidecars(sidecars, with_timing=False) if sidecars else Metadata()
+
+
+def entities_in(name: str) -> dict[str, str]:
+    """Those that tell one injection from another."""
+    return dict(re.findall(r"(?:^|_)(sub|ses|trc)-([a-zA-Z0-9+]+)", name))
+
+
+def _one_scan(files: list[Path]) -> dict[str, str]:
+    found: dict[str, tuple[str, Path]] = {}
+    for path in files:
+        for key, value in entities_in(path.name).items():
+            other, theirs = found.setdefault(key, (value, path))
+            if other != value:
+                raise InputError(
+                    f"{theirs.name} and {path.name} are the blood of two scans: {key}-{other} and "
+                    f"{key}-{value}. Give that of one."
+                )
+    return {key: value for key, (value, _) in found.items()}
+
+
+def _unmatched(stated: Statements, recordings: list[Recording]) -> list[str]:
+    """In a study, not every scan has the recording that is to be left out."""
+    warnings = []
+    for name in sorted(stated.unmatched):
+        known = some_of((one.name for own in recordings for one in own.series), 20)
+        warnings.append(f"The blood has no column or file '{name}'. It has {known}.")
+        if str(stated.holds[name]).strip().lower() != LEFT_OUT:
+            raise InputError(warnings[-1])
+    return warnings
+
+
+def _injection(recordings: list[Recording], given: float | None, *, is_bids_clock: bool) -> float:
+    own = [one for one in recordings if one.is_bids]
+    if not own or (is_bids_clock and given is not None):
+        return given or 0.0
+    beside = scan_beside(own[0].path).injection_start
+    if beside is not None or not given:
+        return beside or 0.0
+    # TimeZero is the injection or the scan's start, and the bolus tells which.
+    active = [s for one in own for s in one.series if s.kind in ACTIVITIES and len(s)]
+    earliest = min(active, key=lambda one: one.time[0], default=None)
+    is_off = earliest and metadata.blood_warnings(earliest.time, earliest.values)
+    return given if is_off else 0.0
+
+
+def _kinds(series: list[Series]) -> set[str | None]:
+    return {one.kind for one in series if not one.why_unused}
+
+
+def _with_chosen_whole_blood(
+    series: list[Series], column: str | None, warnings: list[str]
+) -> list[Series]:
+    """Whole blood that was chosen as the plasma stands for it only if nothing converts it."""
+    if not column or {"ratio", "plasma", "parent"} & _kinds(series):
+        return series
+    chosen = next((one for one in series if one.is_stated and one.kind == "blood"), None)
+    if chosen is None:
+        return series
+    warnings.append(
+        f"{chosen.name} is whole blood, and stands in for the plasma. That is right only for a "
+        "tracer that enters the blood's cells freely, as water does. Otherwise give the plasma, or "
+        "its ratio to whole blood."
+    )
+    return [replace(one, kind="plasma") if one is chosen else one for one in series]
+
+
+def _refuse_doubts(series: list[Series], recordings: list[Recording]) -> None:
+    """An unclear heading is refused if the input could depend on it."""
+    kinds = _kinds(series)
+    has_plasma = bool({"parent", "plasma"} & kinds) or {"blood", "ratio"} <= kinds
+    matters = {
+        "corrected": "parent" not in kinds,
+        "fraction": not {"parent", "fraction"} & kinds,
+        "words": not has_plasma,
+    }
+    for recording in recordings:
+        for one, doubt in recording.doubts.items():
+            if not matters[doubt]:
+                continue
+            is_bare = len(recording.series) == 1 and doubt == "words"
+            cause = "does not say what it holds" if is_bare else DOUBTS[doubt]
+            raise InputError(
+                f"In {recording.path}, the column '{one.heading}' {cause}. State it with "
+                f"{how_to_state(one.file if is_bare else one.heading)}: {_HOLDS}."
+            )
+    if has_plasma:
+        return
+    listing = (
+        some_of((f"{one.name} ({one.why_unused or one.kind})" for one in series), 20)
+        if series
+        else "none"
+    )
+    advice = "Add the plasma, or its ratio to whole blood, as a column 'plasma/blood'."
+    if "blood" not in kinds:
+        advice = "Add the plasma, or the whole blood that its ratio goes with."
+    if any(one.kind is None for one in series):
+        advice = "If a column holds it, name that with --blood-column."
+    raise InputError(
+        f"{recordings[0].path} has no column that is known to hold the activity in plasma. Whole "
+        f"blood and fractions cannot stand in for it. {advice} Its series are: {listing}."
+    )

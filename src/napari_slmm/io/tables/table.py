@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ Row = tuple[int, list[str]]
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _MOST_COLUMNS = 5000
+MOST_ROWS = 100_000
 _BRACKETED = re.compile(r"(.*?)\s*[\[(]\s*([^\[\]()]*?)\s*[\])]")
 _UNCERTAINTY = re.compile(
     r"unc|uncert.*|sd|std(e?v|err)?|se|sem|err(or)?|var(iance)?|co?v|sigma|\u00b1"
@@ -72,9 +73,9 @@ class Table:
             values[index] = value
         return values
 
-    def without_first_row(self) -> "Table":
-        columns = [Column(c.heading, c.key, c.unit, c.cells[1:]) for c in self.columns]
-        return Table(self.path, columns, self.lines[1:], self.point)
+    def with_rows(self, rows: Sequence[int]) -> "Table":
+        columns = [replace(one, cells=[one.cells[row] for row in rows]) for one in self.columns]
+        return Table(self.path, columns, [self.lines[row] for row in rows], self.point)
 
 
 def is_uncertainty(column: Column) -> bool:
@@ -83,13 +84,18 @@ def is_uncertainty(column: Column) -> bool:
     return any(_UNCERTAINTY.fullmatch(word) for word in re.split(r"[^a-z\u00b1]+", spaced.lower()))
 
 
+def numbered_lines(path: Path) -> list[tuple[int, str]]:
+    """Those that are not blank."""
+    numbered = enumerate(read_text(path).split("\n"), 1)
+    lines = [(number, line) for number, line in numbered if line.strip()]
+    if len(lines) > MOST_ROWS:
+        raise InputError(f"{path} has {len(lines):,} rows, and the limit is {MOST_ROWS:,}.")
+    return lines
+
+
 def read_table(path: Path, known_keys: Collection[str] = ()) -> Table:
     """`known_keys` are headings that mark the header, below any title."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip() and not line.lower().startswith("sep=")
-    ]
+    lines = [one for one in numbered_lines(path) if not one[1].lower().startswith("sep=")]
     try:
         delimiter = max(_DELIMITERS, key=lambda mark: _numeric_fraction(lines[-200:], mark))
         rows = _split(lines, delimiter)

@@ -13,7 +13,7 @@ from napari_slmm.core.timing import SECONDS_PER, Timing
 from napari_slmm.core.wording import some_of
 from napari_slmm.io import files, text
 from napari_slmm.io.metadata import Metadata, becquerels_per_ml, tidy_units
-from napari_slmm.io.sidecar import read_sidecars
+from napari_slmm.io.sidecar import raw_sidecars, read_sidecars
 from napari_slmm.io.tables.frame_times import (
     DURATION_KEYS,
     FRAME_KEYS,
@@ -21,51 +21,10 @@ from napari_slmm.io.tables.frame_times import (
     frames_around,
     timing_from_table,
 )
-from napari_slmm.io.tables.table import Column, Table, is_uncertainty, new_column, read_table
+from napari_slmm.io.tables.table import Column, Table, is_uncertainty, read_table
+from napari_slmm.io.tables.turku import comment_fields, read_turku
+from napari_slmm.io.tables.voistat import with_a_column_per_region
 from napari_slmm.io.text import read_text
-
-_TIMES = re.compile(r"\s*time(s?)\s*\(\s*(\w+)\s*\)", re.IGNORECASE)
-
-
-def is_dft(path: Path) -> bool:
-    lines = _lines(path)
-    return len(lines) > 3 and lines[0][1].startswith("DFT") and bool(_TIMES.match(lines[3][1]))
-
-
-def read_dft(path: Path) -> Table:
-    lines = _lines(path)
-    names, sides, planes = (_cells(line)[1:] for _, line in lines[:3])
-    times = _TIMES.match(lines[3][1])
-    assert times is not None
-    headings = [f"{name} [{times[2]}]" for name in (("start", "end") if times[1] else ("time",))]
-    for index, name in enumerate(names):
-        parts = (name, *sides[index : index + 1], *planes[index : index + 1])
-        headings.append(name if name == "weight" else " ".join(p for p in parts if p != "."))
-    rows = [(number, _cells(line)) for number, line in lines[4:]]
-    if not rows:
-        raise InputError(f"{path} holds no frames.")
-    for number, cells in rows:
-        if len(cells) != len(headings):
-            raise InputError(
-                f"{path}, line {number}: {len(cells)} cells for {len(headings)} columns."
-            )
-    columns = [
-        new_column(heading, index, [cells[index] for _, cells in rows])
-        for index, heading in enumerate(headings)
-    ]
-    point = "," if any("," in cell for _, cells in rows for cell in cells) else "."
-    return Table(path, columns, [number for number, _ in rows], point)
-
-
-def _lines(path: Path) -> list[tuple[int, str]]:
-    numbered = enumerate(read_text(path).split("\n"), 1)
-    return [(number, line) for number, line in numbered if line.strip()[:1] not in ("", "#")]
-
-
-def _cells(line: str) -> list[str]:
-    """Names may hold spaces where tabs part them."""
-    return [cell.strip() for cell in line.strip().split("\t" if "\t" in line else None)]
-
 
 _TIME_KEYS = {"t", "time", "times", "mid", "midtime", "framemid", "midframe", "frametime"}
 _OTHER_TIME = re.compile(
@@ -92,12 +51,18 @@ class TacTable:
     warnings: tuple[str, ...] = ()
     table: Table | None = None
 
+    @property
+    def weights(self) -> np.ndarray | None:
+        column = self.table and self.table.find({"weight", "weights"})
+        return self.table.values(column) if self.table and column else None
+
     def framed(self, given: Timing | None) -> "TacTable":
         """With its own frames, or else the `given` ones, or else those around its mid-times."""
         if self.timing is not None or self.table is None:
             return self
         if given is not None:
-            return replace(self, timing=given, about=replace(self.about, injection_start=None))
+            about = replace(self.about, injection_start=None, corrected_to=None)
+            return replace(self, timing=given, about=about)
         clocks = [column for column in self.table.columns if _is_mid_time(column)]
         if not clocks:
             return self
@@ -106,12 +71,13 @@ class TacTable:
 
 
 def read_frame_table(path: Path) -> Table:
-    table = read_dft(path) if is_dft(path) else read_table(path, FRAME_KEYS | _TIME_KEYS)
+    table = read_turku(path) or read_table(path, FRAME_KEYS | _TIME_KEYS)
+    table = with_a_column_per_region(table)
     # Kinetic modelling tools put a row of zeros before the first frame.
     numeric = [column for column in table.columns if not column.is_text]
     if len(table.lines) > 1 and len(numeric) > 2 and table.find(DURATION_KEYS):
         first_row = [table.values(column, allow_missing=True)[0] for column in numeric]
-        return table if any(first_row) else table.without_first_row()
+        return table if any(first_row) else table.with_rows(range(1, len(table.lines)))
     return table
 
 
@@ -145,24 +111,49 @@ def read_tacs(path: Path, least: int = 2) -> TacTable:
     others = [c.heading for c in table.columns if c not in known and c.key]
     note = f"The TACs of {path.name} are {some_of(tacs, 30)}."
     note += f" Not used: {some_of(others, 30)}." if others else ""
-    sidecars = files.siblings(path, ".json")
-    about = read_sidecars(sidecars, with_timing=False) if sidecars else Metadata()
+    about = _about(path)
     about = replace(about, units=tidy_units(min(units)) if units else about.units)
     return TacTable(path, tacs, timing, about, note, tuple(warnings), table)
 
 
+def _about(path: Path) -> Metadata:
+    """By its sidecar. A derivative's table is on the clock of its raw scan, and may say no more."""
+    raw, own = (
+        read_sidecars(sidecars, with_timing=False) if sidecars else Metadata()
+        for sidecars in (raw_sidecars(path), files.siblings(path, ".json"))
+    )
+    about = own.over(raw)
+    if "decaycorrection" in (remarks := comment_fields(path)):
+        is_corrected = {"yes": True, "no": False}.get(remarks["decaycorrection"].lower())
+        about = replace(about, decay_corrected=is_corrected)
+    return about
+
+
 def read_volumes(path: Path) -> dict[str, float]:
-    """By name, from the morph.tsv that PETPrep writes beside a table of TACs."""
-    stem = path.name.removesuffix("_tacs.tsv")
-    bare = re.sub(r"_(pvc|desc)-[^_]*", "", stem)
-    for other in sorted(
-        path.parent.glob("*_morph.tsv"), key=lambda one: not one.name.startswith(stem)
-    ):
-        if re.sub(r"_(pvc|desc)-[^_]*", "", other.name) == f"{bare}_morph.tsv":
+    """By name, from PETPrep's morph.tsv: beside the table, or among the subject's anatomy."""
+    own = _entities(path)
+    folder = path.absolute().parent
+    places = [folder]
+    if folder.name == "pet":
+        places += [folder.parent / "anat"]
+        places += [folder.parent.parent / "anat"] if folder.parent.name.startswith("ses-") else []
+    for place in places:
+        found = [
+            other
+            for other in sorted(place.glob("*_morph.tsv"))
+            if (theirs := _entities(other)).get("seg") == own.get("seg")
+            and theirs.get("sub") == own.get("sub")
+            and all(own.get(key) == theirs[key] for key in theirs.keys() - {"desc", "pvc"})
+        ]
+        for other in sorted(found, key=lambda one: -len(_entities(one).items() & own.items())):
             with suppress(KeyError, ValueError, TypeError):
                 rows = csv.DictReader(read_text(other).splitlines(), delimiter="\t")
                 return {row["name"]: float(row["volume-mm3"]) for row in rows}
     return {}
+
+
+def _entities(path: Path) -> dict[str, str]:
+    return dict(part.partition("-")[::2] for part in path.stem.split("_")[:-1])
 
 
 def _time_columns(table: Table) -> list[Column]:

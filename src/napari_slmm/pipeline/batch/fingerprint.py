@@ -12,7 +12,7 @@ from napari_slmm.core.option import given_in
 from napari_slmm.io import files
 from napari_slmm.io.saved.segmentation_record import record_beside
 from napari_slmm.io.sidecar import find_sidecars, raw_sidecars
-from napari_slmm.io.tables.blood import blood_files
+from napari_slmm.io.tables.blood import blood_files, scan_sidecars
 from napari_slmm.io.tables.frame_times import find_sifs
 from napari_slmm.io.tables.label_names import installed_colour_table, table_beside
 from napari_slmm.pipeline.analysis import Plan
@@ -72,6 +72,7 @@ def files_read(plan: Plan, pet: Path) -> dict[str, list[Path]]:
         found["basis"] = [_basis_file(named["basis"])]
     if plan.quantify and plan.quantify.blood:
         found["blood"] = _blood_files(plan.quantify.blood)
+        found["blood's scan"] = scan_sidecars(found["blood"][0])
     return found
 
 
@@ -117,6 +118,10 @@ _QUANTIFY_UP_TO_0_3 = (
     *("raw", "with_raw", "shells", "active_rim", "blood_column", "delay", "blood_volume"),
     "covariates",
 )
+_QUANTIFY_SINCE_0_4 = (
+    *("t_end", "weights", "radionuclide", "compare_models", "free_fraction"),
+    *("blood_series", "blood_decay", "dispersion", "parent_model"),
+)
 _SETTINGS_SINCE_0_2 = (
     *("realign", "drop_frames", "variation_smoothness", "anatomy_weight", "false_call_rate"),
 )
@@ -137,6 +142,8 @@ def _options_up_to_0_3(plan: Plan) -> dict[str, Any]:
     if plan.quantify is not None:
         given = _without_files(plan.quantify, named)
         found["quantify"] = {name: given[name] for name in _QUANTIFY_UP_TO_0_3 if name in given}
+        # No receipt of theirs holds for an option that they lacked.
+        found["quantify"] |= {name: given[name] for name in _QUANTIFY_SINCE_0_4 if name in given}
     return found
 
 

@@ -6,13 +6,19 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.preparation.mri.anatomy import guiding_anatomy, lesion_fraction_of, lesion_mask_of
+from napari_slmm.preparation.mri.anatomy import (
+    guiding_anatomy,
+    lesion_fraction_of,
+    lesion_mask_of,
+    refuse_countless_lesions,
+)
 from napari_slmm.preparation.summaries import require_activity, summarize
 from napari_slmm.pvc.compartments import head_compartments
 from napari_slmm.quantification.subject import LesionMask, PlacedImages
 
 
 def placed_on(scan: Scan, images: SubjectImages, messages: Messages) -> PlacedImages:
+    refuse_countless_lesions(images, scan)
     summaries, grid = summarize(scan), scan.grid
     require_activity(scan, summaries)
     if images.roi is not None:

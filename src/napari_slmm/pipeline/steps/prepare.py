@@ -24,7 +24,11 @@ from napari_slmm.preparation.brain.landmarks import (
 )
 from napari_slmm.preparation.brain.mask import find_brain, size_warning, trim_to_brain
 from napari_slmm.preparation.cleaning import clean
-from napari_slmm.preparation.mri.anatomy import guiding_anatomy, lesion_mask_of
+from napari_slmm.preparation.mri.anatomy import (
+    guiding_anatomy,
+    lesion_mask_of,
+    refuse_countless_lesions,
+)
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.noise import estimate_frame_noise, sample, slice_weights
 from napari_slmm.preparation.observation import Observation, width_from_spectrum
@@ -120,6 +124,7 @@ def prepare(
 ) -> Prepared:
     _check_sizes(scan, settings)
     require_memory(40 * int(np.prod(scan.grid.shape)), f"Masking '{scan.name}'")
+    refuse_countless_lesions(sources, scan)
     messages = Messages(scan.findings)
     scan = clean(scan, settings, messages, checks_motion=checks_motion)
     _check_sizes(scan, settings)

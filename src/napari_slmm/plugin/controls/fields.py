@@ -68,9 +68,12 @@ def folded(title: str, content: Container) -> QCollapsible:
     return section
 
 
-def field_for(option: Option) -> "LineEdit | PathField":
+def field_for(option: Option) -> "LineEdit | PathField | Choice":
     if option.file:
         return PathField(option.title, option.help, "All (*)")
+    if option.choices:
+        entries = [(option.default, ""), *((word, word) for word in option.choices)]
+        return Choice(option.title, option.help, entries)
     return text_field(option.title, option.help, option.default)
 
 

@@ -102,7 +102,7 @@ class ModelFields:
         self.blood = PathField(
             "Blood",
             "Arterial samples, or bloodstream's input. Several tables go between semicolons",
-            "Tables (*.tsv *.csv *.txt *.crv)",
+            "Tables (*.tsv *.csv *.txt *.crv *.bld *.dft *.dat *.kbq)",
         )
         self.all = (self.model, self.reference, self.blood)
         self._bound = BoundFields(

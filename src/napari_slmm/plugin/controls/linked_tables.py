@@ -39,8 +39,9 @@ class Findings:
             TextTable("Click a row to go there, and see its fit", None) for _ in range(3)
         )
         self.zones = TextTable("Click a row to see binding against distance", None)
+        self.models = TextTable("Of models with the same frames, the lowest AIC is favoured", None)
         self.tabs = QTabWidget(minimumHeight=_HEIGHT, maximumHeight=_HEIGHT)
-        for name in TABLES:
+        for name in (*TABLES, "models"):
             self.tabs.addTab(getattr(self, name), name.capitalize())
         self.find = fields.text_field("", "Keep the rows of this name or set", "find")
         self.paint = fields.Choice("", "Paint a column of the regions on the atlas")
@@ -85,6 +86,7 @@ class Findings:
         self.sets.show_rows(tables.set_table(found), found.sets)
         self.lesions.show_rows(tables.lesion_table(found), found.lesions)
         self.zones.show_rows(tables.zone_table(found))
+        self.models.show_rows(tables.model_table(found))
         for at in range(self.tabs.count()):
             self.tabs.setTabVisible(at, self.tabs.widget(at).rowCount() > 0)
         columns = {found.key: found.quantity, f"{found.key}_se": "standard error"}

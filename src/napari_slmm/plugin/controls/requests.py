@@ -117,7 +117,8 @@ def applies(name: str, subject: Subject) -> bool:
     """Whether a typed option goes with the model and the other choices."""
     model = MODELS[subject.choice("model")]
     if name in MODEL_OPTIONS:
-        return name in model.options
+        others = map(str, as_labels(subject.choice("compare_models").lower()))
+        return any(name in one.options for one in (model, *filter(None, map(MODELS.get, others))))
     if TYPED_OPTIONS[name].topic == "the blood":
         return model.name in PLASMA_MODELS
     return name != "covariates" or bool(subject.choice("norms").strip())

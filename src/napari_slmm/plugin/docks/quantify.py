@@ -13,9 +13,11 @@ from napari_slmm.plugin.controls.exports import Exports
 from napari_slmm.plugin.controls.fields import PathField
 from napari_slmm.plugin.controls.forms import ModelFields, atlas_choice
 from napari_slmm.plugin.controls.linked_tables import Findings
+from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.quantification.pvc.methods import PVC_METHODS
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting import fit_plots
+from napari_slmm.reporting.tables import blood_table
 
 
 class Quantify(Dock):
@@ -48,6 +50,7 @@ class Quantify(Dock):
         self._options.extend(self.fields.values())
         self.findings, self.exports, self.notes = Findings(self), Exports(self), MessageLabel()
         self.blood_plot = self.new_plot(300)
+        self.blood_table = TextTable("The series of the blood that were read", 8)
         self.run = self.button(
             "Quantify",
             "Map the binding, and list lesions and regions",
@@ -57,7 +60,7 @@ class Quantify(Dock):
             "Copy methods", "Copy a paragraph for a paper, with its citations", self._copy_methods
         )
         self.stack(self._form, fields.folded("Options", self._options), self.message)
-        self.stack(*self.findings.parts, self.notes, self.blood_plot)
+        self.stack(*self.findings.parts, self.notes, self.blood_table, self.blood_plot)
         self.append(fields.row(self.exports.report, self.methods, self.exports.script))
         self.append(fields.row(self.run, self.exports.save))
         self.refresh()
@@ -90,6 +93,7 @@ class Quantify(Dock):
 
     def _describe(self, found: Quantities | None) -> None:
         self.notes.say(notes=list(filter(None, (found.maps_differ, *found.notes))) if found else ())
+        self.blood_table.show_rows(blood_table(found.blood_series if found else ()))
         painter = None
         if found and found.blood:
             painter = partial(

@@ -34,6 +34,9 @@ _WHOLE_ML = 800.0
 # Of two readings, the later must leave this much less of the scan unexplained.
 _BETTER = 0.97
 
+# Each has TACs of its own in the regional fit, whose time grows with the cube of their number.
+MOST_LESIONS = 500
+
 
 def best_reading(readings: list[LabelReading], grid: Grid, summaries: Summaries) -> LabelReading:
     """The one whose gray and white matter best explain the scan wherever there is a label."""
@@ -110,6 +113,17 @@ def lesion_mask_of(sources: SubjectImages, scan: Scan) -> np.ndarray:
     if sources.roi is None:
         return np.zeros(scan.grid.canonical.shape[::-1], bool)
     return np.ascontiguousarray(scan.grid.to_stack(sources.roi.mask_on(scan.grid)))
+
+
+def refuse_countless_lesions(sources: SubjectImages, scan: Scan) -> None:
+    if sources.roi is None:
+        return
+    count = ndimage.label(lesion_mask_of(sources, scan), np.ones((3, 3, 3)))[1]
+    if count > MOST_LESIONS:
+        raise InputError(
+            f"The lesion mask '{sources.roi.name}' has {count} separate parts, and the limit is "
+            f"{MOST_LESIONS}. Remove its specks, or give no mask: binding is then searched for."
+        )
 
 
 def lesion_fraction_of(sources: SubjectImages, grid: Grid) -> np.ndarray:
