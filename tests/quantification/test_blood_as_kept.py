@@ -112,6 +112,17 @@ def test_one_sample_scales_no_autosampler(tmp_path):
     assert is_right(found, 0.04) and "one sample" in " ".join(found.warnings)
 
 
+@pytest.mark.parametrize(
+    ("factor", "end", "cause"),
+    [(0.5 ** (SECONDS / CARBON), 620, "drifts by"), (np.full(620, 1.5), 110, "Where they meet")],
+)
+def test_an_autosampler_that_does_not_fit_the_manual_samples_is_named(tmp_path, factor, end, cause):
+    autosampler(tmp_path, (factor * whole_blood(SECONDS))[:end], SECONDS[:end])
+    assert cause in " ".join(
+        fitted(recording(tmp_path / RECORDING.format("manual"), LATE)).warnings
+    )
+
+
 def test_the_interval_covers_the_scale_of_an_autosampler(tmp_path):
     autosampler(tmp_path, 0.85 * whole_blood(SECONDS))
 
@@ -285,6 +296,20 @@ def test_a_flushed_line_is_bridged(tmp_path):
     autosampler(tmp_path, whole_blood(SECONDS) * ((SECONDS < 200) | (SECONDS > 230)))
     found = fitted(recording(tmp_path / RECORDING.format("manual"), LATE))
     assert is_right(found) and "0 at 200 s" in found.warnings[0]
+
+
+def test_zeros_in_place_of_what_was_not_measured(tmp_path):
+    time = np.union1d(SECONDS, LATE)
+    is_manual = np.isin(time, LATE)
+    blood = write_table(
+        tmp_path / "b.tsv",
+        time=time,
+        plasma=plasma(time) * is_manual,
+        blood=whole_blood(time),
+        parent_fraction=parent_fraction(time) * is_manual,
+    )
+    found = fitted(blood)
+    assert is_right(found) and len(found.warnings) == 1 and "'plasma'" in found.warnings[0]
 
 
 @pytest.mark.parametrize("name", ["ds004869", "ds005619"])

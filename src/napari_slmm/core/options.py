@@ -288,7 +288,7 @@ class QuantifyOptions:
         help="The time to which the blood is corrected for decay: injection, image for the same "
         "time as the image, or none if it is as counted.",
         takes="str",
-        default="as its files say, or else to their time zero",
+        default="as its files say",
         metavar="TIME",
         choices=("injection", "image", "none"),
         needs_images=False,

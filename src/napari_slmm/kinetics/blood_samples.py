@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_slmm.core.blood import Kind, Samples, Series
+from napari_slmm.core.blood import KINDS, Kind, Samples, Series
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
@@ -16,6 +16,10 @@ _PAST_THE_PEAK = 30.0
 # Factors: between an autosampler and a well counter, and between two sets of manual samples.
 _WELL_CALIBRATED = 1.25
 _AGREEING = 1.1
+_DRIFTING = 1.2
+_OTHER_UNIT = 10.0
+# The relative SD of an autosampler's calibration, where no samples bear it out.
+_UNCHECKED_SD = 0.05
 SAMPLE_SD = 0.03
 """The relative SD of a weighed and counted sample, where too few show their own."""
 
@@ -31,21 +35,23 @@ class Joined(Samples):
 
 def joined(ledger: Ledger, kind: Kind) -> Joined | None:
     """The recording with most samples, and the others before and after it."""
-    parts = sorted(
-        ledger.of(kind), key=lambda one: (not one.is_continuous, not one.is_named, -len(one))
-    )
+    parts = sorted(ledger.of(kind), key=_rank, reverse=True)
     if not parts:
         return None
     first, *others = parts
     found = Joined(first.time, first.values, first.name, unit=first.unit)
     for other in others:
-        overlap = ratios(other, found).values
+        overlap = ratios(other, found)
         if found.is_continuous and not other.is_continuous and not found.errors:
             found = _calibrated(ledger, found, first, other, overlap)
-        elif not _agrees(ledger, found, other, overlap):
+        elif not _agrees(ledger, found, other, overlap.values):
             continue
         found = extended(found, other)
     return found
+
+
+def _rank(series: Series) -> tuple[bool, bool, bool, int]:
+    return series.is_continuous, series.is_named, "manual" in series.file, len(series)
 
 
 def extended(main: Joined, other: Samples) -> Joined:
@@ -78,7 +84,8 @@ def _agrees(ledger: Ledger, main: Joined, other: Series, overlap: np.ndarray) ->
     factor = float(np.median(overlap)) if overlap.size else 1.0
     if 1 / _AGREEING < factor < _AGREEING:
         return True
-    ledger.leave([other], f"it is {factor:.3g} times the other recording")
+    own = [one for one in ledger.of(*KINDS) if one.file == other.file and one.file not in main.name]
+    ledger.leave(own or [other], f"its recording is {factor:.3g} times the other")
     ledger.warn(
         f"Where both were sampled, {other.name} is {factor:.3g} times {main.name}, and was left "
         "out. Is it venous, or another scan's? --blood-series leaves out either."
@@ -87,35 +94,79 @@ def _agrees(ledger: Ledger, main: Joined, other: Series, overlap: np.ndarray) ->
 
 
 def _calibrated(
-    ledger: Ledger, pumped: Joined, own: Series, manual: Series, overlap: np.ndarray
+    ledger: Ledger, pumped: Joined, own: Series, manual: Series, overlap: Samples
 ) -> Joined:
     """Manual samples are weighed and counted in a well counter, and give an autosampler's scale."""
     # Some tables repeat the manual samples below the autosampler's.
-    logs = np.log(overlap[np.abs(overlap - 1) > 1e-5])
-    factor = float(np.exp(logs.mean())) if logs.size else 1.0
-    is_off = not 1 / _WELL_CALIBRATED < factor < _WELL_CALIBRATED
-    said = f"Where both were sampled, {manual.name} is {factor:.3g} times {pumped.name}"
+    overlap = overlap.where(np.abs(overlap.values - 1) > 1e-5)
+    logs, factor = np.log(overlap.values), 1.0
     if len(logs) < 2:
         _refuse_other_units(pumped, manual)
-        if not 1 / _AGREEING < factor < _AGREEING:
-            ledger.warn(
-                f"{said}. That is one sample, which cannot tell which of the two is off, so "
-                "neither was scaled. Check their units and calibration."
-            )
-        error, factor = max(abs(np.log(factor)) / 2, SAMPLE_SD), 1.0
+        error = _unscaled(ledger, pumped, manual, overlap)
     else:
-        if is_off and (
-            not (pumped.unit and manual.unit) or metadata.unit_factor(pumped.unit, manual.unit)
-        ):
-            ledger.warn(f"{said}, which was scaled to match. Check their units and calibration.")
+        factor = float(np.exp(logs.mean()))
         error = pooled_sd(logs - logs.mean(), len(logs) - 1) / np.sqrt(len(logs))
         ledger.put(own, own.remarked(f"scaled by {factor:.3g} to {len(logs)} manual samples"))
-    is_pumped = Samples(pumped.time, error * pumped.is_dense, "calibration")
+        units = pumped.unit, manual.unit
+        is_in_counts = units[0] and units[1] and not metadata.unit_factor(units[0], units[1])
+        if not (is_in_counts or 1 / _WELL_CALIBRATED < factor < _WELL_CALIBRATED):
+            ledger.warn(
+                f"Where both were sampled, {manual.name} is {factor:.3g} times {pumped.name}, "
+                "which was scaled to match. Check their units and calibration."
+            )
+        ledger.warn(_drift_warning(pumped, overlap))
     return replace(
         pumped.times(factor),
-        errors=(is_pumped,),
+        errors=(Samples(pumped.time, error * pumped.is_dense, "calibration"),),
         unit=manual.unit or pumped.unit,
         is_calibrated=len(logs) > 1,
+    )
+
+
+def _unscaled(ledger: Ledger, pumped: Joined, manual: Series, overlap: Samples) -> float:
+    """The relative SD of an autosampler's scale, which one sample or none can only check."""
+    if len(overlap):
+        factor, most = float(overlap.values[0]), _AGREEING
+    else:
+        factor, most = _step_between(pumped.where(pumped.is_dense), manual), _WELL_CALIBRATED
+    said = f"Where they meet, {manual.name} is {factor:.3g} times {pumped.name}."
+    if not 1 / _OTHER_UNIT < factor < _OTHER_UNIT:
+        raise InputError(f"{said} Give each its unit, in the heading or the sidecar.")
+    if not 1 / most < factor < most:
+        ledger.warn(
+            f"{said} That is one sample, which cannot tell which of the two is off, so neither was "
+            "scaled. Check their units and calibration."
+        )
+    else:
+        ledger.note(f"Too few manual samples overlap {pumped.name} to calibrate it.")
+    return max(abs(np.log(factor)) / 2, _UNCHECKED_SD)
+
+
+def _step_between(pumped: Samples, manual: Samples) -> float:
+    """The least factor by which the next manual sample leaves the autosampler's last trend."""
+    last = pumped.where((pumped.time > pumped.time[-1] - _PAST_THE_PEAK) & (pumped.values > 0))
+    following = manual.where((manual.time > pumped.time[-1]) & (manual.values > 0))
+    if len(last) < 3 or not len(following):
+        return 1.0
+    slope, level = np.polyfit(last.time - last.time[-1], np.log(last.values), 1)
+    # Its fall slows down, and no blood falls below a twentieth between two samples.
+    fall = np.clip(slope * (following.time[0] - last.time[-1]), np.log(0.05), 0)
+    own = np.log(following.values[0])
+    return float(np.exp(own - np.clip(own, level + fall, level)))
+
+
+def _drift_warning(pumped: Samples, overlap: Samples) -> str | None:
+    """Long after the bolus, no delay or dispersion can explain a changing ratio."""
+    late = overlap.where(overlap.time > pumped.time[pumped.values.argmax()] + 4 * _PAST_THE_PEAK)
+    if len(late) < 3:
+        return None
+    logs = np.log(late.values)
+    change = np.polyfit(late.time, logs, 1)[0] * np.ptp(late.time)
+    if abs(change) < np.log(_DRIFTING) or np.corrcoef(late.time, logs)[0, 1] ** 2 < 0.8:
+        return None
+    return (
+        f"{overlap.name} drifts by {np.expm1(change):+.0%} against {pumped.name}. If one of them "
+        'is not corrected for decay, say so in its sidecar: "DecayCorrected": false.'
     )
 
 
@@ -159,6 +210,7 @@ _FULL_COVERAGE = 0.9
 # lost.
 _COARSE_GAP = 45.0
 _MISSED_GAP = 90.0
+_LATEST_BOLUS = 600.0
 
 
 def plasma_warnings(name: str, plasma: Samples, frames: Timing) -> list[str]:
@@ -207,10 +259,16 @@ def _bolus_warnings(name: str, plasma: Samples) -> list[str]:
     is_steep = (rises > 0.4) | ((rises < -0.4) & (whole.values[:-1] == peak))
     at = (gaps * is_steep).argmax()
     span = f"no sample between {whole.time[at]:g} and {whole.time[at + 1]:g} s"
+    if is_steep[at] and whole.time[at] > _LATEST_BOLUS and whole.values[at] > 0 and rises[at] > 0:
+        raise InputError(
+            f"{name} jumps by a factor of {whole.values[at + 1] / whole.values[at]:.3g} after "
+            f"{whole.time[at]:g} s. Are all its samples in one unit, and of one injection?"
+        )
     if is_steep[at] and gaps[at] > _MISSED_GAP:
         raise InputError(
             f"{name} misses the bolus and its peak: it has {span} after the injection. Add the "
-            "early samples, or the autosampler's whole blood with manual samples of that."
+            "early samples. An autosampler's whole blood can stand for them, if some samples have "
+            "the total plasma and its ratio to that."
         )
     if is_steep[at] and gaps[at] > _COARSE_GAP:
         return [f"{name} has {span}, so the peak of the bolus is uncertain."]

@@ -114,13 +114,14 @@ def _choose_site(ledger: Ledger) -> None:
 
 
 def _judge(ledger: Ledger, series: Series) -> None:
-    kept = ledger.put(series, judged(series))
+    beside = [one for one in ledger.of(*ACTIVITIES) if one.file == series.file]
+    kept = ledger.put(series, judged(series, beside))
     odd = kept.left_out
     if odd is None:
-        if not len(kept):
+        if not kept.values.any() and series.kind not in ("parent", "plasma"):
             ledger.leave([kept], "it holds only zeros")
         return
-    if len(odd) > max(_MOST_LEFT_OUT * len(series), 2) or not len(kept):
+    if np.sum(odd.values > 0) > max(_MOST_LEFT_OUT * len(series), 2) or not len(kept):
         is_range = series.kind == "fraction" and (odd.values.max() > 1 or odd.values.min() < 0)
         cause = "is no fraction from 0 to 1" if is_range else "follows no smooth curve"
         raise InputError(

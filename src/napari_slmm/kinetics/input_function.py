@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_slmm.core.blood import KINDS, BloodTables, InputFunction, Kind, Samples, Series
+from napari_slmm.core.blood import (
+    KINDS,
+    BloodTables,
+    InputFunction,
+    Kind,
+    Samples,
+    Series,
+    how_to_state,
+)
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Finding, Messages, texts
 from napari_slmm.core.options import MOST_DELAY, QuantifyOptions
@@ -104,7 +112,10 @@ def measured_input(
     if blood and not is_parent:
         plasma, ratio = _with_whole_blood(ledger, plasma, blood)
     if plasma is None:
-        raise InputError(f"{tables.name} has no arterial plasma, nor its ratio to whole blood.")
+        raise InputError(
+            f"{tables.name} has no arterial plasma, nor its ratio to whole blood. To let a venous "
+            f"recording serve, call it arterial: {how_to_state('FILE', 'arterial')}."
+        )
     if ratio is None:
         ledger.leave(ledger.of("ratio"), "the plasma itself is given")
     blood = blood and _beside_plasma(ledger, blood, plasma)

@@ -4,6 +4,9 @@ No one function fits every input, so a sample is set against all that its neighb
 between them, and the trend on either side, on a logarithmic scale.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -29,32 +32,52 @@ _MOST_RATIO = 10.0
 _MEDIAN_OF = 15
 
 
-def judged(series: Series) -> Series:
-    """Without the samples that cannot be right, which become its `left_out`."""
-    is_odd = _odd_activities(series) if series.kind in ACTIVITIES else _odd_fractions(series)
-    # Tables write a fraction of 0 where the tracer has not yet arrived.
-    is_blank = (np.cumsum(series.values > 0) == 0) & (series.values == 0)
-    is_blank &= series.kind not in ACTIVITIES
-    odd = Samples(series.time, series.values, series.name).where(is_odd & ~is_blank)
-    kept = series.where(~(is_odd | is_blank)).with_repeats_averaged()
+def judged(series: Series, beside: Sequence[Samples] = ()) -> Series:
+    """Without the samples that cannot be right, which become its `left_out`.
+
+    The activities `beside` it in its table show when the tracer had arrived.
+    """
+    values, is_blank = series.values, np.zeros(len(series), bool)
+    if series.kind in ACTIVITIES:
+        is_odd = _odd_activities(series, min(map(_arrival, (series, *beside))))
+    else:
+        is_odd = _odd_fractions(series)
+        # Tables write a fraction of 0 before the tracer has arrived, or wherever they have none.
+        is_zero, has_begun = is_odd & (values == 0), np.cumsum(values > 0) > 0
+        is_blank = is_zero & (~has_begun | (np.sum(is_zero & has_begun) >= 3))
+    odd = Samples(series.time, values, series.name).where(is_odd & ~is_blank)
+    kept = series.where(~is_odd).with_repeats_averaged()
     return kept.remarked(f"{len(odd)} left out", left_out=odd) if len(odd) else kept
 
 
-def _odd_activities(samples: Samples) -> np.ndarray:
+def _levels(samples: Samples) -> Samples:
+    """The running median of those that hold any activity."""
+    active = samples.where(samples.values > 0)
+    return replace(active, values=ndimage.median_filter(active.values, 3, mode="mirror"))
+
+
+def _arrival(samples: Samples) -> float:
+    levels = _levels(samples)
+    if not len(levels):
+        return np.inf
+    return float(levels.time[np.argmax(levels.values > _ARRIVED * levels.values.max())])
+
+
+def _odd_activities(samples: Samples, arrival: float) -> np.ndarray:
     time, values = samples.time, samples.values
-    level = ndimage.median_filter(values, 3, mode="mirror")
-    peak = level.max()
+    peak = _levels(samples).values.max(initial=0)
     if len(samples) < 5 or not peak > 0:
         return np.zeros(len(samples), bool)
-    has_arrived = time > time[np.argmax(level > _ARRIVED * peak)]
-    before = np.maximum.accumulate(np.where(values > 0, np.arange(len(values)), 0))
-    is_expected = has_arrived & (values[before] > _NOTHING * peak)
+    before = values[np.maximum.accumulate(np.where(values > 0, np.arange(len(values)), 0))]
+    is_spent = (time > _arrival(samples)) & (before <= _NOTHING * peak)
+    is_expected = (time > arrival) & ~is_spent
     # An autosampler's noise may fall below 0, but not to a whole number.
     is_code = (values <= 0) & (~samples.is_dense | (values == np.round(values)))
     is_odd = (is_code & is_expected) | (values < -_ARRIVED * peak)
     is_odd[~is_odd] = _spikes(samples.where(~is_odd), peak)
     if not (~is_odd & ~samples.is_dense).any():
         return is_odd
+    is_odd[~is_odd] = _in_odd_pairs(samples.where(~is_odd), arrival)
     while (~is_odd).sum() >= 5:
         rest = samples.where(~is_odd)
         excess = _excess_of_activities(rest, peak) * ~samples.is_dense[~is_odd]
@@ -72,6 +95,13 @@ def _spikes(samples: Samples, peak: float) -> np.ndarray:
     is_far = (samples.values > _AT_PEAK * level) | (samples.values < level / _IN_BOLUS)
     is_sure = np.abs(samples.values - level) > np.maximum(2 * _SDS * noise, _NOTHING * peak)
     return samples.is_dense & is_far & is_sure & (level > _NOTHING * peak)
+
+
+def _in_odd_pairs(samples: Samples, arrival: float) -> np.ndarray:
+    """Two in a row would vouch for each other, but not against the median of five."""
+    level = ndimage.median_filter(samples.values, 5, mode="nearest")
+    is_far = (samples.values > _AT_PEAK * level) | (samples.values < level / _AT_PEAK)
+    return is_far & ~samples.is_dense & (samples.time > arrival + 2 * _BOLUS_SECONDS)
 
 
 def _excess_of_activities(samples: Samples, peak: float) -> np.ndarray:

@@ -85,7 +85,7 @@ def plot_blood(figure: Figure, blood: MeasuredInput, units: str | None, *, is_wi
     bolus.set_ylim(bolus.get_ylim())
     for axes in (bolus, whole):
         _mark_left_out(axes, blood.left_out(*ACTIVITIES))
-    plots.legend(bolus, 4 if is_wide else 2)
+    plots.legend(bolus, 3 if is_wide else 2)
     if blood.fraction and blood.fraction_fit:
         rest[0].plot(blood.fraction.time / 60, blood.fraction.values, "o", ms=3, color=_DATA)
         fitted = blood.fraction_fit.curve(function.time)
@@ -95,9 +95,9 @@ def plot_blood(figure: Figure, blood: MeasuredInput, units: str | None, *, is_wi
         ends = (fitted * (1 + side * Z95 * errors) for side in (-1, 1))
         rest[0].fill_between(minutes, *ends, color=_FIT, alpha=0.2, lw=0, label="95 % interval")
         rest[0].plot(minutes, fitted, lw=1, color=_FIT)
-        plots.legend(rest[0], 1)
         rest[0].set(ylabel="Parent fraction", ylim=(0, 1.05))
         _mark_left_out(rest[0], blood.left_out("fraction"))
+        plots.legend(rest[0], 2)
     for axes in figure.axes:
         axes.set_xlabel("Time (min)" if is_wide or axes is figure.axes[-1] else "")
         axes.spines[["top", "right"]].set_visible(False)
@@ -111,7 +111,13 @@ def _mark_left_out(axes: Axes, series: list[Samples]) -> None:
     values = np.clip(np.concatenate([one.values for one in series]), *axes.get_ylim())
     first, last = axes.get_xlim()
     shown = (minutes >= first) & (minutes <= last)
-    style: dict[str, Any] = {"color": _LEFT_OUT, "mew": 1.5, "clip_on": False, "label": "left out"}
+    style: dict[str, Any] = {
+        "color": _LEFT_OUT,
+        "mew": 1.5,
+        "clip_on": False,
+        "in_layout": False,
+        "label": "left out",
+    }
     axes.plot(minutes[shown], values[shown], "x", scalex=False, scaley=False, **style)
 
 

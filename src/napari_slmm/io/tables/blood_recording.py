@@ -149,9 +149,8 @@ class _Reader:
         columns = [one for one in table.columns if one not in clocks and _has_numbers(one)]
         # PMOD states the activity's unit in the heading of the samples' ends.
         of_table = Meaning(unit=meaning_of_heading(clocks[-1].heading).unit)
-        found = []
+        found, is_alone = [], len(columns) == 1
         for column in columns:
-            is_alone = len(columns) == 1 or (column is columns[0] and not column.key)
             meaning = of_rows.over(self._meaning(column, is_alone=is_alone)).over(of_table)
             said = self._said(column, is_alone=is_alone)
             meaning = _SITES.get(said or "", _SITES.get(self._of_file or "", Meaning())).over(
@@ -182,7 +181,7 @@ class _Reader:
         names = _spellings(column)
         whole = [f"{file}:{name}" for file in _names_of_file(self._path) for name in names]
         said = self._stated.of(*whole) or self._stated.of(*names)
-        if self._of_file in _KINDS and column.key and not is_alone:
+        if self._of_file in _KINDS and not is_alone:
             raise InputError(
                 f"{self._path} has several columns, so name one, as in "
                 f"{how_to_state(f'{self._path.name}:{column.heading}')}."
@@ -241,9 +240,10 @@ class _Reader:
         name = f"'{heading}' of {self._path.name}" if column.key else self._path.name
         time = blood_rows.sample_times(table, clocks, column, is_bids=self._is_named_bids)
         values = table.values(column, allow_missing=True) if kind else np.full(len(time), np.nan)
-        samples = Samples(time, values, name).where(np.isfinite(time + values))
+        samples = Samples(time, values, name)
         if kind in ACTIVITIES:
             blood_rows.refuse_several_curves(table, samples)
+        samples = samples.where(np.isfinite(time + values))
         samples = samples.where(np.argsort(samples.time, kind="stable"))
         series = Series(
             samples.time,

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +25,7 @@ _SITE_LETTERS = {"a": "artery", "art": "artery", "v": "vein", "ven": "vein"}
 # Two counts of one tube differ by less, as logarithms: on the whole, and in a usual pair.
 _MOST_BIAS = 0.05
 _MOST_SCATTER = 0.15
+_MOST_GROUPS = 50
 
 
 def clock_columns(table: Table) -> list[Column]:
@@ -91,19 +93,15 @@ def refuse_several_people(table: Table) -> None:
             )
 
 
-def refuse_several_curves(table: Table, samples: Samples) -> None:
-    """`samples` are in the order of their rows. Repeated counts of one curve are welcome."""
-    restarts = np.flatnonzero(np.diff(samples.time) < 0) + 1
-    order = np.argsort(samples.time, kind="stable")
-    is_repeat = np.diff(samples.time[order], prepend=np.nan) == 0
-    is_repeated = np.append(is_repeat[1:], False) & ~is_repeat
-    rivals = [(order[is_repeated], order[np.flatnonzero(is_repeated) + 1])]
-    runs = [run for run in np.split(np.arange(len(samples)), restarts) if len(run) >= 5]
-    for first, second in (*rivals, *pairwise(runs)):
-        one, other = samples.where(first), samples.where(second)
-        if not len(one):
-            continue
-        other = other.where((other.time >= one.time[0]) & (other.time <= one.time[-1]))
+def refuse_several_curves(table: Table, every: Samples) -> None:
+    """`every` has a value or NaN for each row. Repeated counts of one curve are welcome."""
+    is_known = np.isfinite(every.time + every.values)
+    samples = every.where(is_known)
+    for first, second in _rivals(table, samples.time, is_known):
+        one, other = samples.where(first).with_repeats_averaged(), samples.where(second)
+        after = np.searchsorted(one.time, other.time).clip(1, len(one) - 1)
+        gaps = np.abs(one.time[[after - 1, after]] - other.time).min(axis=0)
+        other = other.where(gaps <= np.maximum(0.1 * other.time, 2))
         levels = one.at(other.time)
         is_active = (levels > 0) & (other.values > 0)
         apart = np.log(other.values[is_active] / levels[is_active])
@@ -115,3 +113,22 @@ def refuse_several_curves(table: Table, samples: Samples) -> None:
                 f"by {np.expm1(np.median(np.abs(apart))):.0%}. If they are two scans, keep the "
                 "rows of one. If they are two recordings of one scan, give each a file."
             )
+
+
+def _rivals(
+    table: Table, time: np.ndarray, is_known: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Pairs of sets of rows that may each be a curve: by repeats, restarts, or a column."""
+    order = np.argsort(time, kind="stable")
+    is_repeat = np.diff(time[order], prepend=np.nan) == 0
+    repeated = np.flatnonzero(is_repeat[1:] & ~is_repeat[:-1])
+    groupings = [
+        [order[repeated], order[repeated + 1]],
+        np.split(np.arange(len(time)), np.flatnonzero(np.diff(time) < 0) + 1),
+    ]
+    for column in table.columns:
+        if len(words := set(column.cells)) <= _MOST_GROUPS:
+            cells = np.array(column.cells)[is_known]
+            groupings.append([np.flatnonzero(cells == word) for word in sorted(words)])
+    for groups in groupings:
+        yield from pairwise(rows for rows in groups if len(np.unique(time[rows])) >= 5)

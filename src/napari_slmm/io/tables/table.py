@@ -96,6 +96,11 @@ def numbered_lines(path: Path) -> list[tuple[int, str]]:
 def read_table(path: Path, known_keys: Collection[str] = ()) -> Table:
     """`known_keys` are headings that mark the header, below any title."""
     lines = [one for one in numbered_lines(path) if not one[1].lower().startswith("sep=")]
+    return table_of(path, lines, known_keys)
+
+
+def table_of(path: Path, lines: list[tuple[int, str]], known_keys: Collection[str] = ()) -> Table:
+    """From some numbered lines of a file."""
     try:
         delimiter = max(_DELIMITERS, key=lambda mark: _numeric_fraction(lines[-200:], mark))
         rows = _split(lines, delimiter)

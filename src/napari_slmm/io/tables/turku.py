@@ -1,14 +1,15 @@
 """The Turku PET Centre's text files: DFT with its four title lines, and the plain form without."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.io import text
-from napari_slmm.io.tables.table import Table, new_column, numbered_lines
+from napari_slmm.io.tables.table import Table, new_column, numbered_lines, table_of
 
 _TIMES = re.compile(r"\s*time(s?)\s*\(\s*(\w+)\s*\)", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*#\s*([a-z_ ]+?)\s*(?::=|[:=])\s*(.*\S)\s*", re.IGNORECASE)
+_COMMENT = re.compile(r'[\s"]*#\s*([a-z_ ]+?)\s*(?::=|[:=])\s*(.+?)[\s",;]*', re.IGNORECASE)
 
 Lines = list[tuple[int, str]]
 
@@ -22,19 +23,18 @@ def comment_fields(path: Path) -> dict[str, str]:
 def read_turku(path: Path) -> Table | None:
     """None for a file of another kind."""
     every = numbered_lines(path)
-    lines = [one for one in every if not one[1].lstrip().startswith("#")]
+    lines = [one for one in every if not one[1].lstrip(' "').startswith("#")]
     if len(lines) > 3 and lines[0][1].startswith("DFT") and (times := _TIMES.match(lines[3][1])):
         return _table(path, _titles(lines, has_ends=bool(times[1]), unit=times[2]), lines[4:])
-    if not lines or len(lines) == len(every):
-        return None
-    first = _cells(lines[0][1])
-    if len(first) < 2 or not all(text.is_number(one) or one == "." for one in first):
-        return None
-    fields = comment_fields(path)
+    fields = comment_fields(path) if len(lines) < len(every) else {}
     unit = fields.get("timeunit") or fields.get("timeunits")
     if unit is None:
         return None
-    return _table(path, [f"time [{unit}]", *[""] * (len(first) - 1)], lines)
+    table = table_of(path, lines)
+    first, *others = table.columns
+    if first.unit or first.key not in ("", "time"):
+        return None
+    return replace(table, columns=[new_column(f"time [{unit}]", 0, first.cells), *others])
 
 
 def _titles(lines: Lines, *, has_ends: bool, unit: str) -> list[str]:

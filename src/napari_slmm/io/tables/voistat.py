@@ -27,7 +27,11 @@ def with_a_column_per_region(table: Table) -> Table:
     columns = [Column(time.heading, time.key, time.unit, list(frames))]
     for index, (name, rows) in enumerate(regions.items(), 1):
         if rows.keys() != frames.keys():
-            raise InputError(f"In {table.path}, '{name}' has other frames than '{first}'.")
+            odd = min(rows.keys() ^ frames.keys(), key=lambda one: (frames | rows)[one])
+            raise InputError(
+                f"{table.path}, line {table.lines[(frames | rows)[odd]]}: only one of '{first}' "
+                f"and '{name}' has a value at the time '{odd}'."
+            )
         cells = [means.cells[rows[moment]] for moment in frames]
         columns.append(new_column(f"{name} [{means.unit or '1/1'}]", index, cells))
     return Table(table.path, columns, [table.lines[row] for row in frames.values()], table.point)

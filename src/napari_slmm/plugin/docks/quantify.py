@@ -49,7 +49,7 @@ class Quantify(Dock):
         self._options = fields.form(self.pvc, self.atlas, self.sets, self.reference_mask)
         self._options.extend(self.fields.values())
         self.findings, self.exports, self.notes = Findings(self), Exports(self), MessageLabel()
-        self.blood_plot = self.new_plot(300)
+        self.blood_plot = self.new_plot(420)
         self.blood_table = TextTable("The series of the blood that were read", 8)
         self.run = self.button(
             "Quantify",
