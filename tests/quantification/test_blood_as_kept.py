@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import napari_slmm as slmm
-from napari_slmm.io.tables.blood import read_blood
-from napari_slmm.kinetics.input_function import measured_input
+from napari_slmm.io.tables.blood.reading import read_blood
+from napari_slmm.kinetics.blood.input_function import measured_input
 
 TAC = cases.tissue(0.16, 0.13, 0.07, 0.05, blood_volume=0.04)
 VT = 0.16 / 0.13 * (1 + 0.07 / 0.05)

@@ -13,9 +13,9 @@ from napari_slmm.core.parsing import as_labels
 from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.timing import Drug, Timing, Untimed
 from napari_slmm.core.wording import listed
-from napari_slmm.kinetics.arterial import Tissue, arterial_input
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.blood.arterial import Tissue, arterial_input
+from napari_slmm.kinetics.blood.input_function import MeasuredInput
 from napari_slmm.kinetics.irreversible import Irreversible
 from napari_slmm.kinetics.logan import Logan, LoganPlasma
 from napari_slmm.kinetics.multilinear import Ma1, Mrtm2

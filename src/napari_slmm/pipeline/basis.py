@@ -121,8 +121,8 @@ def simulate_basis(
     """
     from napari_slmm.core.blood import InputFunction
     from napari_slmm.io.loading import existing
-    from napari_slmm.io.tables.blood import read_blood
-    from napari_slmm.kinetics.input_function import measured_input
+    from napari_slmm.io.tables.blood.reading import read_blood
+    from napari_slmm.kinetics.blood.input_function import measured_input
     from napari_slmm.simulation.kinetics import two_tissue_tac
 
     Settings(n_components=n_components, nominal_rule=nominal_rule)
@@ -162,7 +162,7 @@ def simulate_basis(
 def _frames(timing: Timing | ScanArgument) -> tuple[Timing | None, float | None, tuple[str, ...]]:
     """The frames from the injection, that injection from BIDS's TimeZero if known, and warnings."""
     from napari_slmm.io.loading import read_timing
-    from napari_slmm.kinetics.arterial import is_bids_clock
+    from napari_slmm.kinetics.blood.arterial import is_bids_clock
 
     if isinstance(timing, Timing):
         return timing, None, ()

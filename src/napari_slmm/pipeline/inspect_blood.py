@@ -8,9 +8,9 @@ from napari_slmm.core.provenance import ScanRecord
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Untimed
 from napari_slmm.io.loading import existing
-from napari_slmm.io.tables.blood import scan_beside
-from napari_slmm.kinetics.arterial import Tissue, input_for
-from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.io.tables.blood.reading import scan_beside
+from napari_slmm.kinetics.blood.arterial import Tissue, input_for
+from napari_slmm.kinetics.blood.input_function import MeasuredInput
 
 
 def inspect_blood(asked: QuantifyOptions, scan: Scan | None) -> MeasuredInput:

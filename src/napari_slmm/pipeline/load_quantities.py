@@ -25,9 +25,9 @@ from napari_slmm.io.saved.result_folder import is_result_folder, load_result
 from napari_slmm.io.saved.segmentation_record import LABELS, record_beside
 from napari_slmm.io.sidecar import read_sidecars
 from napari_slmm.io.text import text_of
-from napari_slmm.kinetics.arterial import Tissue, arterial_input, is_bids_clock
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.blood.arterial import Tissue, arterial_input, is_bids_clock
+from napari_slmm.kinetics.blood.input_function import MeasuredInput
 from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS, up_to
 from napari_slmm.pvc.areas import Areas
 from napari_slmm.quantification.files import MANIFEST, saved_tacs

@@ -18,10 +18,10 @@ from napari_slmm.core.wording import listed, some_of
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import existing
 from napari_slmm.io.metadata import Metadata, becquerels_per_ml
-from napari_slmm.io.tables.blood import scan_beside
+from napari_slmm.io.tables.blood.reading import scan_beside
 from napari_slmm.io.tables.label_sets import named_set
 from napari_slmm.io.tables.tacs import TacTable, read_tacs, read_volumes
-from napari_slmm.kinetics.arterial import Tissue
+from napari_slmm.kinetics.blood.arterial import Tissue
 from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
 from napari_slmm.quantification import methods
 from napari_slmm.quantification.comparing import with_models

@@ -12,11 +12,11 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Untimed, late_weights
 from napari_slmm.core.wording import some_of
-from napari_slmm.kinetics.arterial import Tissue
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.kinetics.blood_series import ImageDecay
+from napari_slmm.kinetics.blood.arterial import Tissue
+from napari_slmm.kinetics.blood.input_function import MeasuredInput
+from napari_slmm.kinetics.blood.series import ImageDecay
 from napari_slmm.kinetics.diagnosis import SURE
-from napari_slmm.kinetics.input_function import MeasuredInput
 from napari_slmm.kinetics.models import ModelChoice
 from napari_slmm.pvc.zones import CORE, MIRROR, RIM
 from napari_slmm.quantification import methods

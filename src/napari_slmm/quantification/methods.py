@@ -15,7 +15,7 @@ from napari_slmm.core.version import __version__
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import cite, frames_named, listed
 from napari_slmm.kinetics.base import KineticModel
-from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.blood.input_function import MeasuredInput
 
 
 def paragraph(*sentences: str) -> str:

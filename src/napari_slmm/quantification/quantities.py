@@ -18,8 +18,8 @@ from napari_slmm.core.version import __version__
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.saved import documents
 from napari_slmm.kinetics.base import DVR, SUVR, KineticModel
-from napari_slmm.kinetics.blood_series import ImageDecay
-from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.blood.input_function import MeasuredInput
+from napari_slmm.kinetics.blood.series import ImageDecay
 from napari_slmm.kinetics.plasma import PlasmaModel
 from napari_slmm.quantification.rows import Row, finished
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from napari_slmm.core.blood import ACTIVITIES, Samples
 from napari_slmm.core.statistics import Z95
-from napari_slmm.kinetics.input_function import MeasuredInput
+from napari_slmm.kinetics.blood.input_function import MeasuredInput
 from napari_slmm.quantification.fit_checks import is_brain
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import Row

@@ -5,8 +5,8 @@ import pytest
 import writers
 
 import napari_slmm as slmm
-from napari_slmm.io.tables.blood import read_blood
-from napari_slmm.kinetics.input_function import measured_input
+from napari_slmm.io.tables.blood.reading import read_blood
+from napari_slmm.kinetics.blood.input_function import measured_input
 
 FRAMES = slmm.Timing(writers.START, writers.DURATION)
 TIME = np.array([0, 10, 20, 30, 45, 60, 90, 120, 300, 600, 900, 1500.0])

@@ -1,7 +1,7 @@
 import pytest
 
 from napari_slmm.io.metadata import half_life_of_tracer, unit_factor
-from napari_slmm.io.tables.blood_words import meaning_of_heading, meaning_of_name
+from napari_slmm.io.tables.blood.words import meaning_of_heading, meaning_of_name
 
 HEADINGS = {
     "plasma": [

@@ -12,7 +12,7 @@ from napari_slmm.core.option import given_in
 from napari_slmm.io import files
 from napari_slmm.io.saved.segmentation_record import record_beside
 from napari_slmm.io.sidecar import find_sidecars, raw_sidecars
-from napari_slmm.io.tables.blood import blood_files, scan_sidecars
+from napari_slmm.io.tables.blood.reading import blood_files, scan_sidecars
 from napari_slmm.io.tables.frame_times import find_sifs
 from napari_slmm.io.tables.label_names import installed_colour_table, table_beside
 from napari_slmm.pipeline.analysis import Plan

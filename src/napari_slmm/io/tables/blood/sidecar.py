@@ -9,7 +9,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import SECONDS_PER
 from napari_slmm.io import files, text
 from napari_slmm.io.metadata import half_life_of, stated_unit
-from napari_slmm.io.tables.blood_words import Meaning, meaning_of_text
+from napari_slmm.io.tables.blood.words import Meaning, meaning_of_text
 from napari_slmm.io.tables.turku import comment_fields
 
 _AVAILABLE = {

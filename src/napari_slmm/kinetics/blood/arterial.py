@@ -22,9 +22,9 @@ from napari_slmm.io.metadata import (
     stated_unit,
     unit_factor,
 )
-from napari_slmm.io.tables.blood import entities_in, read_blood
-from napari_slmm.kinetics.blood_series import ImageDecay
-from napari_slmm.kinetics.input_function import MeasuredInput, measured_input
+from napari_slmm.io.tables.blood.reading import entities_in, read_blood
+from napari_slmm.kinetics.blood.input_function import MeasuredInput, measured_input
+from napari_slmm.kinetics.blood.series import ImageDecay
 
 # In mL/cm3/min: how fast brains are known to take a tracer up, and how fast one possibly could.
 _USUAL_UPTAKE = (0.005, 1.5)

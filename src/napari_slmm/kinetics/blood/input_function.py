@@ -20,11 +20,11 @@ from napari_slmm.core.options import MOST_DELAY, QuantifyOptions
 from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.timing import Timing
 from napari_slmm.io.metadata import unit_factor
-from napari_slmm.kinetics import blood_samples
-from napari_slmm.kinetics.blood_samples import Joined
-from napari_slmm.kinetics.blood_series import ImageDecay, Ledger, made_alike, still_dispersed
-from napari_slmm.kinetics.fitted_curves import FittedCurve, fit_parent_fraction, fit_ratio
-from napari_slmm.kinetics.outliers import judged
+from napari_slmm.kinetics.blood import coverage, joining
+from napari_slmm.kinetics.blood.fitted_curves import FittedCurve, fit_parent_fraction, fit_ratio
+from napari_slmm.kinetics.blood.joining import Joined
+from napari_slmm.kinetics.blood.outliers import judged
+from napari_slmm.kinetics.blood.series import ImageDecay, Ledger, made_alike, still_dispersed
 
 # The samples' noise is carried through a model in this many spans of time.
 _BANDS = 6
@@ -107,8 +107,8 @@ def measured_input(
     ledger.warn(*tables.warnings)
     made_alike(ledger, asked, image or ImageDecay())
     is_parent = bool(ledger.of("parent"))
-    plasma = blood_samples.joined(ledger, "parent" if is_parent else "plasma")
-    blood, ratio = blood_samples.joined(ledger, "blood"), None
+    plasma = joining.joined(ledger, "parent" if is_parent else "plasma")
+    blood, ratio = joining.joined(ledger, "blood"), None
     if blood and not is_parent:
         plasma, ratio = _with_whole_blood(ledger, plasma, blood)
     if plasma is None:
@@ -120,14 +120,12 @@ def measured_input(
         ledger.leave(ledger.of("ratio"), "the plasma itself is given")
     blood = blood and _beside_plasma(ledger, blood, plasma)
     frames = frames or Timing(np.zeros(1), np.maximum(plasma.time[-1:], 1))
-    ledger.warn(*blood_samples.plasma_warnings(tables.name, plasma, frames))
+    ledger.warn(*coverage.plasma_warnings(tables.name, plasma, frames))
     fraction = _pooled(ledger.of("fraction"))
     fit = fit_parent_fraction(fraction, asked.parent_model) if fraction else None
     if fraction and fit:
         ledger.warn(
-            *blood_samples.fraction_warnings(
-                ledger.of("fraction")[0], fraction, fit.scatter, frames
-            )
+            *coverage.fraction_warnings(ledger.of("fraction")[0], fraction, fit.scatter, frames)
         )
 
     time = np.arange(min(np.floor(plasma.time[0]), 0), frames.frame_end[-1] + MOST_DELAY + 2)
@@ -215,7 +213,7 @@ def _with_whole_blood(
 
 def _measured_ratios(ledger: Ledger, plasma: Samples, blood: Samples) -> Samples:
     """Against the whole blood of the same tube where there is that, and else against its curve."""
-    found = blood_samples.ratios(plasma, blood)
+    found = joining.ratios(plasma, blood)
     manual = _pooled([one for one in ledger.of("blood") if not one.is_continuous])
     if manual:
         tubes = plasma.where(manual.has_any_at(plasma.time))

@@ -12,7 +12,7 @@ from napari_slmm.core.findings import Messages
 from napari_slmm.core.options import QuantifyOptions
 from napari_slmm.core.wording import listed, some_of
 from napari_slmm.io.metadata import unit_factor
-from napari_slmm.kinetics.outliers import judged
+from napari_slmm.kinetics.blood.outliers import judged
 
 # In seconds. Carbon-11 decays by 1 % in this time.
 _SAME_MOMENT = 18.0

@@ -13,12 +13,12 @@ from napari_slmm.core.wording import some_of
 from napari_slmm.io import metadata
 from napari_slmm.io.metadata import Metadata
 from napari_slmm.io.sidecar import find_sidecars, read_sidecars
-from napari_slmm.io.tables.blood_recording import (
+from napari_slmm.io.tables.blood.recording import (
     Recording,
     Statements,
     read_recording,
 )
-from napari_slmm.io.tables.blood_words import DOUBTS
+from napari_slmm.io.tables.blood.words import DOUBTS
 
 _RECORDING = re.compile(r"_recording-[a-zA-Z0-9+]+(?=_blood\.tsv$)")
 _HOLDS = "plasma, parent if it is corrected for metabolites, whole-blood, parent-fraction, "

@@ -12,7 +12,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import SECONDS_PER
 from napari_slmm.core.wording import some_of
 from napari_slmm.io import text
-from napari_slmm.io.tables.blood_words import meaning_of_text
+from napari_slmm.io.tables.blood.words import meaning_of_text
 from napari_slmm.io.tables.frame_times import END_KEYS, START_KEYS, time_unit
 from napari_slmm.io.tables.table import Column, Table
 

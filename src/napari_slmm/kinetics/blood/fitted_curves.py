@@ -11,7 +11,7 @@ from scipy.special import expit, gammaincc
 from napari_slmm.core.blood import Samples
 from napari_slmm.core.statistics import student_widening
 from napari_slmm.core.wording import cite, listed
-from napari_slmm.kinetics.blood_samples import pooled_sd
+from napari_slmm.kinetics.blood.joining import pooled_sd
 
 Curve = Callable[[np.ndarray], np.ndarray]
 LINEAR = "linear"

@@ -13,9 +13,9 @@ from napari_slmm.core.options import LEFT_OUT
 from napari_slmm.core.timing import SECONDS_PER
 from napari_slmm.io import text
 from napari_slmm.io.metadata import is_per_gram, stated_unit, unit_factor
-from napari_slmm.io.tables import blood_rows
-from napari_slmm.io.tables.blood_sidecar import BloodSidecar
-from napari_slmm.io.tables.blood_words import (
+from napari_slmm.io.tables.blood import rows
+from napari_slmm.io.tables.blood.sidecar import BloodSidecar
+from napari_slmm.io.tables.blood.words import (
     DOUBTS,
     Doubt,
     Meaning,
@@ -27,7 +27,7 @@ from napari_slmm.io.tables.table import Column, Table, is_uncertainty, read_tabl
 from napari_slmm.io.tables.turku import read_turku
 from napari_slmm.io.tables.voistat import with_a_column_per_region
 
-_KNOWN = blood_rows.TIME_KEYS | {
+_KNOWN = rows.TIME_KEYS | {
     "plasma",
     "plasmaradioactivity",
     "wholebloodradioactivity",
@@ -116,9 +116,9 @@ class _Reader:
     def recording(self) -> Recording:
         whole = self._table
         whole = replace(whole, columns=[self._with_time_unit(one) for one in whole.columns])
-        blood_rows.refuse_several_people(whole)
+        rows.refuse_several_people(whole)
         series = []
-        for site, table in blood_rows.by_site(whole).items():
+        for site, table in rows.by_site(whole).items():
             series += self._series_of(table, Meaning(site=site))  # type: ignore[arg-type]
         free_fraction, warning = self._sidecar.free_fraction()
         has_bids_headings = any(one.heading.endswith("_radioactivity") for one in whole.columns)
@@ -132,13 +132,13 @@ class _Reader:
         )
 
     def _with_time_unit(self, column: Column) -> Column:
-        if column.key not in blood_rows.TIME_KEYS or column.unit:
+        if column.key not in rows.TIME_KEYS or column.unit:
             return column
         unit = self._sidecar.own_unit(column.heading)
         return replace(column, unit=unit and unit.lower())
 
     def _series_of(self, table: Table, of_rows: Meaning) -> list[Series]:
-        chosen, clocks = self._chosen(table), blood_rows.clock_columns(table)
+        chosen, clocks = self._chosen(table), rows.clock_columns(table)
         if not clocks and chosen and len(table.columns) == 2:
             clocks = [column for column in table.columns if column is not chosen]
         if not clocks:
@@ -238,11 +238,11 @@ class _Reader:
     ) -> Series:
         kind, heading, sidecar = _KINDS.get(meaning.holds or ""), column.heading, self._sidecar
         name = f"'{heading}' of {self._path.name}" if column.key else self._path.name
-        time = blood_rows.sample_times(table, clocks, column, is_bids=self._is_named_bids)
+        time = rows.sample_times(table, clocks, column, is_bids=self._is_named_bids)
         values = table.values(column, allow_missing=True) if kind else np.full(len(time), np.nan)
         samples = Samples(time, values, name)
         if kind in ACTIVITIES:
-            blood_rows.refuse_several_curves(table, samples)
+            rows.refuse_several_curves(table, samples)
         samples = samples.where(np.isfinite(time + values))
         samples = samples.where(np.argsort(samples.time, kind="stable"))
         series = Series(

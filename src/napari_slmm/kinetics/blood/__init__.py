@@ -1,0 +1,1 @@
+"""From blood samples to the input function of a plasma model."""
