@@ -37,6 +37,7 @@ nav:
       - segmentation.md
       - quantification.md
       - kinetics.md
+      - blood.md
       - zones.md
       - reference.md
       - batch.md
