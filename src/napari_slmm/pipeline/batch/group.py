@@ -5,8 +5,9 @@ from pathlib import Path
 
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.progress import report
-from napari_slmm.group.analysis import Controls, Group, Member, Participants, compare_with_controls
+from napari_slmm.group.analysis import Group, Member, compare_with_controls
 from napari_slmm.group.measurement import Measurement
+from napari_slmm.group.participants import Controls, Participants
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.saved.result_folder import MANIFEST
 from napari_slmm.pipeline.analysis import Plan

@@ -1,7 +1,6 @@
-"""Finding a BIDS data set's scans, and the files that go with each."""
+"""A BIDS data set's scans, each with the plan of its analysis."""
 
-import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,171 +8,24 @@ from typing import Any
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.option import files_named, given_in, options_of, with_files_changed
 from napari_slmm.core.options import BIDS_BLOOD, INPUT_OPTIONS, QUANTIFY_OPTIONS
-from napari_slmm.group.analysis import Participants
 from napari_slmm.group.norms import load_norms
+from napari_slmm.group.participants import Participants
 from napari_slmm.io import files
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import is_schedule
 from napari_slmm.io.saved.basis_file import load_basis
-from napari_slmm.io.sidecar import ACQUISITION, is_derivative, raw_places
+from napari_slmm.io.sidecar import is_derivative, raw_places
 from napari_slmm.pipeline.analysis import ANALYSIS_OPTIONS, Plan
-
-Entities = dict[str, str]
-_KNOWN = ("sub", "ses", "task", "acq", "trc", "rec", "run", "space", "res", "desc", "pvc")
-_LONG_NAMES = {"subject": "sub", "session": "ses", "tracer": "trc", "reconstruction": "rec"}
-_FIELD = re.compile(r"\{([^{}]*)\}?")
-
-
-def entities_of(path: Path | str) -> Entities:
-    parts = files.split_name(Path(path))[0].split("_")
-    return dict(part.split("-", 1) for part in parts if "-" in part)
-
-
-def passes(entities: Entities, filters: dict[str, str]) -> bool:
-    """A filter lists values between commas, with 'none' for a scan that lacks the entity."""
-
-    def plain(value: str) -> str:
-        return value.lower().lstrip("0") if value.isdecimal() else value.lower()
-
-    for name, values in filters.items():
-        key = _LONG_NAMES.get(name, name)
-        wanted = {plain(value.strip().removeprefix(f"{key}-")) for value in values.split(",")}
-        if plain(entities.get(key, "none")) not in wanted:
-            return False
-    return True
-
-
-def check_names(names: Collection[str], present: Collection[str], where: str) -> None:
-    known = list(dict.fromkeys([*_KNOWN, *present]))
-    if unknown := [name for name in names if name.strip("{}") not in known]:
-        raise InputError(f"'{unknown[0]}' in {where} is none of the entities {', '.join(known)}.")
-
-
-def check_filters(filters: dict[str, str], present: Collection[str]) -> None:
-    check_names([_LONG_NAMES.get(name, name) for name in filters], present, "--filter")
-
-
-def fill(pattern: str, root: Path, entities: Entities, present: Collection[str]) -> str:
-    """{sub} is the label, as in sub-{sub}, or sub-01 whole where only that names a file.
-
-    An entity that the scan lacks drops out, with its key and the separator before it.
-    """
-    keys = _FIELD.findall(pattern)
-    check_names([f"{{{key}}}" for key in keys], present, pattern)
-    for key in set(keys) - set(entities):
-        pattern = re.sub(rf"[/_]?({key}-)?\{{{key}\}}", "", pattern)
-    candidates = [
-        base / Path(_FIELD.sub(spell, pattern)).expanduser()
-        for base in (Path.cwd(), root)
-        for spell in (lambda field: entities[field[1]], lambda f: f"{f[1]}-{entities[f[1]]}")
-    ]
-    found = next((path for path in candidates if path.exists()), None)
-    if found is None and not keys:
-        raise InputError(f"{pattern} does not exist.")
-    return str(found or candidates[0])
-
-
-_INPUT_FUNCTION = "*_inputfunction.tsv"
-_RECORDINGS = "*_blood.tsv"
-
-
-def find_blood(folders: Iterable[Path], scan: Entities) -> list[str]:
-    """From the first of the data sets that has any. A fitted input comes before the samples.
-
-    If none has, this is a name that BIDS would give it, so that the scan fails with that name.
-    """
-    own = "/".join(f"{key}-{scan[key]}" for key in ("sub", "ses") if key in scan)
-    places = [folder / own / "pet" for folder in folders]
-    for place in places:
-        for pattern in (_INPUT_FUNCTION, _RECORDINGS):
-            found = [path for path in sorted(place.glob(pattern)) if _is_of(path, scan)]
-            if found:
-                # Of several that would do, those that name the scan most fully are its own.
-                most = max(map(_n_named, found))
-                return [str(path) for path in found if _n_named(path) == most]
-    return [str(places[0] / f"{own.replace('/', '_')}_recording-manual_blood.tsv")]
-
-
-def _is_of(path: Path, scan: Entities) -> bool:
-    return all(
-        scan.get(key) == value for key, value in entities_of(path).items() if key in ACQUISITION
-    )
-
-
-def _n_named(path: Path) -> int:
-    return len(set(entities_of(path)) & set(ACQUISITION))
-
-
-_TISSUE_LABELS = {"gray": "GM", "white": "WM"}
-_ANATOMICAL = ("t1w", "anat", "fsnative")
-_SCANNER = ("pet", "petref", "native", "orig", "individual")
-
-
-def acquisition(entities: Entities) -> str:
-    """The name of the raw scan, which its copies in other spaces share."""
-    return "_".join(f"{key}-{value}" for key, value in entities.items() if key in ACQUISITION)
-
-
-def space_of(entities: Entities) -> str | None:
-    """None for the scanner's own, and one name for the spellings of the MRI's."""
-    space = entities.get("space", "native")
-    return None if space.lower() in _SCANNER else "T1w" if space.lower() in _ANATOMICAL else space
-
-
-def find_tissues(scan: Path) -> dict[str, Any]:
-    """The options for the subject's tissue maps or labels in the scan's own space."""
-    own = entities_of(scan)
-    space = space_of(own)
-    if space is None:
-        return {}
-    subject = next(folder for folder in scan.parents if folder.name.startswith("sub-"))
-    sessions = sorted(subject.glob("ses-*/anat"))
-    # An MRI of another session will do only if it is the one that all were registered to.
-    for folder in (scan.parents[1] / "anat", subject / "anat", *sessions[: len(sessions) == 1]):
-        images = [
-            (path, entities_of(path))
-            for path in sorted(folder.glob("sub-*"))
-            if files.split_name(path)[1] in files.NIFTI
-            and (space_of(entities_of(path)) or "T1w") == space
-        ]
-        maps = {
-            tissue: str(path)
-            for path, named in images
-            for tissue, label in _TISSUE_LABELS.items()
-            if "_probseg." in path.name and named.get("label") == label
-        }
-        if len(maps) == len(_TISSUE_LABELS):
-            return {"tissue_maps": maps}
-        for path, named in images:
-            if "_dseg." in path.name and not {"desc", "seg", "atlas"} & set(named):
-                return {"anatomy": str(path)}
-    return {}
-
-
-def find_t1(folders: Iterable[Path], scan: Entities) -> str:
-    """The subject's T1 from the first data set that has one: the session's own, or else the first.
-
-    If none has, this is the name that BIDS would give it, so that the scan fails with that name.
-    """
-    subject = f"sub-{scan['sub']}"
-    session = f"ses-{scan['ses']}" if "ses" in scan else ""
-    places = [folder / subject for folder in folders]
-    for place in places:
-        for pattern in (Path(session, "anat"), Path("anat"), Path("ses-*", "anat")):
-            found = sorted(place.glob(str(pattern / "sub-*_T1w.nii*")), key=files.natural_key)
-            own = [
-                path
-                for path in found
-                if files.split_name(path)[1] in files.NIFTI
-                and space_of(entities_of(path)) in (None, "T1w")
-                and entities_of(path).get("part", "mag") == "mag"
-                and "ce" not in entities_of(path)
-            ]
-            if own:
-                return str(own[0])
-    return str(
-        places[0] / session / "anat" / "_".join(filter(None, [subject, session, "T1w.nii.gz"]))
-    )
+from napari_slmm.pipeline.batch.entities import (
+    Entities,
+    acquisition,
+    check_filters,
+    entities_of,
+    fill,
+    passes,
+    space_of,
+)
+from napari_slmm.pipeline.batch.finding import find_blood, find_t1, find_tissues
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from pathlib import Path
 from napari_slmm.core.wording import some_of
 from napari_slmm.io import files
 from napari_slmm.io.images.frames import image_files
-from napari_slmm.pipeline.batch.study import entities_of, find_blood, space_of
+from napari_slmm.pipeline.batch.entities import entities_of, space_of
+from napari_slmm.pipeline.batch.finding import find_blood
 
 # The best first.
 _FREESURFER = ("gtmseg.mgz", "aparc+aseg.mgz", "aseg.mgz")
