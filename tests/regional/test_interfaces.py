@@ -47,7 +47,7 @@ def test_the_commands(files, expected, run_cli, tmp_path):
 
     ours = table(result)
     assert values(ours) == pytest.approx(expected, rel=1e-3)
-    assert list(ours[0])[-10:-5] == ["uncorrected", "tissue", "caveat", "flow", "fit_caveat"]
+    assert list(ours[0])[-11:-6] == ["uncorrected", "tissue", "caveat", "flow", "fit_caveat"]
     plain = table(pet, "--atlas", labels, "--pvc", "none")
     assert plain[0]["uncorrected"] == "all partial volume"
     assert table(result, "--raw") == table(result, "--pvc", "none")

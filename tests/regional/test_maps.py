@@ -91,7 +91,14 @@ def test_the_change_for_more_gray_matter_is_that_of_a_thicker_cortex(twin, found
     stated = np.mean([row["dvr_more_gray"] for row in parcels])
     real = np.mean([after[row["label"]] - row["dvr"] for row in parcels])
     assert real < 0 and stated == pytest.approx(real, rel=0.5)
-    assert list(parcels[0])[-5:] == ["dvr_more_gray", "bpnd", "bpnd_se", "bpnd_low", "bpnd_high"]
+    assert list(parcels[0])[-6:] == [
+        "dvr_more_gray",
+        "aic",
+        "bpnd",
+        "bpnd_se",
+        "bpnd_low",
+        "bpnd_high",
+    ]
 
 
 def test_a_clearly_negative_region_is_a_finding(twin):
