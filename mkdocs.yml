@@ -35,6 +35,7 @@ nav:
       - formats.md
       - preparation.md
       - segmentation.md
+      - mni.md
       - quantification.md
       - kinetics.md
       - blood.md
@@ -42,6 +43,7 @@ nav:
       - reference.md
       - batch.md
       - controls.md
+      - groups.md
   - Looking things up:
       - glossary.md
       - results.md

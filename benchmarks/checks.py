@@ -19,7 +19,8 @@ CHECKS = {
     "napari_slmm.preparation.cleaning": ("check_frames", "roughness", "_check_stillness"),
     "napari_slmm.preparation.mri.anatomy": ("best_reading", "is_fit_to_guide"),
     "napari_slmm.pipeline.steps.review": ("check_atlas", "brain_of"),
-    "napari_slmm.quantification.measuring": ("_check_atlas", "_check_size"),
+    "napari_slmm.quantification.measuring": ("_check_atlas",),
+    "napari_slmm.quantification.reference": ("_check_size",),
     "napari_slmm.quantification.estimating": ("_checked",),
 }
 

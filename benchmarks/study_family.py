@@ -37,10 +37,11 @@ def zoned_twin(curves, case, scanner, seed):
     return cached(f"{spec} zones", lambda: make_twin(draw_recipe(spec), true_zones))
 
 
-def person(seed, case="healthy", visit=0, *, is_alike=False):
+def person(seed, case="healthy", visit=0, *, is_alike=False, subject=None):
     """Under the TSPO tracer, at 2.4 mm. People have one of two anatomies and curves of their own,
     unless they are alike but for their noise and the variation within regions."""
-    spec = Spec(("sub-002", "sub-018")[seed % 2 or is_alike], "TSPO", case, "usual", seed, visit)
+    subject = subject or ("sub-002", "sub-018")[seed % 2 or is_alike]
+    spec = Spec(subject, "TSPO", case, "usual", seed, visit)
 
     def make():
         recipe, rng = draw_recipe(spec), np.random.default_rng([seed, 20])

@@ -93,7 +93,7 @@ def shoot_study(root):
     study.bids_dir.text.value, study.out_dir.text.value = str(root), str(root / "out")
     press(study, study.run)
     names = [study.group.norms.atlas[label].name for label in study.group.labels]
-    study.regions.selectRow(names.index("ctx-lh-middletemporal"))
+    study.groups.tables["Regions"].selectRow(names.index("ctx-lh-middletemporal"))
     shoot(study.native.window(), "study")
     napari.Viewer.close_all()
 

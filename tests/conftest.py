@@ -167,7 +167,9 @@ def run_cli(capsys):
 def pytest_collection_modifyitems(items):
     """Viewers share a screen and a clipboard, and a file's tests their fixtures."""
     for item in items:
-        is_first = "make_napari_viewer" in item.fixturenames or item.path.stem == "test_study"
+        is_first = "make_napari_viewer" in item.fixturenames or item.path.stem.startswith(
+            "test_study"
+        )
         group = "viewer" if is_first else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))
         if "shared" in item.fixturenames:

@@ -24,10 +24,13 @@ from .pipeline.basis import basis_from_curves as basis_from_curves
 from .pipeline.basis import learn_basis as learn_basis
 from .pipeline.basis import simulate_basis as simulate_basis
 from .pipeline.batch.group import analyse_study as analyse_study
+from .pipeline.batch.scans import run_batch as run_batch
 from .pipeline.compare import compare as compare
 from .pipeline.derive import derive as derive
 from .pipeline.inspect_curves import inspect_curves as inspect_curves
 from .pipeline.load_quantities import load_quantities as load_quantities
+from .pipeline.normalise import from_mni as from_mni
+from .pipeline.normalise import to_mni as to_mni
 from .pipeline.norms import learn_norms as learn_norms
 from .pipeline.quantify import quantify as quantify
 from .pipeline.quantify_curves import quantify_curves as quantify_curves

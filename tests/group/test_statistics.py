@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import napari_slmm as slmm
+from napari_slmm.group.differences import between, corrected, within
 from napari_slmm.group.regression import Regression
 from napari_slmm.quantification.svca import Classes, non_negative_fit
 
@@ -81,3 +82,45 @@ def test_classes_are_brought_to_other_frames():
     assert chosen.sum() > 5 and shares[0, chosen].mean() > 0.6 and shares[3, chosen].max() < 0.15
     with pytest.raises(slmm.InputError, match="from the injection on"):
         classes.weights(own.shifted(1800), brains[1])
+
+
+@given(st.integers(0, 10**6), st.integers(2, 12), st.integers(2, 12))
+def test_differences_are_welchs_and_students(seed, n_own, n_others):
+    rng = np.random.default_rng(seed)
+    own, others = rng.normal(1.2, 0.3, n_own), rng.normal(1, 0.1, n_others)
+    values, is_own = np.r_[own, others, np.nan], np.arange(n_own + n_others + 1) < n_own
+    pairs = own + rng.normal(0, 0.1, n_own)
+    for found, expected in (
+        (
+            between(values, is_own, np.zeros((len(values), 0))),
+            stats.ttest_ind(own, others, equal_var=False),
+        ),
+        (within(own, pairs), stats.ttest_rel(own, pairs)),
+    ):
+        assert found.p == pytest.approx(expected.pvalue)
+        assert (found.difference_low, found.difference_high) == pytest.approx(
+            expected.confidence_interval()
+        )
+
+
+@pytest.mark.parametrize("patients_sd", [1.0, 3.0])
+def test_intervals_cover_although_the_patients_are_older(patients_sd):
+    rng, is_own, covered = np.random.default_rng(0), np.arange(20) < 8, []
+    pooled = np.sqrt((7 * patients_sd**2 + 11) / 18)
+    for _ in range(2000):
+        age = rng.normal(50 + 8 * is_own, 10)
+        values = 20 + 1.5 * is_own + 0.1 * age + rng.normal(0, np.where(is_own, patients_sd, 1))
+        found = between(values, is_own, age[:, None])
+        covered.append(
+            (
+                found.difference_low < 1.5 < found.difference_high,
+                found.effect_size_low < 1.5 / pooled < found.effect_size_high,
+            )
+        )
+    assert np.mean(covered, axis=0) == pytest.approx(0.95, abs=0.02)
+
+
+def test_p_values_are_corrected_for_the_tests_that_were_made():
+    holm, rate = corrected([0.01, np.nan, 0.04, 0.03])
+    assert holm == pytest.approx([0.03, np.nan, 0.06, 0.06], nan_ok=True)
+    assert rate == pytest.approx([0.03, np.nan, 0.04, 0.04], nan_ok=True)

@@ -235,7 +235,7 @@ def test_the_docks(root, user):
     user.will_pick(root / "out")
     dock.out_dir.browse.native.click()
     assert "4 controls" in user.press(dock, dock.run)
-    assert dock.regions.rowCount() > 20 and dock.plot.figure.axes[0].lines
+    assert dock.groups.tables["Regions"].rowCount() > 20 and dock.groups.plot.figure.axes[0].lines
     assert user.run_script(dock, dock.script)["group"].z_scores == dock.group.z_scores
 
     user.open(root / "out" / PATIENT)

@@ -29,6 +29,7 @@ for command in (
     preparing.realign,
     preparing.register,
     preparing.segment,
+    preparing.mni,
     unmixing.basis,
     unmixing.unmix,
     quantifying.quantify,

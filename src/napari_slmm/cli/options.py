@@ -128,9 +128,17 @@ def plan_from(
     given: dict[str, Any], settings: Path | None, assignments: list[str] | None, **others: Any
 ) -> "Plan":
     from napari_slmm.pipeline.analysis import Plan
+
+    return Plan.of(*with_assignments(given, settings, assignments), **others)
+
+
+def with_assignments(
+    given: dict[str, Any], settings: Path | None, assignments: list[str] | None
+) -> tuple[dict[str, Any], Settings]:
+    """The options and the saved settings, after --set."""
     from napari_slmm.pipeline.inputs import as_settings
 
     assigned = assigned_settings(assignments)
     # null in --set leaves a setting of the file to the preset again.
     opened = {name: None for name, value in assigned.items() if value is None}
-    return Plan.of(assigned | given, as_settings(settings, opened), **others)
+    return assigned | given, as_settings(settings, opened)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 import napari_slmm as slmm
 from napari_slmm.cli import options as o
 from napari_slmm.cli.console import print_table, progress_bar, say
+from napari_slmm.core.errors import InputError
 
 
 @o.taking(o.READING | o.some(o.SETTINGS, "drop_frames"))
@@ -77,3 +78,40 @@ def segment(
         say(f"Note: {note}")
     print_table([(check.step, check.finding) for check in found.checks])
     print(f"Saved in {out}. Look at {PICTURE}.")
+
+
+def mni(
+    image: Annotated[Path, Argument(metavar="IMAGE", help="Any 3D image, mask or label map.")],
+    transform: Annotated[
+        Path, Option(metavar="DIR", help="A result that was made with --mni, or a segmentation.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="The .nii.gz file to write.")],
+    space: Annotated[
+        str | None,
+        Option(
+            metavar="pet|t1",
+            help="What the image is aligned with. Default: the scan if it lies on that grid.",
+        ),
+    ] = None,
+    inverse: Annotated[
+        bool, Option("--inverse", help="Carry an image from MNI space to the subject.")
+    ] = False,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Carry an image of a subject to MNI space, or one from there to the subject."""
+    from napari_slmm.io import atomic, files
+    from napari_slmm.io.images.nifti import write_nifti
+
+    if files.split_name(out)[1] not in files.NIFTI:
+        raise InputError(f"{out} must end in .nii or .nii.gz.")
+    if inverse and space:
+        raise InputError("--space does not go with --inverse, whose image lies in MNI space.")
+    atomic.check_outputs([out], [image], overwrite=overwrite)
+    with progress_bar():
+        if inverse:
+            carried = slmm.from_mni(image, transform)
+        else:
+            carried = slmm.to_mni(image, transform, space=space)
+        with atomic.new_file(out, overwrite=overwrite) as draft:
+            write_nifti(draft, carried.data, carried.grid, compress=out.suffix.lower() == ".gz")
+    print(f"Saved {out}")

@@ -27,6 +27,8 @@ OWN = "own"
 BIDS_BLOOD = "bids"
 """In a batch, in place of a table: the blood that the data set itself has for each scan."""
 
+MNI, SUBJECT = ATLAS_SPACES = ("mni", "subject")
+
 LEFT_OUT = "none"
 BLOOD_HOLDS = (
     "plasma",
@@ -152,6 +154,19 @@ class InputOptions:
         file="image",
         topic="the atlas",
     )
+    atlas_space: str | None = option(
+        label="Atlas space",
+        help="Where the atlas lies: subject, or mni to have it carried to the subject.",
+        takes="str",
+        default="told by its name, its grid and how it fits",
+        metavar="SPACE",
+        choices=ATLAS_SPACES,
+        topic="the atlas",
+    )
+    mni: bool = switch(
+        label="MNI space",
+        help="Also save the maps in MNI space. A T1 is segmented for that, if there is no anatomy.",
+    )
     basis: Any = option(
         label="Basis",
         help="A saved basis, or a result folder.",
@@ -165,6 +180,9 @@ class InputOptions:
         for labels, image in ((self.roi_labels, self.roi), (self.mask_labels, self.mask)):
             if labels is not None and len(labels) and image is None:
                 raise InputError("Labels were chosen, but not the label map that holds them.")
+        if self.atlas_space is not None:
+            space = _chosen("atlas_space", self.atlas_space, ATLAS_SPACES)
+            object.__setattr__(self, "atlas_space", space)
         if self.half_life is not None and not self.correct_decay:
             raise InputError("A half-life is only used with --correct-decay.")
         if self.register and self.mri is None:
@@ -242,6 +260,7 @@ class QuantifyOptions:
         topic="the PVC",
     )
     atlas: Image = option(**vars(INPUT_OPTIONS["atlas"]))
+    atlas_space: str | None = option(**vars(INPUT_OPTIONS["atlas_space"]))
     atlas_names: File | None = option(
         label="Atlas names",
         help="The names of the atlas's labels: a dseg.tsv, or a FreeSurfer colour table.",

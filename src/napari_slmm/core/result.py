@@ -12,6 +12,7 @@ from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.provenance import FitFigures, Provenance
 from napari_slmm.core.provenance_json import diagnostics_json, inputs_json
@@ -102,6 +103,8 @@ class Result:
     kept_atlas: Volume | None = None
     """An atlas that could not enter the fit, and is kept for the tables."""
     segmentation: Volume | None = None
+    mni: MniTransform | None = None
+    """Set if the maps are also to be saved in MNI space. `to_mni` applies it."""
     basis: Basis | None = None
     scan: Scan | None = field(default=None, repr=False)
     """The scan that was unmixed, when it is at hand. Residuals and measured TACs need it."""

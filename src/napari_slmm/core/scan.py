@@ -90,6 +90,8 @@ class Scan:
     corrected_to: float | None = None
     """The time to which it is corrected for decay, on the clock of `timing`, if that is known."""
     drug: Drug | None = None
+    is_joined: bool = False
+    """Whether it was read from several runs of one injection."""
 
     def __post_init__(self) -> None:
         data = np.asarray(self.data, dtype=np.float32)

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_slmm.core.findings import Finding
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.volume import Volume
 
 
@@ -89,6 +90,8 @@ class SubjectImages:
     """The name under which each tissue of the maps is now known."""
     findings: tuple[Finding, ...] = ()
     """Of the steps that made them ready."""
+    mni: MniTransform | None = None
+    """Of the anatomy where it now lies, if the maps are wanted in MNI space."""
 
     @property
     def volumes(self) -> list[Volume]:
@@ -114,7 +117,8 @@ class SubjectImages:
 
     def moved_with_anatomy(self, matrix: np.ndarray, scan: Grid) -> "SubjectImages":
         moving = self.in_space_of(self.volumes[0], scan)
-        return self.changed(lambda one: one.moved(matrix) if one in moving else one)
+        moved = self.changed(lambda one: one.moved(matrix) if one in moving else one)
+        return replace(moved, mni=self.mni and self.mni.moved(matrix))
 
     def changed(self, change: Callable[[Volume], Volume]) -> "SubjectImages":
         """With each image changed. One that has two roles stays one."""

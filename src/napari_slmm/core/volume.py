@@ -61,6 +61,8 @@ class Volume:
     """What that registration warned of."""
     segmented: Segmented | None = None
     """Set if `segment` made these labels."""
+    is_from_mni: bool = False
+    """Whether it has been carried to the subject from MNI space, where `source` has it."""
 
     def __post_init__(self) -> None:
         if np.ndim(self.data) != 3:

@@ -39,6 +39,7 @@ def printable(text: str) -> str:
 _JCBFM = "J Cereb Blood Flow Metab"
 _WORKS = {
     "Cavalcanti 2018": "Med Image Anal 49:117",
+    "Fonov 2011": "NeuroImage 54:313",
     "Gunn 1998": "NeuroImage 8:426",
     "Gunn 2001": f"{_JCBFM} 21:635",
     "Ichise 2002": f"{_JCBFM} 22:1271",
@@ -55,6 +56,7 @@ _WORKS = {
     "Thomas 2011": "Eur J Nucl Med Mol Imaging 38:1104",
     "Turkheimer 2007": "J Nucl Med 48:158",
     "Tustison 2010": "IEEE Trans Med Imaging 29:1310",
+    "Vercauteren 2009": "NeuroImage 45:S61",
     "Watabe 2000": f"{_JCBFM} 20:899",
     "Wu and Carson 2002": f"{_JCBFM} 22:1440",
     "Yaqub 2012": f"{_JCBFM} 32:1600",

@@ -1,58 +1,47 @@
 """A study's scans against its controls, as participants.tsv names them."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.wording import listed, some_of
-from napari_slmm.group.measurement import Measurement
+from napari_slmm.group.contrast import Contrast, with_covariates
+from napari_slmm.group.differences import Difference, corrected, within
+from napari_slmm.group.maps import GroupMaps
+from napari_slmm.group.measurement import LESION
+from napari_slmm.group.members import UNKNOWN, Member, with_standing
 from napari_slmm.group.norms import (
     FEWEST_CONTROLS,
     Covariate,
     Norms,
-    as_number,
     is_known,
-    is_numeric,
 )
-from napari_slmm.group.participants import Controls, Participants
+from napari_slmm.group.options import GroupOptions
+from napari_slmm.group.participants import Controls, Participants, group_named
 from napari_slmm.group.regression import reliability
+from napari_slmm.group.sides import Sides, with_lesions_on_the_left
 from napari_slmm.kinetics.base import KEYS
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
+from napari_slmm.pvc.zones import MIRROR
 from napari_slmm.quantification.rows import Row
 
 PAGE = "group.html"
-UNKNOWN = "n/a"
 EVERYONE = "all"
 OUTLYING = 3.0
 """The z beyond which a region is listed. One healthy region in 370 is."""
 # A control gets a warning if this fraction of the brain's regions lie that far from the other
 # controls'.
 _ODD_CONTROL = 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class Member:
-    """One scan. Without a `measurement`, `fault` says why. `folder` is within the derivative."""
-
-    participant: str
-    scan: str
-    folder: str
-    measurement: Measurement | None
-    fault: str | None = None
-    messages: tuple[str, ...] = ()
-    group: str = UNKNOWN
-    is_control: bool = False
-    given: dict[str, str] = field(default_factory=dict)
-    z_scores: dict[int, float] = field(default_factory=dict)
-
-    def value(self, label: int) -> float:
-        known = self.measurement.values if self.measurement else {}
-        return known[label][0] if label in known else np.nan
+CONTROLS = "controls"
+DIFFERENCE_COLUMNS = ("table", "group", "against", "label", "name")
+_Compared = tuple[str, str, int | None, str, Difference]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +58,10 @@ class Group:
         A row for each group and region.
     outliers : sequence of dict
         The values that lie farthest from the controls'.
+    differences : sequence of dict
+        A row for each comparison of a region, a set, a lesion or a zone.
+    maps : GroupMaps or None
+        The maps in MNI space, if the scans have them, and the `clusters` of a voxelwise test.
     retest : sequence of dict
         Each region's test-retest reliability, if people were scanned twice.
     warnings : tuple of str
@@ -83,9 +76,27 @@ class Group:
     norms: Norms
     members: tuple[Member, ...]
     warnings: tuple[str, ...]
+    options: GroupOptions = field(default_factory=GroupOptions)
+    maps: GroupMaps | None = None
+    folder: Path | None = None
+    """Where its files were written."""
 
     def __repr__(self) -> str:
         return f"<Group '{self.name}': {len(self.members)} scans, {len(self.norms.scans)} controls>"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Which scans stood for the people who have several, and why."""
+        counts = Counter(one.participant for one in self.members)
+        scans: dict[tuple[str, str], list[str]] = defaultdict(list)
+        for one in self.members:
+            if one.stands and counts[one.participant] > 1:
+                session = f"ses-{one.session}" if one.session else "one scan"
+                scans[session, one.stands].append(f"sub-{one.participant}")
+        return tuple(
+            f"For {some_of(people, 5)}, {session} stands: {why}."
+            for (session, why), people in scans.items()
+        )
 
     @cached_property
     def labels(self) -> list[int]:
@@ -94,13 +105,53 @@ class Group:
         return [label for label in self.norms.atlas if label not in outside]
 
     @cached_property
-    def people(self) -> dict[str, list[list[Member]]]:
-        """By group, with the controls' first: each person's scans that were measured."""
-        found: dict[str, dict[str, list[Member]]] = defaultdict(lambda: defaultdict(list))
+    def people(self) -> dict[str, list[Member]]:
+        """By group, with the controls' first: the scan that stands for each person."""
+        found: dict[str, list[Member]] = defaultdict(list)
         for member in sorted(self.members, key=lambda one: not one.is_control):
-            if member.measurement:
-                found[member.group][member.participant].append(member)
-        return {group: list(people.values()) for group, people in found.items()}
+            if member.stands and member.is_compared:
+                found[member.group].append(member)
+        return dict(found)
+
+    @cached_property
+    def contrasts(self) -> dict[str, "Contrast"]:
+        """Each group against all controls, by its name."""
+        controls = [one for own in self.people.values() for one in own if one.is_control]
+        return {
+            name: Contrast.of(own, controls, self.covariates)
+            for name, own in self.people.items()
+            if name != UNKNOWN and not own[0].is_control
+        }
+
+    @property
+    def covariates(self) -> list[str]:
+        return [one.name for one in self.norms.covariates]
+
+    @cached_property
+    def sides(self) -> Sides:
+        names = [*(one.name for one in self.norms.atlas.values()), *self.sets]
+        return Sides.of(names) if self.options.ipsilateral else Sides()
+
+    @cached_property
+    def sets(self) -> list[str]:
+        measured = (one.measurement for one in self.members if one.stands and one.measurement)
+        return list(dict.fromkeys(name for one in measured for name in one.sets))
+
+    def name_of(self, label: int) -> str:
+        return self.sides.name(self.norms.atlas[label].name)
+
+    def own_label(self, label: int, member: Member) -> int:
+        """That of the member's region which the groups have under this one."""
+        name = self.norms.atlas[label].name
+        source = self.sides.source(name, member)
+        return label if source == name else self._labels_by_name[source]
+
+    def values(self, label: int, members: Sequence[Member]) -> np.ndarray:
+        return np.array([one.value(self.own_label(label, one)) for one in members])
+
+    @cached_property
+    def _labels_by_name(self) -> dict[str, int]:
+        return {region.name: label for label, region in self.norms.atlas.items()}
 
     @cached_property
     def z_scores(self) -> tuple[Row, ...]:
@@ -120,12 +171,14 @@ class Group:
 
     @cached_property
     def regions(self) -> tuple[Row, ...]:
-        """By region and group, from each person's first scan."""
+        """By region and group, from the scan that stands for each person."""
         rows = []
         for label in self.norms.atlas:
             for group, people in self.people.items():
-                values = np.array([scans[0].value(label) for scans in people])
-                scores = np.array([scans[0].z_scores.get(label, np.nan) for scans in people])
+                values = self.values(label, people)
+                scores = np.array(
+                    [m.z_scores.get(self.own_label(label, m), np.nan) for m in people]
+                )
                 values = values[np.isfinite(values)]
                 scores = scores[np.isfinite(scores)]
                 figures = {
@@ -134,14 +187,71 @@ class Group:
                     "sd": float(values.std(ddof=1)) if len(values) > 1 else np.nan,
                     "mean_z_score": float(scores.mean()) if len(scores) else np.nan,
                 }
-                rows.append(self._about(group, label) | figures)
+                rows.append(self._about(group, label) | {"name": self.name_of(label)} | figures)
         return tuple(rows)
 
     @cached_property
+    def differences(self) -> tuple[Row, ...]:
+        """Each table's p values are corrected for their number."""
+        tables = {
+            "regions": list(self._of_regions()),
+            "sets": list(self._of_sets()),
+            "lesions": list(self._of_lesions(are_zones=False)),
+            "zones": list(self._of_lesions(are_zones=True)),
+        }
+        rows = []
+        for table, found in tables.items():
+            family_wise, rate = corrected([one[-1].p for one in found])
+            for at, (*about, difference) in enumerate(found):
+                row = dict(zip(DIFFERENCE_COLUMNS, (table, *about), strict=False))
+                p_values = {"p_fwe": float(family_wise[at]), "p_fdr": float(rate[at])}
+                rows.append(row | difference._asdict() | p_values)
+        return tuple(rows)
+
+    def _of_regions(self) -> Iterator[_Compared]:
+        for group, contrast in self.contrasts.items():
+            for label in self.labels:
+                values = self.values(label, contrast.members)
+                yield group, CONTROLS, label, self.name_of(label), contrast.difference(values)
+
+    def _of_sets(self) -> Iterator[_Compared]:
+        for group, contrast in self.contrasts.items():
+            for name in self.sets:
+                values = [
+                    one.measurement.sets.get(self.sides.source(name, one), np.nan)
+                    for one in contrast.members
+                    if one.measurement
+                ]
+                yield group, CONTROLS, None, self.sides.name(name), contrast.difference(values)
+
+    def _of_lesions(self, *, are_zones: bool) -> Iterator[_Compared]:
+        """Controls have none, so each is set against its mirror, and against other groups'."""
+        parts = {
+            one: one.measurement.lesions.values
+            for one in self.members
+            if one.stands and one.measurement and one.measurement.lesions
+        }
+        groups: dict[str, list[Member]] = defaultdict(list)
+        for member in (one for one in parts if one.group != UNKNOWN):
+            groups[member.group].append(member)
+        names = dict.fromkeys(name for own in parts.values() for name in own)
+        for name in (one for one in names if (one != LESION) == are_zones):
+            pairs = {one: own.get(name, (np.nan, np.nan)) for one, own in parts.items()}
+            for group, people in groups.items():
+                yield group, MIRROR, None, name, within(*np.array([pairs[m] for m in people]).T)
+            for against, group in combinations(groups, 2):
+                contrast = Contrast.of(groups[group], groups[against], self.covariates)
+                values = [pairs[one][0] for one in contrast.members]
+                yield group, against, None, name, contrast.difference(values)
+
+    @cached_property
     def retest(self) -> tuple[Row, ...]:
-        """By region and group, from the first two scans of those who have two."""
-        twice = {group: [s for s in people if len(s) > 1] for group, people in self.people.items()}
-        twice = {group: people for group, people in twice.items() if people}
+        """By region and group, from the first two injections of those who had two."""
+        first = {one.participant: one for one in self.members if one.stands}
+        twice: dict[str, list[tuple[Member, Member]]] = defaultdict(list)
+        for member in sorted(self.members, key=lambda one: not one.is_control):
+            if member.is_retest:
+                twice[member.group].append((first[member.participant], member))
         if len(twice) > 1:
             twice = {EVERYONE: [scans for people in twice.values() for scans in people]} | twice
         return tuple(
@@ -160,14 +270,17 @@ def compare_with_controls(
     members: Sequence[Member],
     table: Participants,
     controls: Controls,
-    covariates: Sequence[str],
+    options: GroupOptions,
     absent: Sequence[str],
 ) -> Group:
     """`absent` are the participants of the table who have no scan."""
     members = _alike([_identified(member, table, controls) for member in members])
-    columns = list(dict.fromkeys(table.column(one) for one in covariates))
-    chosen = _first_scans(members, columns, table)
-    warnings = _membership_warnings(members, table, controls, absent)
+    columns = list(dict.fromkeys(table.column(one) for one in options.covariates))
+    warnings = controls.warnings(table) + _membership_warnings(members, table, controls, absent)
+    members = with_standing(members, options.sessions, warnings)
+    if options.ipsilateral:
+        members = with_lesions_on_the_left(members, warnings)
+    chosen = with_covariates([one for one in members if one.is_control and one.stands], columns)
     scans = [one.measurement for one in chosen if one.measurement]
     given = [m.given for m in chosen]
     try:
@@ -178,7 +291,7 @@ def compare_with_controls(
         ]
         norms = Norms.of(scans, given, terms)
     except InputError as error:
-        lacking = {f"sub-{m.participant}" for m in members if m.is_control and m.measurement}
+        lacking = {f"sub-{m.participant}" for m in members if m.is_control and m.stands}
         lacking -= {f"sub-{m.participant}" for m in chosen}
         if lacking:
             warnings.append(f"The table lacks a covariate of {listed(sorted(lacking))}.")
@@ -198,7 +311,9 @@ def compare_with_controls(
         if len(others) < len(chosen):
             own = norms.refitted([scans[n] for n in others], [given[n] for n in others])
         scored.append(_scored(member, own, warnings))
-    group = Group(name, norms, tuple(scored), ())
+    group = Group(name, norms, tuple(scored), (), options)
+    for patients, contrast in group.contrasts.items():
+        warnings += contrast.warnings(patients)
     return replace(
         group, warnings=tuple(dict.fromkeys([*warnings, *_norm_warnings(group, chosen)]))
     )
@@ -208,9 +323,10 @@ def _identified(member: Member, table: Participants, controls: Controls) -> Memb
     label = table.label_of(member.participant)
     if label is None:
         return member
-    row = table.rows[label]
-    group = row[controls.column].lower() if is_known(row[controls.column]) else UNKNOWN
-    return replace(member, group=group, is_control=group in controls.values, given=row)
+    cell = table.rows[label][controls.column]
+    group = group_named(cell) if is_known(cell) else UNKNOWN
+    given = table.covariates_of(member.participant, member.injection.session)
+    return replace(member, group=group, is_control=group in controls.values, given=given)
 
 
 def _alike(members: list[Member]) -> list[Member]:
@@ -229,17 +345,6 @@ def _alike(members: list[Member]) -> list[Member]:
             member = replace(member, measurement=None, fault=f"Here {'; '.join(how.values())}.")
         found.append(member)
     return found
-
-
-def _first_scans(members: list[Member], columns: list[str], table: Participants) -> list[Member]:
-    """Of the controls who have every covariate. A mean of two would stray less than one scan."""
-    numeric = [name for name in columns if is_numeric([row[name] for row in table.rows.values()])]
-    first: dict[str, Member] = {}
-    for member in (one for one in members if one.is_control and one.measurement):
-        has_all = all(is_known(member.given[name]) for name in columns)
-        if has_all and all(as_number(member.given[name]) is not None for name in numeric):
-            first.setdefault(member.participant, member)
-    return list(first.values())
 
 
 def _membership_warnings(

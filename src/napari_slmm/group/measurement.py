@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,15 @@ from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import CLASSES_FILE
 from napari_slmm.io.text import text_of
 from napari_slmm.kinetics.base import KEYS
+from napari_slmm.pvc.zones import MIRROR
 from napari_slmm.quantification.files import MANIFEST, saved_tacs
 from napari_slmm.quantification.request import BUILT_IN
 from napari_slmm.quantification.svca import CLASSES, Classes
 from napari_slmm.quantification.zones import NORMAL_WHITE_LABEL
 
 _ISOTOPE = re.compile(r"(?<![a-z\d])(11c|c-?11|18f|f-?18|15o|o-?15|68ga|ga-?68)")
+LESION = "lesion"
+_OTHER_TABLES = ("sets", "lesions", "zones")
 _PLAIN_FIELDS = ("tracer", "quantity", "model", "reference_kind", "pvc", "uncorrected")
 _TOLERANCES = {
     name: option.protocol_tolerance
@@ -192,6 +195,44 @@ def atlas_difference(own: Mapping[int, Region], other: Mapping[int, Region]) -> 
 
 
 @dataclass(frozen=True, eq=False)
+class Lesions:
+    """All of a person's marked lesions together, each weighted by its volume."""
+
+    values: dict[str, tuple[float, float]]
+    """By 'lesion' or a zone's name: its value, and that of the same lesions' mirrors."""
+    left_fraction: float
+    """How much of them lies left of the midline. Releases up to 0.3 did not record it."""
+
+    @classmethod
+    def of(
+        cls, lesions: Sequence[Mapping[str, str]], zones: Sequence[Mapping[str, str]], key: str
+    ) -> "Lesions | None":
+        marked = [row for row in lesions if row["outlined"] == "true"]
+        if not marked:
+            return None
+        mirrors = {row["lesion"]: _number(row[key]) for row in zones if row["zone"] == MIRROR}
+        parts: dict[str, list[Mapping[str, str]]] = {LESION: marked}
+        for row in (row for row in zones if row["zone"] != MIRROR):
+            parts.setdefault(row["zone"], []).append(row)
+        values = {}
+        for name, rows in parts.items():
+            own = np.array([_number(row[key]) for row in rows])
+            mirror = np.array([mirrors.get(row["lesion"], np.nan) for row in rows])
+            # A lesion without a mirror counts only if none has one.
+            if np.isfinite(own + mirror).any():
+                own = np.where(np.isfinite(mirror), own, np.nan)
+            values[name] = _mean_of(own, rows), _mean_of(np.where(own == own, mirror, np.nan), rows)
+        on_left = np.array([_number(row.get("left_fraction")) for row in marked])
+        return cls(values, _mean_of(on_left, marked))
+
+
+def _mean_of(values: np.ndarray, rows: Sequence[Mapping[str, str]]) -> float:
+    """Of those that are known, by the rows' volumes."""
+    weights = np.isfinite(values) * [_number(row["volume_ml"]) for row in rows]
+    return float(np.nan_to_num(values) @ weights / weights.sum()) if weights.any() else np.nan
+
+
+@dataclass(frozen=True, eq=False)
 class Measurement:
     """By label: `regions`, and their `values` with their standard errors."""
 
@@ -200,6 +241,9 @@ class Measurement:
     values: dict[int, tuple[float, float]]
     fingerprint: str | None
     classes: Classes | None = None
+    sets: dict[str, float] = field(default_factory=dict)
+    """The value of each set of regions, by its name."""
+    lesions: "Lesions | None" = None
 
     @classmethod
     def of(
@@ -233,7 +277,13 @@ class Measurement:
             ]
             if "scan_end" not in record:
                 record["scan_end"] = float(saved_tacs(folder)[1].frame_end[-1]) / 60
-            return cls.of(record, rows, _read_classes(folder / CLASSES_FILE))
+            key, tables = KEYS[record["quantity"]], (folder / f"{n}.tsv" for n in _OTHER_TABLES)
+            sets, lesions, zones = (read_rows(one) if one.is_file() else [] for one in tables)
+            return replace(
+                cls.of(record, rows, _read_classes(folder / CLASSES_FILE)),
+                sets={text_of(row["name"]): _number(row[key]) for row in sets},
+                lesions=Lesions.of(lesions, zones, key),
+            )
 
     def differences(self, protocol: Protocol, regions: Mapping[int, Region]) -> dict[str, str]:
         """By what differs from the controls, who have these: some words that say how."""

@@ -1,5 +1,6 @@
 """Normative data from a study's controls, their covariates, and a scan's z scores."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
@@ -20,14 +21,23 @@ from napari_slmm.io.text import clean, is_missing, to_number
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.svca import CLASSES, Classes
 
+# BIDS has the oldest as 89+, and DICOM an age as 038Y.
+_UNIT = re.compile(r"(?<=\d)\+?\s*(y|yo|yrs?|years?( old)?|kg)?$", re.IGNORECASE)
+_IN_OTHER_UNIT = re.compile(r"[\d.,]+\s*[a-z]+")
+# BIDS lets these be written by their first letter.
+_SPELT_OUT = {
+    "sex": ("female", "male", "other"),
+    "gender": ("female", "male", "other"),
+    "handedness": ("ambidextrous", "left", "right"),
+}
+
 
 def is_known(value: Any) -> bool:
     return value is not None and not is_missing(clean(str(value)))
 
 
 def as_number(value: Any) -> float | None:
-    # BIDS has the oldest as 89+.
-    text = clean(str(value)).removesuffix("+")
+    text = _UNIT.sub("", clean(str(value)))
     return to_number(text, "," if "," in text else ".")
 
 
@@ -57,8 +67,12 @@ class Covariate:
             varies = min(known) < max(known)
         else:
             words = [_word(value) for value in values if is_known(value)]
-            levels = sorted(set(words))
-            found = cls(name, [words.count(level) / len(words) for level in levels[1:]], levels)
+            if _word(name) == "age" and (odd := list(filter(_IN_OTHER_UNIT.fullmatch, words))):
+                raise InputError(f"The age must be in years, not such as '{odd[0]}'.")
+            meanings = [_meaning(name, word) for word in words]
+            kinds = sorted(set(meanings))
+            levels = [words[meanings.index(kind)] for kind in kinds]
+            found = cls(name, [meanings.count(kind) / len(words) for kind in kinds[1:]], levels)
             varies = len(levels) > 1
         if not varies:
             raise InputError(f"The controls do not differ in {name}, so it cannot be a covariate.")
@@ -72,11 +86,15 @@ class Covariate:
             if number is None:
                 raise InputError(f"The {self.name} must be a number, not '{value}'.")
             return number - np.array(self.centre)
-        if _word(value) not in self.levels:
+        meaning = _meaning(self.name, _word(value))
+        alike = [level for level in self.levels if _meaning(self.name, level) == meaning]
+        if not alike:
             raise InputError(
                 f"No control has the {self.name} '{value}', only {listed(self.levels)}."
             )
-        return np.equal(self.levels[1:], _word(value)) - np.array(self.centre)
+        # Norms of releases up to 0.3 may have two spellings as two levels.
+        level = _word(value) if _word(value) in alike else alike[0]
+        return np.equal(self.levels[1:], level) - np.array(self.centre)
 
     def warning(self, value: Any) -> str | None:
         if self.span is None or (number := as_number(value)) is None:
@@ -101,6 +119,10 @@ def design_row(covariates: Sequence[Covariate], given: Mapping[str, Any]) -> np.
 
 def _word(value: Any) -> str:
     return clean(str(value)).lower()
+
+
+def _meaning(name: str, word: str) -> str:
+    return next((one for one in _SPELT_OUT.get(_word(name), ()) if one[0] == word), word)
 
 
 FILE = "norms.json"

@@ -1,71 +1,110 @@
-"""Who is who in a study, as participants.tsv has it."""
+"""Who is who in a study, as participants.tsv and each person's sessions.tsv have it."""
 
 import csv
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from difflib import SequenceMatcher
 from pathlib import Path
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.wording import some_of
+from napari_slmm.group.norms import is_known
 from napari_slmm.io import text
 from napari_slmm.io.text import read_text
 
+Cells = dict[str, str]
 FILE = "participants.tsv"
 _ID = "participant_id"
-_ID_HEADING = re.compile("participant[ _-]?id", re.IGNORECASE)
+_SESSION = "session_id"
+# A spreadsheet's user ends a cell with these by accident. A + or a - may tell two groups apart.
+_STRAY = ".,;:!'\" "
 
 
 @dataclass(frozen=True, eq=False)
 class Participants:
-    """`rows` has each one's cells by column, under the label without its 'sub-'."""
+    """`rows` has each one's cells by column, under the label without its 'sub-'.
+
+    `sessions` has the rows of those who have a sessions.tsv, under their folder's label and then
+    the session's.
+    """
 
     path: Path
     columns: list[str]
-    rows: dict[str, dict[str, str]]
+    rows: dict[str, Cells]
+    sessions: dict[str, dict[str, Cells]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, *folders: Path | None) -> "Participants":
-        """From the first of the folders that has the table."""
-        paths = [folder / FILE for folder in folders if folder]
-        path = next((one for one in paths if one.is_file()), None)
+        """Each table from the first of the folders that has it."""
+        places = [folder for folder in folders if folder]
+        path = next((one / FILE for one in places if (one / FILE).is_file()), None)
         if not path:
-            raise InputError(f"There is no {paths[0]}, which says who is who in a study.")
-        header, lines = _cells(path)
-        rows: dict[str, dict[str, str]] = {}
-        for number, cells in lines:
-            if len(cells) > len(header):
-                raise InputError(
-                    f"{path}, line {number}: {len(cells)} cells for {len(header)} columns."
-                )
-            row = dict.fromkeys(header, "") | dict(zip(header, cells, strict=False))
-            label = row[_ID][4:] if row[_ID].lower().startswith("sub-") else row[_ID]
-            if not label:
-                raise InputError(f"{path}, line {number}: there is no {_ID}.")
-            row[_ID] = f"sub-{label}"
-            if rows.setdefault(label, row) != row:
-                raise InputError(f"{path} has sub-{label} twice, with different values.")
-        return cls(path, header, rows)
+            raise InputError(f"There is no {places[0] / FILE}, which says who is who in a study.")
+        sessions = {
+            table.parent.name.removeprefix("sub-"): read_keyed(table, _SESSION, "ses-")[1]
+            for place in reversed(places)
+            for table in sorted(place.glob("sub-*/sub-*_sessions.tsv"))
+        }
+        return cls(path, *read_keyed(path, _ID, "sub-"), sessions)
 
-    def column(self, name: str) -> str:
+    def column(self, name: str, *, of_sessions: bool = True) -> str:
+        known = dict.fromkeys(self.columns)
+        for sessions in self.sessions.values() if of_sessions else ():
+            known |= dict.fromkeys(next(iter(sessions.values()), ()))
         key = name.strip().lower()
-        if key not in self.columns:
-            raise InputError(f"{self.path} has no column '{name}', only {', '.join(self.columns)}.")
+        if key not in known:
+            raise InputError(f"{self.path} has no column '{name}', only {', '.join(known)}.")
         return key
 
     def label_of(self, participant: str) -> str | None:
-        """A spreadsheet turns 007 into 7."""
-        if participant in self.rows:
-            return participant
-        alike = [n for n in self.rows if n.lower().lstrip("0") == participant.lower().lstrip("0")]
-        return alike[0] if len(alike) == 1 else None
+        return _spelt_as(participant, self.rows)
+
+    def of_session(self, participant: str, session: str | None) -> Cells:
+        rows = self.sessions.get(participant, {})
+        return rows.get(_spelt_as(session or "", rows) or "", {})
+
+    def covariates_of(self, participant: str, session: str | None) -> Cells:
+        """What is known of a session, such as the age then, comes before the person's own."""
+        own = self.of_session(participant, session)
+        row = self.rows.get(self.label_of(participant) or "", {})
+        return own | row | {name: cell for name, cell in own.items() if is_known(cell)}
 
 
-def _cells(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
+def _spelt_as(label: str, known: Collection[str]) -> str | None:
+    """A spreadsheet turns 007 into 7."""
+    if label in known:
+        return label
+    alike = [one for one in known if one.lower().lstrip("0") == label.lower().lstrip("0")]
+    return alike[0] if len(alike) == 1 else None
+
+
+def read_keyed(path: Path, key: str, prefix: str = "") -> tuple[list[str], dict[str, Cells]]:
+    """A BIDS table's columns, and its rows by their `key` without its `prefix`."""
+    header, lines = _cells(path, key)
+    rows: dict[str, Cells] = {}
+    for number, cells in lines:
+        if len(cells) > len(header):
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} cells for {len(header)} columns."
+            )
+        row = dict.fromkeys(header, "") | dict(zip(header, cells, strict=False))
+        label = row[key][len(prefix) :] if row[key].lower().startswith(prefix) else row[key]
+        if not label:
+            raise InputError(f"{path}, line {number}: there is no {key}.")
+        row[key] = prefix + label
+        if rows.setdefault(label, row) != row:
+            raise InputError(f"{path} has {row[key]} twice, with different values.")
+    return header, rows
+
+
+def _cells(path: Path, key: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The headings in lower case, and the other rows with the numbers of their lines."""
+    heading = re.compile(key.replace("_", "[ _-]?"), re.IGNORECASE)
     lines = read_text(path).splitlines(keepends=True)
-    first = next((n for n, line in enumerate(lines) if _ID_HEADING.search(line)), None)
+    first = next((n for n, line in enumerate(lines) if heading.search(line)), None)
     if first is None:
-        raise InputError(f"{path} has no column {_ID}.")
+        raise InputError(f"{path} has no column {key}.")
     delimiter = next((mark for mark in "\t;," if mark in lines[first]), " ")
     reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True, strict=True)
     rows: list[tuple[int, list[str]]] = []
@@ -78,9 +117,9 @@ def _cells(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
                 rows.append((first + reader.line_num, cells))
     except csv.Error as error:
         raise InputError(f"{path}, line {first + reader.line_num}: {error}.") from error
-    header = [_ID if _ID_HEADING.fullmatch(cell) else cell.lower() for cell in rows[0][1]]
-    if _ID not in header:
-        raise InputError(f"{path} has no column {_ID}, only {', '.join(header)}.")
+    header = [key if heading.fullmatch(cell) else cell.lower() for cell in rows[0][1]]
+    if key not in header:
+        raise InputError(f"{path} has no column {key}, only {', '.join(header)}.")
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise InputError(f"{path} has the column '{twice[0]}' twice.")
     return header, rows[1:]
@@ -98,11 +137,36 @@ class Controls:
         name, _, values = text.partition("=")
         if not (name.strip() and values.strip()):
             raise InputError(f"The controls are COLUMN=VALUE, as in group=control, not '{text}'.")
-        found = cls(table.column(name), tuple(one.strip().lower() for one in values.split(",")))
-        present = sorted({row[found.column].lower() for row in table.rows.values()} - {""})
+        column = table.column(name, of_sessions=False)
+        found = cls(column, tuple(map(group_named, values.split(","))))
+        present = sorted({group_named(row[column]) for row in table.rows.values()} - {""})
         if absent := [value for value in found.values if value not in present]:
             raise InputError(
                 f"Nobody in {table.path} has {found.column}={absent[0]}, so there are no such "
                 f"controls. That column holds {some_of(present or ['nothing'])}."
             )
         return found
+
+    def warnings(self, table: Participants) -> list[str]:
+        """Of those whose group looks like a slip of the pen."""
+        found = []
+        for label, row in table.rows.items():
+            cell, group = row[self.column], group_named(row[self.column])
+            said = f"sub-{label} has {self.column} '{cell}' in {table.path.name}"
+            if is_known(cell) and group != cell.lower():
+                found.append(f"{said}, which was taken for '{group}'.")
+            elif like := [
+                one for one in self.values if group not in self.values and _is_slip_of(group, one)
+            ]:
+                found.append(f"{said}, and so is no control. Is it meant to be '{like[0]}'?")
+        return found
+
+
+def group_named(cell: str) -> str:
+    return cell.lower().strip(_STRAY)
+
+
+def _is_slip_of(word: str, meant: str) -> bool:
+    has_same_marks = re.sub("[a-z ]", "", word) == re.sub("[a-z ]", "", meant)
+    is_as_long = abs(len(word) - len(meant)) <= 1
+    return has_same_marks and is_as_long and SequenceMatcher(None, word, meant).ratio() > 0.8

@@ -255,13 +255,22 @@ def _swap(path: Path, draft: Path, aside: Path, is_own: Callable[[str], bool]) -
 
 
 def _refill(path: Path, draft: Path, marker: str, is_own: Callable[[str], bool]) -> None:
+    """File by file, so that the user's own stay in a folder within it too."""
+    drafts = [one.relative_to(draft) for one in draft.rglob("*") if one.is_file()]
     with together():
-        for entry in sorted(draft.iterdir(), key=lambda entry: entry.name == marker):
-            with new_file(path / entry.name, overwrite=True) as place:
-                entry.rename(place)
-        for entry in path.iterdir():
-            if is_own(entry.name):
-                remove(entry)
+        for name in sorted(drafts, key=lambda name: name == Path(marker)):
+            with new_file(path / name, overwrite=True) as place:
+                (draft / name).rename(place)
+        stale = [
+            entry
+            for entry in (*path.iterdir(), *path.glob("*/*"))
+            if is_own(entry.relative_to(path).as_posix())
+        ]
+        for entry in stale:
+            remove(entry)
+    for folder in {entry.parent for entry in stale} - {path}:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def is_empty(folder: Path) -> bool:

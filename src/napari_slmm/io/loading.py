@@ -16,10 +16,10 @@ from napari_slmm.core.parsing import Label
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
-from napari_slmm.io import files
+from napari_slmm.io import files, runs
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images import frames
-from napari_slmm.io.images.nifti import read_nifti
+from napari_slmm.io.images.nifti import read_nifti, read_shape
 from napari_slmm.io.metadata import Metadata, StoredImage, checked_injection
 from napari_slmm.io.saved.segmentation_record import segmented_beside
 from napari_slmm.io.sidecar import filled_in, find_sidecars, raw_sidecars, read_sidecars
@@ -45,7 +45,8 @@ def load_pet(
     Parameters
     ----------
     path : path or list of paths
-        A 4D image, a DICOM folder, or a folder or list of 3D frames.
+        A 4D image, a DICOM folder, a folder or list of 3D frames, or a list of the runs of
+        one injection.
     timing : Timing, path or str, optional
         Replaces the scan's own frames: a sidecar, SIF or table, or seconds such as '6x10,
         8x30'.
@@ -137,9 +138,27 @@ def read_pet(
     """`load_pet`, for callers that report the scan's cautions themselves."""
     paths = existing(path)
     given = None if timing is None else read_timing(timing)
-    scan = scan_from(read_image(paths, series), paths, given, series, raw)
+    if _are_runs(paths):
+        scan = _of_runs(paths, given, raw)
+    else:
+        scan = scan_from(read_image(paths, series), paths, given, series, raw)
     scan = scan.mirrored(flip) if flip else scan
     return scan.correct_decay(half_life) if correct_decay else scan
+
+
+def _are_runs(paths: list[Path]) -> bool:
+    """Rather than single frames."""
+    if len(paths) < 2 or any(files.split_name(path)[1] not in files.NIFTI for path in paths):
+        return False
+    are_named_so = len({runs.without_run(path.name) for path in paths}) == 1
+    return (are_named_so and all(map(find_sidecars, paths))) or read_shape(paths[0])[3] > 1
+
+
+def _of_runs(paths: list[Path], given: Metadata | None, raw: PathArgument | None) -> Scan:
+    scan = runs.joined([scan_from(read_image([path]), [path], raw=raw) for path in paths])
+    options = {"path": [str(path.absolute()) for path in paths]}
+    scan = replace(scan, load_options=scan.load_options | options)
+    return retimed(scan, given) if given and given.timing else scan
 
 
 def is_schedule(text: str) -> bool:

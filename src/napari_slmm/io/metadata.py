@@ -142,6 +142,8 @@ class Metadata:
     corrected_to: float | None = None
     """The time to which the image is corrected for decay, on the clock of its frames."""
     drug: Drug | None = None
+    time_zero: float | None = None
+    """The time of day at which its clock starts, in seconds."""
 
     @property
     def since_injection(self) -> Timing | None:

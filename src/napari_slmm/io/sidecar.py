@@ -97,6 +97,7 @@ class _Fields:
                 lambda: self._moment("ImageDecayCorrectionTime", is_quiet=True)
             ),
             drug=self._drug(injection or 0),
+            time_zero=_clock_seconds(self._text("TimeZero")),
             warnings=tuple(self._warnings),
             notes=(
                 (f"{self._file_name} gives a ScaleFactor. It is not applied again.",)

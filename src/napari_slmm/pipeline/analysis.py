@@ -22,6 +22,7 @@ from napari_slmm.core.findings import Messages, unique
 from napari_slmm.core.option import takes
 from napari_slmm.core.options import (
     INPUT_OPTIONS,
+    MNI,
     OWN,
     QUANTIFY_OPTIONS,
     SVCA,
@@ -73,6 +74,10 @@ class Plan:
     raw_dir: Path | None = None
     """The raw data set, if the scan is a derivative that does not say where that is."""
     realigns_if_needed: bool = False
+    may_realign: bool = True
+    """False if the user has said whether to. Else runs that were joined are realigned."""
+    is_roi_optional: bool = False
+    """In a batch, whether a scan may lack its lesion mask."""
     is_automatic: bool = False
     """Whether the MRI is registered and segmented if need be, and the tables are the usual ones."""
     derived: bool = False
@@ -86,7 +91,8 @@ class Plan:
     def may_segment(self) -> bool:
         given = self.inputs
         if given.segment is None:
-            return self.is_automatic and given.mri is not None and given.anatomy is None
+            is_needed = self.is_automatic or given.mni or given.atlas_space == MNI
+            return is_needed and given.mri is not None and given.anatomy is None
         return given.segment
 
     def skips_unmixing(self, scan: Scan) -> bool:
@@ -118,6 +124,7 @@ class Plan:
             settings=inputs.as_settings(settings, given),
             quantify=QuantifyOptions(**of_tables) if is_quantified else None,
             realigns_if_needed=is_automatic and "realign" not in given,
+            may_realign="realign" not in given,
             is_automatic=is_automatic,
             **others,
         )
@@ -349,11 +356,15 @@ def _analysed(plan: Plan) -> Analysis:
         register=plan.inputs.register,
         # A start brings its own tissues.
         segment=False if plan.start and not plan.inputs.segment else plan.inputs.segment,
+        mni=plan.inputs.mni,
+        atlas_space=plan.inputs.atlas_space,
         is_automatic=plan.is_automatic,
     )
     images = ready.images
     settings = plan.settings
-    if plan.realigns_if_needed and plan.start is None and can_be_realigned(scan):
+    # The person may have left the scanner between two runs.
+    is_wanted = plan.realigns_if_needed or (plan.may_realign and scan.is_joined)
+    if is_wanted and plan.start is None and can_be_realigned(scan):
         settings = settings.updated(realign=True)
     if plan.skips_unmixing(scan):
         return _of_static_scan(plan, scan, ready, settings)
@@ -363,7 +374,7 @@ def _analysed(plan: Plan) -> Analysis:
     analysis = Analysis(result, None, ready.registration, mri)
     if plan.quantify is None:
         return analysis
-    options = _with_images(plan.quantify, images)
+    options = _with_images(plan, images)
     try:
         if plan.is_automatic:
             options = with_usual_tables(options, result, images.anatomy)
@@ -372,16 +383,22 @@ def _analysed(plan: Plan) -> Analysis:
         raise QuantificationFailed(str(error), analysis) from error
 
 
-def _with_images(options: QuantifyOptions, images: SubjectImages) -> QuantifyOptions:
-    """With its atlas and its reference where they now lie."""
-    return replace(options, atlas=images.atlas, reference=images.reference or options.reference)
+def _with_images(plan: Plan, images: SubjectImages) -> QuantifyOptions:
+    """Its options, with the atlas and the reference where they now lie."""
+    assert plan.quantify is not None
+    return replace(
+        plan.quantify,
+        atlas=images.atlas,
+        atlas_space=plan.inputs.atlas_space,
+        reference=images.reference or plan.quantify.reference,
+    )
 
 
 def _of_static_scan(plan: Plan, scan: Scan, ready: ReadyImages, settings: Settings) -> Analysis:
     assert plan.quantify is not None
     images = ready.images
     # No unmixing has taken the anatomy's regions, or the PSF.
-    options = replace(_with_images(plan.quantify, images), atlas=images.atlas or images.anatomy)
+    options = replace(_with_images(plan, images), atlas=images.atlas or images.anatomy)
     if chosen_pvc(options) is not NoPvc:
         options = replace(options, fwhm=settings.fwhm)
     if plan.is_automatic:

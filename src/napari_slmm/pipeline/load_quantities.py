@@ -20,7 +20,7 @@ from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.io.loading import load_image
 from napari_slmm.io.metadata import Metadata
-from napari_slmm.io.saved import corrections, documents
+from napari_slmm.io.saved import corrections, documents, mni_folder
 from napari_slmm.io.saved.result_folder import is_result_folder, load_result
 from napari_slmm.io.saved.segmentation_record import LABELS, record_beside
 from napari_slmm.io.sidecar import read_sidecars
@@ -70,6 +70,8 @@ _MAPS = (
     "vt_tissue",
     "ki_tissue",
 )
+
+_LABEL_MAPS = {"zones": "zone_labels", "region_labels": "atlas", "main_tissue": "main_tissue"}
 
 
 def load_quantities(folder: PathArgument, result: Result | None = None) -> Quantities:
@@ -137,6 +139,7 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
             normal_white=white and {name: _restored(name, one) for name, one in white.items()},
             tracer=saved.get("tracer"),
             segmenter=saved.get("segmenter"),
+            atlas_name=saved.get("atlas"),
             scan_fingerprint=fingerprint,
             findings=findings_in(saved, saved["notes"][2 + (model.name == "suvr") :]),
             obtained={name: Obtained(how) for name, how in saved.get("obtained", {}).items()},
@@ -157,7 +160,11 @@ def load_quantities(folder: PathArgument, result: Result | None = None) -> Quant
         found = replace(found, findings=found.findings + corrected)
         if scan := saved.get("scan"):
             found = replace(found, name=str(scan["name"]), path=scan["path"])
-    return _with_result(found, result) if result else _with_atlas(found, folder)
+    if result:
+        return _with_result(found, result)
+    if mni_folder.has_transform(folder):
+        found = replace(found, mni=mni_folder.read_transform(folder)[0])
+    return _with_atlas(found, folder)
 
 
 def _rows(path: Path, needed: tuple[str, ...]) -> tuple[Row, ...]:
@@ -206,15 +213,14 @@ def _restored(column: str, value: Any) -> Any:
 
 def _images(folder: Path) -> dict[str, Any]:
     """By the fields of `Quantities`, with their grid."""
-    paths = {
-        name: folder / f"{name}.nii.gz" for name in (*_MAPS, "reference", "zones", "svca_weights")
-    }
+    names = (*_MAPS, *_LABEL_MAPS, "reference", "svca_weights")
+    paths = {name: folder / f"{name}.nii.gz" for name in names}
     stored = {name: read_nifti(path) for name, path in paths.items() if path.is_file()}
     images: dict[str, Any] = {name: stored[name].data[..., 0] for name in _MAPS if name in stored}
     if "reference" in stored:
         images["reference"] = stored["reference"].data[..., 0] > 0
-    if "zones" in stored:
-        images["zone_labels"] = np.rint(stored["zones"].data[..., 0]).astype(np.int32)
+    for name in set(_LABEL_MAPS) & set(stored):
+        images[_LABEL_MAPS[name]] = np.rint(stored[name].data[..., 0]).astype(np.int32)
     if "svca_weights" in stored:
         images["svca_weights"] = stored["svca_weights"].data
     if len({one.data.shape[:3] for one in stored.values()}) > 1:
@@ -268,8 +274,12 @@ def _with_result(found: Quantities, result: Result) -> Quantities:
     if found.grid and found.grid.shape != result.grid.shape:
         raise InputError(f"These maps are not those of '{result.name}'.")
     scan = result.provenance.scan
-    found = replace(found, result=result, grid=result.grid, name=scan.name, path=scan.path)
+    found = replace(
+        found, result=result, mni=result.mni, grid=result.grid, name=scan.name, path=scan.path
+    )
     if all(row["name"] in (*result.tissues, NORMAL_WHITE) for row in found.regions):
+        return found
+    if found.atlas is not None and found.atlas_name:
         return found
     labels, name = _atlas_labels(found, result)
     return replace(found, atlas=labels * result.mask, atlas_name=name)
@@ -287,14 +297,14 @@ def _with_atlas(found: Quantities, folder: Path) -> Quantities:
         return found
     return replace(
         found,
-        atlas=atlas.labels_on(found.grid),
+        atlas=atlas.labels_on(found.grid) if found.atlas is None else found.atlas,
         atlas_name=atlas.name,
         segmentation=atlas if atlas.segmented else None,
     )
 
 
 def _atlas_labels(found: Quantities, result: Result) -> tuple[np.ndarray, str | None]:
-    """(x, y, z), which no file holds. All 0 if the atlas is no longer at hand."""
+    """(x, y, z), which releases up to 0.3 did not save. All 0 if the atlas is no longer at hand."""
     grid, fit = result.grid, result.regions
     asked = (found.request or {}).get("atlas")
     record = ImageRecord.from_json(asked) if isinstance(asked, dict) else None

@@ -27,6 +27,7 @@ from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
 from napari_slmm.kinetics.suvr import Suvr
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.norms import with_z_scores
+from napari_slmm.pipeline.steps.normalising import Brain, from_mni_if_there
 from napari_slmm.pipeline.steps.placing import placed_on
 from napari_slmm.preparation.cleaning import clean
 from napari_slmm.quantification.comparing import with_models
@@ -207,8 +208,16 @@ def _request(
         classes = _classes(norms)
     atlas = inputs.optional_volume(options.atlas, source, "atlas")
     reference = inputs.optional_volume(reference, source, "reference")
+    atlas, reference = from_mni_if_there(
+        atlas,
+        reference,
+        options.atlas_space,
+        [source.grid],
+        lambda: Brain.of_result(source) if isinstance(source, Result) else None,
+        messages,
+    )
     for image in (atlas, reference):
-        if image is not None and image.registered is not None:
+        if image is not None and image.registered is not None and not image.is_from_mni:
             said = f"'{image.name}' lies in the MRI's space, and moved with it."
             messages.note("registration", said)
     if atlas is None and isinstance(source, Result):

@@ -14,7 +14,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.loading import read_pet
-from napari_slmm.io.saved import result_folder, segmentation_record
+from napari_slmm.io.saved import mni_folder, result_folder, segmentation_record
 from napari_slmm.io.saved.documents import tacs_tsv
 from napari_slmm.io.saved.result_folder import is_static_folder
 from napari_slmm.io.saved.segmentation_record import record_beside
@@ -114,9 +114,14 @@ def _own_files(folder: Path, *, has_tables: bool, has_labels: bool) -> Callable[
     # A dseg without our record is the user's.
     is_segmented = has_labels or bool(record_beside(folder / segmentation_record.LABELS))
 
+    is_in_mni = mni_folder.has_transform(folder)
+
     def is_own(name: str) -> bool:
         if name in segmentation_record.FILES:
             return is_segmented
+        if name.startswith(f"{mni_folder.FOLDER}/"):
+            is_ours = name in (*mni_folder.TRANSFORM_FILES, *result_folder.MNI_FILES)
+            return is_in_mni and (is_ours or files.is_quantity_file(name))
         return name in _OWN_FILES or (is_quantified and files.is_quantity_file(name))
 
     return is_own
@@ -138,7 +143,13 @@ def save_quantities(
         atomic.check_outputs([folder / REPORT], [], overwrite=overwrite)
     with_report = with_report or has_report
 
+    is_in_mni = mni_folder.has_transform(folder)
+
     def is_own(name: str) -> bool:
+        if name in mni_folder.TRANSFORM_FILES:
+            return not result_folder.is_result(folder)
+        if name.startswith(f"{mni_folder.FOLDER}/") and not is_in_mni:
+            return False
         return files.is_quantity_file(name) or (with_report and name == REPORT)
 
     with atomic.new_folder(folder, files.MANIFEST, is_own, check) as draft:

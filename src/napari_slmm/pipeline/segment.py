@@ -1,12 +1,10 @@
 """Segmenting a T1 into tissues and regions, and finding where it lies in MNI space."""
 
 import shutil
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
 
 import numpy as np
 from scipy import ndimage
@@ -15,14 +13,15 @@ from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
 from napari_slmm.core.findings import Check, Finding, Messages, texts
 from napari_slmm.core.grid import Grid, resample_mask
+from napari_slmm.core.mni import SPACE, WARP_GRID, MniTransform
 from napari_slmm.core.progress import Listener, report, reporting_to
 from napari_slmm.core.spaces import SubjectImages
-from napari_slmm.core.volume import Segmented, Volume, looks_like_labels
+from napari_slmm.core.volume import Segmented, Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import write_displacements, write_nifti
 from napari_slmm.io.saved import segmentation_record
-from napari_slmm.io.saved.cache import cached, digest_of
+from napari_slmm.io.saved.cache import digest_of, remembered
 from napari_slmm.io.saved.documents import to_tsv
 from napari_slmm.io.saved.result_folder import is_result
 from napari_slmm.io.tables.label_names import FREESURFER
@@ -30,13 +29,14 @@ from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.inputs import VolumeArgument
 from napari_slmm.preparation import mni
+from napari_slmm.preparation.mri.anatomy import check_transform
 from napari_slmm.preparation.segmentation import checks, weights
 from napari_slmm.preparation.segmentation.classes import FULL, Classified, classify
 from napari_slmm.preparation.segmentation.labelling import Tissues, fill_lesions, freesurfers_labels
 from napari_slmm.preparation.segmentation.network import MeshNet
 
 RECORD = segmentation_record.RECORD
-TRANSFORM = f"from-T1w_to-{mni.SPACE}_xfm.nii.gz"
+TRANSFORM = f"from-T1w_to-{SPACE}_xfm.nii.gz"
 # A dark lesion of this many mL misleads the network about the tissue beside it.
 _LARGE_ML = 5.0
 PICTURE = "borders.png"
@@ -76,7 +76,7 @@ class Segmentation:
     _labels: Volume
     _fractions: np.ndarray
     """As the labels, only in the box around the brain."""
-    _transform: mni.MniTransform
+    _transform: MniTransform
 
     def __repr__(self) -> str:
         return f"<Segmentation of '{self.t1.name}': {len(self.warnings)} warning(s)>"
@@ -119,8 +119,7 @@ class Segmentation:
         Volume
             Of 197 x 233 x 189 voxels.
         """
-        volume = inputs.as_volume(image, self.t1, "image")
-        return self._transform.carried(volume, is_labels=looks_like_labels(volume))
+        return self._transform.carried(inputs.as_volume(image, self.t1, "image"))
 
     @documented
     def save(self, folder: PathArgument, *, overwrite: bool = False) -> Path:
@@ -156,13 +155,14 @@ class Segmentation:
             self.labels,
             folder,
             t1=self.t1.source or self.t1.name,
-            space=mni.SPACE,
+            space=SPACE,
             affine_from_mni=transform.affine,
+            grid={"shape": self.t1.grid.shape, "affine": self.t1.affine},
         )
         for tissue, name in _MAPS.items():
             write_nifti(folder / name, self._on_t1(self._maps[tissue]).data, self.t1.grid)
-        write_displacements(folder / TRANSFORM, transform.whole_displacement(), transform.grid)
-        carried = transform.carried(self._labels, is_labels=True)
+        write_displacements(folder / TRANSFORM, transform.whole_displacement(), WARP_GRID)
+        carried = transform.carried(self._labels)
         (folder / _IN_MNI[0]).parent.mkdir()
         write_nifti(folder / _IN_MNI[0], carried.data, carried.grid)
         names = ((label, FREESURFER[label]) for label in carried.label_sizes if label)
@@ -266,7 +266,7 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
         still.affine.round(3) + 0,
         np.packbits(large.data) if large else "",
     )
-    found = _remembered(
+    found = remembered(
         Classified, key, lambda: classify(still, MeshNet.read(weights.weights_folder()), large)
     )
     tissues, messages = Tissues.of(found, still.grid), Messages()
@@ -280,8 +280,8 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
 
     report("Mapping the T1 to MNI space")
     gray, white = (Volume(one / np.float32(FULL), tissues.grid.affine) for one in tissues.fractions)
-    transform = _remembered(
-        mni.MniTransform,
+    transform = remembered(
+        MniTransform,
         digest_of(key, np.packbits(lesion)),
         lambda: mni.find_transform(gray, white, found.from_mni, lesion),
     )
@@ -305,12 +305,10 @@ def _segmented(t1: Volume, roi: Volume | None) -> Segmentation:
         labels, t1.name, found, messages, has_lesion=filled >= _LARGE_ML
     )
     if is_usable:
-        checks.check_transform(transform, t1.name, messages)
+        check_transform(transform, t1.name, messages)
     record = Segmented(weights.NAME, tuple(messages.findings), tuple(messages.checks))
-    transform = replace(transform, affine=move @ transform.affine)
-    return Segmentation(
-        t1, is_usable, replace(labels, segmented=record), tissues.fractions, transform
-    )
+    labels = replace(labels, segmented=record)
+    return Segmentation(t1, is_usable, labels, tissues.fractions, transform.moved(move))
 
 
 def _large_parts(mask: Volume) -> Volume | None:
@@ -323,19 +321,8 @@ def _large_parts(mask: Volume) -> Volume | None:
     return replace(mask, data=is_large[parts]) if is_large.any() else None
 
 
-_Fields = TypeVar("_Fields", Classified, mni.MniTransform)
-
-
-def _remembered(kind: type[_Fields], key: str, compute: Callable[[], _Fields]) -> _Fields:
-    stored = cached(
-        "segmentations", key, lambda: {n: np.asarray(v) for n, v in asdict(compute()).items()}
-    )
-    values: dict[str, Any] = {name: one if one.ndim else one.item() for name, one in stored.items()}
-    return kind(**values)
-
-
 def with_segmentation(images: SubjectImages, *, as_atlas: bool) -> SubjectImages:
-    """The images with their MRI's labels and tissue maps, or with a warning that says why not.
+    """The images with their MRI's labels, maps and transform, or a warning that says why not.
 
     `as_atlas` keeps the labels out of the unmixing, and gives them only to the tables.
     """
@@ -350,6 +337,7 @@ def with_segmentation(images: SubjectImages, *, as_atlas: bool) -> SubjectImages
         said = f"'{images.mri.name}' was not segmented, so the run went on from the PET alone. "
         warning = Finding("segmentation", "warning", said + " ".join(causes))
         return replace(images, findings=(*images.findings, warning))
+    images = replace(images, mni=found._transform)
     if as_atlas:
         return replace(images, atlas=images.atlas or found._labels)
     return replace(images, anatomy=found._labels, tissue_maps=found._maps | images.tissue_maps)

@@ -42,6 +42,8 @@ def unmix(
     mri: VolumeArgument | None = None,
     segment: bool = False,
     register: bool | None = None,
+    mni: bool = False,
+    atlas_space: str | None = None,
     settings: Settings | PathArgument | None = None,
     progress: Listener | None = None,
     **options: Any,
@@ -70,6 +72,11 @@ def unmix(
     register : bool, optional
         Register the MRI first, with all that does not lie on the scan's grid. By default, only a
         T1 that is to be segmented, and has been neither registered nor resliced to the scan.
+    mni : bool, optional
+        Find the transform to MNI space, so that `Result.save` writes the maps there too. The T1 is
+        segmented for that, if there is no anatomy.
+    atlas_space : {'mni', 'subject'}, optional
+        Where the atlas lies. By default that is told by its name, its grid and how it fits.
     {settings}
     {progress}
     {options}
@@ -101,7 +108,15 @@ def unmix(
             scan, tissue_maps, roi=roi, mask=mask, anatomy=anatomy, atlas=atlas, mri=mri
         )
         settings = inputs.as_settings(settings, options)
-        images = with_mri_ready(scan, images, settings, register=register, segment=segment).images
+        images = with_mri_ready(
+            scan,
+            images,
+            settings,
+            register=register,
+            segment=segment or None,
+            mni=mni,
+            atlas_space=atlas_space,
+        ).images
         result = unmixed(scan, images, settings, inputs.as_basis(basis), start)
     warn_all(result.warnings)
     return result

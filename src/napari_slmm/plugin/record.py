@@ -50,6 +50,7 @@ class Choices:
     realigns: bool = True
     registers: bool = True
     segments: bool = True
+    mni: bool = False
 
     roi_labels: str = ""
     mask_labels: str = ""

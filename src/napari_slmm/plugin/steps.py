@@ -1,5 +1,6 @@
 """Calls to the public API that can be run, and written out as the script that repeats them."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
@@ -30,6 +31,7 @@ _VARIABLES = {
     "quantify": "quantities",
     "check_frames": "findings",
     "analyse_study": "group",
+    "run_batch": "scans",
 }
 # How results and registered images came about: a step, and the way from its value to them.
 _made: WeakKeyDictionary[Any, tuple["Step", str]] = WeakKeyDictionary()
@@ -102,6 +104,10 @@ class Script:
         self._variables: list[tuple[Any, str]] = []
         for step in steps:
             self._expression(step, "result")
+        if any(step.function == "run_batch" for step in steps):
+            # The batch's workers import the script.
+            body = textwrap.indent("\n".join(self._lines[2:]), "    ")
+            self._lines[2:] = ['if __name__ == "__main__":', body]
         self.text = "\n".join(self._lines) + "\n"
 
     def _expression(self, value: Any, name: str) -> str:

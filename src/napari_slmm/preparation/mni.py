@@ -1,24 +1,24 @@
-"""MNI space: the template, and the transform between it and a T1."""
+"""The MNI template, and finding the transform between it and a brain."""
 
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
-from nibabel.affines import apply_affine, from_matvec
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from napari_slmm.core.grid import Grid, coarsened, resample
+from napari_slmm.core.mni import MNI_CODE, TEMPLATE_GRID, WARP_GRID, MniTransform
 from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.images.nifti import read_nifti
 from napari_slmm.preparation import itk
 from napari_slmm.preparation.mri.registration import Target, rough_pose
 
-SPACE = "MNI152NLin2009aSym"
-"""As BIDS names it."""
 # The template is larger than most brains.
 USUAL_SCALE = 0.92
 BRAIN_LEVEL = 0.2
@@ -37,7 +37,7 @@ def template(kind: str) -> Volume:
     folder = Path(spec.origin).parent / "datasets" / "data"
     stored = read_nifti(next(folder.glob(f"mni_icbm152_{_FILES[kind]}_*.nii.gz")))
     values = stored.data[..., 0].astype(np.float32)
-    return Volume(values / values.max(), stored.affine, f"MNI152 {kind}", space=4)
+    return Volume(values / values.max(), stored.affine, f"MNI152 {kind}", space=MNI_CODE)
 
 
 def upright_pose(t1: Volume) -> np.ndarray:
@@ -70,74 +70,24 @@ def template_on(kind: str, affine: np.ndarray, grid: Grid) -> np.ndarray:
     return itk.on_grid(image.data, Grid(image.grid.shape, affine @ image.affine), grid)
 
 
-@dataclass(frozen=True, eq=False)
-class MniTransform:
-    """The point p of MNI space lies at `affine` @ (p + `displacement`(p)) in the T1's RAS mm.
-
-    `displacement` (3, x, y, z) is in mm, on the `grid`. `likeness` is the correlation between the
-    template's tissues and the T1's, once those are carried there.
-    """
-
-    affine: np.ndarray
-    displacement: np.ndarray
-    likeness: float
-
-    @cached_property
-    def grid(self) -> Grid:
-        """The template's, at 2 mm."""
-        fine = template("t1").grid
-        return Grid(
-            self.displacement.shape[1:],
-            fine.affine @ from_matvec(2 * np.eye(3), [0.5] * 3),
-            fine.space,
-        )
-
-    def from_mni(self, points: np.ndarray) -> np.ndarray:
-        """(n, 3) in the T1's mm."""
-        return apply_affine(self.affine, points + self._displacement_at(points))
-
-    def to_mni(self, points: np.ndarray) -> np.ndarray:
-        """(n, 3) in MNI mm, by fixed-point iteration."""
-        target = found = apply_affine(np.linalg.inv(self.affine), points)
-        for _ in range(_INVERSE_STEPS):
-            found = found + 0.7 * (target - found - self._displacement_at(found))
-        return found
-
-    def whole_displacement(self) -> np.ndarray:
-        """(3, x, y, z): from each voxel of the `grid` to its place in the T1, with the affine."""
-        points = apply_affine(self.grid.affine, np.moveaxis(np.indices(self.grid.shape), 0, -1))
-        places = apply_affine(self.affine, points + np.moveaxis(self.displacement, 0, -1))
-        return np.moveaxis(places - points, -1, 0)
-
-    def _displacement_at(self, points: np.ndarray) -> np.ndarray:
-        at = apply_affine(np.linalg.inv(self.grid.affine), points).T
-        parts = (
-            ndimage.map_coordinates(one, at, order=1, mode="nearest") for one in self.displacement
-        )
-        return np.column_stack(list(parts))
-
-    def carried(self, image: Volume, *, is_labels: bool = False) -> Volume:
-        """An image in the T1's space, on the template's grid."""
-        grid = template("t1").grid
-        both = sitk.CompositeTransform(
-            [itk.affine(self.affine), itk.displacement(self.displacement, self.grid)]
-        )
-        values = image.whole_labels() if is_labels else image.data.astype(np.float32)
-        moved = sitk.Resample(
-            itk.to_itk(values, image.grid),
-            itk.to_itk(np.zeros(grid.shape, np.uint8), grid),
-            both,
-            sitk.sitkNearestNeighbor if is_labels else sitk.sitkLinear,
-        )
-        return Volume(itk.from_itk(moved), grid.affine, image.name, space=grid.space)
+# How bright gray matter is drawn, with white matter at 1: as far from that as from CSF.
+_GRAY = 0.5
 
 
-_INVERSE_STEPS = 6
-# How bright gray matter is drawn, with white matter at 1.
-_GRAY = 0.6
-# For each level of the demons: the voxel size in mm, the iterations, and the SD in voxels by which
-# the displacement is smoothed.
-_LEVELS = ((8.0, 20, 0.8), (4.0, 30, 1.0), (2.0, 12, 1.2))
+class _Level(NamedTuple):
+    """Of the demons, on voxels of `size` mm."""
+
+    size: float
+    iterations: int
+    smoothing: float
+    """The SD in voxels by which the displacement is smoothed."""
+    blur: float
+    """The same for the images, so that their coarse voxels do not show."""
+    hides_lesion: bool
+    """The other hemisphere tells a lesion's rough shape in health, but not its gyri."""
+
+
+_LEVELS = (_Level(8, 18, 1, 0.5, False), _Level(4, 24, 1, 0.5, True), _Level(2, 18, 0.8, 0, True))
 
 
 def find_transform(
@@ -145,30 +95,76 @@ def find_transform(
 ) -> MniTransform:
     """From a brain's tissue fractions, and an affine from MNI's mm that is roughly right.
 
-    The (x, y, z) `lesion` on their grid is given the template's own tissue, and so pulls nowhere.
+    The (x, y, z) `lesion` on their grid is filled from the other hemisphere (Nachev et al.,
+    NeuroImage 39, 2008), or from the template where both have one.
     """
     own, grid = coarsened(_GRAY * gray.data + white.data, gray.grid, 2.0)
-    drawn = _GRAY * template("gray").data + template("white").data
-    target, mni = coarsened(drawn, template("gray").grid, 2.0)
-    is_lesion = np.zeros_like(own) if lesion is None else coarsened(lesion, gray.grid, 2.0)[0]
+    target, is_lesion = _drawn_template(), np.zeros_like(own)
+    if lesion is not None and lesion.any():
+        # Tissue is mistaken for a voxel beyond a lesion's mask.
+        is_lesion = ndimage.binary_dilation(
+            coarsened(lesion, gray.grid, 2.0)[0] > 0.1
+        ) * np.float32(1)
     affine = start @ _affine(
-        target, mni, own, Grid(grid.shape, np.linalg.inv(start) @ grid.affine), is_lesion
+        target, WARP_GRID, own, Grid(grid.shape, np.linalg.inv(start) @ grid.affine), is_lesion
     )
-    placed = Grid(grid.shape, np.linalg.inv(affine) @ grid.affine)
-    own, is_lesion = (resample(one, placed, mni) for one in (own, is_lesion))
+    placed = np.linalg.inv(affine) @ grid.affine
+    (own, is_lesion), (mirror, mirrors_lesion) = (
+        [resample(one, Grid(grid.shape, side @ placed), WARP_GRID) for one in (own, is_lesion)]
+        for side in (np.eye(4), np.diag([-1, 1, 1, 1]))
+    )
+    own = own + is_lesion * (mirror + mirrors_lesion * (target - mirror) - own)
     field = None
-    for size, iterations, smoothing in _LEVELS:
-        fixed, moving, hidden = (_smoothed(one, mni, size) for one in (target, own, is_lesion))
-        field = _demons(fixed, moving, hidden, field, iterations, smoothing)
+    for level in _LEVELS:
+        fixed, moving, hidden = (
+            _smoothed(one, WARP_GRID, level.size, level.blur) for one in (target, own, is_lesion)
+        )
+        is_hidden = level.hides_lesion and is_lesion.any()
+        field = _demons(fixed, moving, hidden if is_hidden else None, field, level)
     moved = itk.from_itk(sitk.Resample(moving, sitk.DisplacementFieldTransform(sitk.Image(field))))
     is_brain = (np.maximum(moved, target) > 0.2) & (is_lesion < 0.1)
     likeness = float(np.corrcoef(moved[is_brain], target[is_brain])[0, 1])
     return MniTransform(affine, itk.from_itk(field).astype(np.float32), likeness)
 
 
-def _smoothed(values: np.ndarray, grid: Grid, size: float) -> sitk.Image:
+@cache
+def _drawn_template() -> np.ndarray:
+    """On the `WARP_GRID`. It is a mean of many brains, and is sharpened to look like one."""
+    gray, white = template("gray").data, template("white").data
+    neither = np.clip(1 - gray - white, 0, 1)
+    drawn = (_GRAY * gray**2 + white**2) / (neither**2 + gray**2 + white**2)
+    return coarsened(drawn, TEMPLATE_GRID, 2.0)[0]
+
+
+# In mm: how much brain may lie beyond the field of view of an anatomy that is cut off.
+_BEYOND_MM = 40
+# In cm2. A brain that only grazes the field's edge shows less of itself there.
+_CUT_CM2 = 5.0
+
+
+def transform_of_tissues(gray: Volume, white: Volume, lesion: np.ndarray) -> MniTransform:
+    """`find_transform` for tissue fractions in any pose, which their field of view may cut off."""
+    tissue = gray.data + white.data
+    size = gray.grid.voxel_size
+    margins = [
+        [
+            round(_BEYOND_MM / size[axis])
+            if tissue.take(end, axis).sum() * size.prod() / size[axis] > 100 * _CUT_CM2
+            else 0
+            for end in (0, -1)
+        ]
+        for axis in range(3)
+    ]
+    affine = gray.affine @ from_matvec(np.eye(3), [-before for before, _ in margins])
+    gray, white = (Volume(np.pad(one.data, margins), affine) for one in (gray, white))
+    pose = upright_pose(replace(gray, data=_GRAY * gray.data + white.data))
+    start = np.linalg.inv(pose) @ np.diag([USUAL_SCALE] * 3 + [1])
+    return find_transform(gray, white, start, np.pad(lesion, margins, constant_values=1))
+
+
+def _smoothed(values: np.ndarray, grid: Grid, size: float, blur: float = 0.5) -> sitk.Image:
     coarse, own = coarsened(values, grid, size)
-    return itk.to_itk(ndimage.gaussian_filter(coarse, 0.5), own)
+    return itk.to_itk(ndimage.gaussian_filter(coarse, blur), own)
 
 
 def _affine(
@@ -187,17 +183,16 @@ def _affine(
     return itk.matrix_of(transform)
 
 
-# The lesion is given the template's tissue anew after this many iterations.
-_ROUND = 6
+# After this many iterations, the template is again made to match the lesion wherever that lies.
+_ROUND = 3
 
 
 def _demons(
     fixed: sitk.Image,
     moving: sitk.Image,
-    is_lesion: sitk.Image,
+    is_lesion: sitk.Image | None,
     start: sitk.Image | None,
-    iterations: int,
-    smoothing: float,
+    level: _Level,
 ) -> sitk.Image:
     """Diffeomorphic demons (Vercauteren et al., NeuroImage 45, 2009)."""
     if start is None:
@@ -206,13 +201,15 @@ def _demons(
     else:
         field = sitk.Resample(start, fixed, useNearestNeighborExtrapolator=True)
     demons = sitk.DiffeomorphicDemonsRegistrationFilter()
-    demons.SetStandardDeviations(smoothing)
+    demons.SetStandardDeviations(level.smoothing)
     demons.SetUseFirstOrderExp(True)
     demons.SetMaximumRMSError(0)
     demons.SetNumberOfIterations(_ROUND)
-    for _ in range(iterations // _ROUND):
+    for _ in range(level.iterations // _ROUND):
         checkpoint()
-        warp = sitk.DisplacementFieldTransform(sitk.Image(field))
-        hidden, seen = sitk.Resample(is_lesion, warp), sitk.Resample(moving, warp)
-        field = demons.Execute(fixed + hidden * (seen - fixed), moving, field)
+        target = fixed
+        if is_lesion is not None:
+            warp = sitk.DisplacementFieldTransform(sitk.Image(field))
+            target = fixed + sitk.Resample(is_lesion, warp) * (sitk.Resample(moving, warp) - fixed)
+        field = demons.Execute(target, moving, field)
     return field

@@ -38,6 +38,9 @@ class Midline:
     def reflect(self, points: np.ndarray) -> np.ndarray:
         return points - 2 * np.outer(points @ self.normal - self.offset, self.normal)
 
+    def is_left(self, points: np.ndarray) -> np.ndarray:
+        return (points @ self.normal - self.offset) * self.normal[2] < 0
+
 
 def find_midline(domain: Domain, maps: np.ndarray, trusted: np.ndarray) -> Midline:
     """From packed `maps` (2, N) of tissue and of white matter, as far as they are `trusted`."""

@@ -28,6 +28,7 @@ from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row, painted
 from napari_slmm.quantification.tables import Entry
 from napari_slmm.quantification.tacs import Estimator
+from napari_slmm.quantification.tissue_map import main_tissue_of
 from napari_slmm.quantification.zones import (
     RimRule,
     Zoning,
@@ -37,7 +38,12 @@ from napari_slmm.quantification.zones import (
 )
 
 _BOTH_SIDES = {"Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"}
-_OF_ZONES = {"asymmetry": np.nan, "asymmetry_se": np.nan, "rim_active": None}
+_OF_ZONES = {
+    "asymmetry": np.nan,
+    "asymmetry_se": np.nan,
+    "rim_active": None,
+    "left_fraction": np.nan,
+}
 # In mL: a smaller part's TAC is distorted by the PVC, so a poor fit to it is no warning.
 _INFORMATIVE_ML = 1.0
 # Of the brain's activity: a reconstruction's scatter correction leaves this much in empty places.
@@ -96,6 +102,8 @@ def estimated(
         normal_white=rows[zoning.normal_white] if zoning.normal_white else None,
         atlas=unpack(pvc.labels.astype(np.int32)) if pvc.areas.is_listed else None,
         segmentation=pvc.request.segmentation,
+        main_tissue=None if pvc.matter is None else unpack(main_tissue_of(pvc.matter)),
+        mni=pvc.request.mni,
         segmenter=pvc.request.segmenter,
         tracer=scan.tracer,
         scan_fingerprint=scan.fingerprint,
@@ -142,6 +150,9 @@ def _methods(
     else:
         sentences = methods.scan_sentences(scan, request.source.motion)
         sentences += methods.unmixing_sentences(request.source)
+    is_carried = request.atlas is not None and request.atlas.is_from_mni
+    if request.mni or is_carried:
+        sentences.append(methods.mni_sentence(carries_atlas=is_carried))
     sentences.append(found.pvc.sentence)
     if found.zoning.entries:
         sentences.append(methods.zones_sentence(checked_shells(request.options.shells)))
@@ -287,7 +298,8 @@ def _verdicts(
         }
         others["normal"] = others["nawm" if zone.is_white else "mirror"]
         is_active = {"rim_active": rule.verdict(rim[key], others)}
-        verdicts[zone.lesion] = asymmetry(lesions[zone.lesion - 1], mirror, key) | is_active
+        side = {"left_fraction": zoning.left_fractions[zone.lesion - 1]}
+        verdicts[zone.lesion] = asymmetry(lesions[zone.lesion - 1], mirror, key) | is_active | side
     return verdicts
 
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.grid import Grid
 from napari_slmm.core.timing import Timing, Untimed
 from napari_slmm.io import atomic
 from napari_slmm.io.images.nifti import write_nifti
-from napari_slmm.io.saved import documents
+from napari_slmm.io.saved import documents, mni_folder
 from napari_slmm.io.saved.result_folder import QUANTITY_FILES
 from napari_slmm.io.text import read_json, text_of
 from napari_slmm.quantification import lesions
@@ -18,12 +19,16 @@ from napari_slmm.quantification.pvc.base import NoPvc
 from napari_slmm.quantification.quantities import Quantities
 
 MANIFEST = QUANTITY_FILES[0]
-_FOR_PETFIT = re.compile(r"sub-.*_seg-[a-zA-Z0-9]+_desc-slmm_(tacs\.tsv|tacs\.json|morph\.tsv)")
+FOR_PETFIT = re.compile(
+    r"sub-.*_seg-[a-zA-Z0-9]+_(desc-slmm|model-slmm_desc-[^_]+)_(tacs\.tsv|tacs\.json|morph\.tsv)"
+)
 _ACQUISITION = re.compile(r"(sub|ses|task|acq|trc|rec|run)-[a-zA-Z0-9+]+")
 
 
 def is_quantity_file(name: str) -> bool:
-    return name in QUANTITY_FILES or bool(_FOR_PETFIT.fullmatch(name))
+    if name.startswith(f"{mni_folder.FOLDER}/"):
+        return name.endswith(".nii.gz") and name.partition("/")[2] in QUANTITY_FILES
+    return name in QUANTITY_FILES or bool(FOR_PETFIT.fullmatch(name))
 
 
 def check_destination(folder: Path, *, overwrite: bool) -> None:
@@ -39,14 +44,8 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
 
 
 def write_quantities(found: Quantities, folder: Path) -> None:
-    maps = {name: getattr(found, name) for name in ("r1", "reference", "z_score", "svca_weights")}
-    maps |= found.maps | {"zones": found.zone_labels, f"{found.key}_tissue": found.tissue_map}
-    maps["bpnd"] = found.bpnd
-    if found.model.name == "suvr":
-        maps |= {"suvr": found.dvr, "suvr_se": found.dvr_se, "suvr_tissue": found.dvr_tissue}
-    for name, image in maps.items():
-        if image is not None and found.grid:
-            write_nifti(folder / f"{name}.nii.gz", image, found.grid)
+    if found.grid:
+        _write_maps(found, found.grid, folder)
     sidecar = _sidecar(found)
     texts = {
         "regions.tsv": documents.rows_tsv(found.regions),
@@ -74,6 +73,22 @@ def write_quantities(found: Quantities, folder: Path) -> None:
         (folder / name).write_text(text, encoding="utf-8", errors="replace", newline="")
 
 
+def _write_maps(found: Quantities, grid: Grid, folder: Path) -> None:
+    names = ("r1", "reference", "z_score", "svca_weights", "bpnd", "main_tissue")
+    maps = {name: getattr(found, name) for name in names} | found.maps
+    maps |= {"zones": found.zone_labels, "region_labels": found.atlas}
+    maps[f"{found.key}_tissue"] = found.tissue_map
+    if found.model.name == "suvr":
+        maps |= {"suvr": found.dvr, "suvr_se": found.dvr_se, "suvr_tissue": found.dvr_tissue}
+    maps = {name: image for name, image in maps.items() if image is not None}
+    for name, image in maps.items():
+        write_nifti(folder / f"{name}.nii.gz", image, grid)
+    if found.mni:
+        mni_folder.write_maps(folder, maps, found.mni, grid)
+        if not mni_folder.has_transform(folder):
+            mni_folder.write_transform(folder, found.mni, grid)
+
+
 def _sidecar(found: Quantities) -> str:
     """With which a table of TACs is read back as the scan was."""
     injection = float(found.timing.frame_start[0] - found.model.timing.frame_start[0])
@@ -85,6 +100,8 @@ def _sidecar(found: Quantities) -> str:
         "TracerName": found.tracer,
         "ImageDecayCorrectionTime": None if corrected_to is None else corrected_to + injection,
         "RadionuclideHalfLife": found.decay.half_life,
+        # petfit looks for the unit here alone.
+        "radioactivity": found.units and {"Units": found.units},
         "PharmaceuticalName": drug and drug.name,
         "PharmaceuticalDoseTime": drug and [one + injection for one in drug.times],
     }

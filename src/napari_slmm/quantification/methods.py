@@ -69,6 +69,15 @@ def mri_sentences(segmentation: Volume | None, *, is_registered: bool) -> list[s
     return sentences
 
 
+def mni_sentence(*, carries_atlas: bool) -> str:
+    use = ", and the atlas was carried from there to the subject" if carries_atlas else ""
+    return (
+        "The gray and white matter were warped to the symmetric MNI152 2009a template "
+        f"{cite('Fonov 2011')} by diffeomorphic demons {cite('Vercauteren 2009')}, with any "
+        f"lesion masked out{use}."
+    )
+
+
 def unmixing_sentences(result: Result) -> list[str]:
     provenance, settings = result.provenance, result.settings
     is_registered = any(check.step == "Registration" for check in result.checks)

@@ -11,6 +11,7 @@ from nibabel.affines import apply_affine
 from napari_slmm.core.docs import documented
 from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import Drug, Timing, Untimed
@@ -108,6 +109,9 @@ class Quantities:
     """The label of each voxel's row among the `regions`."""
     segmentation: Volume | None = None
     """The labels, if they were made here of the T1."""
+    main_tissue: np.ndarray | None = None
+    """1 where a voxel has more gray than white matter, 2 where less, and 0 where hardly either."""
+    mni: MniTransform | None = None
     segmenter: str | None = None
     """What made the anatomy, if there was one."""
     tracer: str | None = None
@@ -293,6 +297,7 @@ class Quantities:
             "scan": {"name": self.name, "path": self.path},
             **{name: getattr(self.model, name) for name in ("t_end", "weights", "frame_weights")},
             "free_fraction": self.free_fraction,
+            "atlas": self.atlas_name,
         }
 
     @documented

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.options import QuantifyOptions
 from napari_slmm.core.parsing import Label, as_labels
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.tables import label_names as naming
+from napari_slmm.preparation.mri.anatomy import mni_on_scan
 from napari_slmm.pvc.areas import Areas
 from napari_slmm.quantification.subject import LesionMask, PlacedImages
 from napari_slmm.quantification.svca import Classes
@@ -61,6 +63,12 @@ class Request:
         if self.result is not None:
             return self.result.segmentation
         return self.placed.images.segmented if self.placed else None
+
+    @property
+    def mni(self) -> MniTransform | None:
+        if self.result is not None:
+            return self.result.mni
+        return mni_on_scan(self.placed.images, self.placed.anatomy) if self.placed else None
 
     @property
     def result(self) -> Result | None:
@@ -135,6 +143,8 @@ def _atlas(
     legend = replace(legend, names=renamed(legend.names, table))
     has_own_labels = bool(request.reference_labels) and request.reference is None
     is_asked = request.needs_regions or has_own_labels or not request.needs_reference
+    # Whoever has the T1 segmented, or asks for MNI space, is after regions.
+    is_asked |= bool(request.segmentation or request.mni)
     is_listed = not legend.is_anatomy or is_asked or table is not None
     return Areas.of_compartments(fit.compartments, legend), is_listed
 

@@ -37,6 +37,7 @@ def more_gray_column(model: KineticModel) -> str:
 
 _NEWEST = re.compile(
     r"\w+_more_gray|around_\w+|(k\d|kb|vb|r1)_se|aic|(bpnd|suvr|vt_fp)(_se|_low|_high)?"
+    "|left_fraction"
 )
 
 

@@ -26,6 +26,12 @@ _LEAST_DIVISOR = 0.5
 _DIRECTIONS = 5
 
 
+def main_tissue_of(matter: np.ndarray) -> np.ndarray:
+    """(N,) from gray and white matter (2, N): 1 for gray, 2 for white, and 0 for neither."""
+    has_one = matter.sum(axis=0) >= LEAST_TISSUE
+    return np.where(has_one, matter.argmax(axis=0) + 1, 0).astype(np.uint8)
+
+
 @dataclass(frozen=True, eq=False)
 class MainTissue:
     """Of the packed `voxels` that have one. Its TAC is `weights` (n, Q) of the regions' `tacs`."""

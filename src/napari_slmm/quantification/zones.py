@@ -39,6 +39,8 @@ class Zoning:
     labels: np.ndarray
     fit: RegionalFit | None
     normal_white: Entry | None
+    left_fractions: Sequence[float] = ()
+    """How much of each lesion mask lies left of the midline."""
 
 
 def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messages) -> Zoning:
@@ -46,7 +48,7 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
     labels = np.zeros(domain.size, np.int32)
     if matter is None:
         return Zoning([], [], labels, None, None)
-    zones = _drawn(pvc.request.lesions, domain, matter, shells, messages)
+    zones, left_fractions = _drawn(pvc.request.lesions, domain, matter, shells, messages)
     is_free, mirrors = np.ones(domain.size, bool), np.zeros_like(labels)
     for label, zone in enumerate(zones, 1):
         labels[zone.voxels] = label
@@ -60,9 +62,8 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
             f"The mirror of lesion(s) {some_of(partial)} lies mostly in a lesion, in its shells or "
             "in other tissue. Only the rest was measured.",
         )
-    return Zoning(
-        zones, entries, labels, zoned.regional_fit, _normal_white(pvc, flow, matter, is_free)
-    )
+    white = _normal_white(pvc, flow, matter, is_free)
+    return Zoning(zones, entries, labels, zoned.regional_fit, white, left_fractions)
 
 
 def _drawn(
@@ -71,9 +72,10 @@ def _drawn(
     matter: np.ndarray,
     shells: Sequence[float],
     messages: Messages,
-) -> list[Zone]:
+) -> tuple[list[Zone], list[float]]:
+    """With the fraction of each lesion that lies on the left."""
     if mask is None or not (lesions := lesion_mask_parts(domain, mask.marked)):
-        return []
+        return [], []
     report("Drawing the zones")
     is_diseased = domain.grow(domain.pack(mask.marked), RIM_MM)
     maps = np.array([matter.sum(axis=0), matter[WHITE]])
@@ -86,7 +88,9 @@ def _drawn(
         )
     is_tissue = domain.unpack(maps[0] >= 0.5)
     lesion_masks = LesionMasks.of(mask.marked, mask.fraction, is_tissue, domain.spacing, shells[-1])
-    return draw_zones(domain, lesion_masks, lesions, matter, shells, midline)
+    on_left = [midline.is_left(domain.indices(one) * domain.spacing) for one in lesions]
+    zones = draw_zones(domain, lesion_masks, lesions, matter, shells, midline)
+    return zones, [float(one.mean()) for one in on_left]
 
 
 def _entry(pvc: Pvc, flow: Flow, label: int, zone: Zone) -> Entry:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.naming import subject_names
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import late_weights
@@ -14,7 +15,7 @@ from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.svca import CLASSES
 from napari_slmm.reporting import facts, fit_plots, plots, slices, tables
-from napari_slmm.reporting.borders import borders_figure
+from napari_slmm.reporting.borders import borders_figure, warp_figure
 from napari_slmm.reporting.colours import (
     COLOUR_MAPS,
     LEAST_EXCESS_SHOWN,
@@ -47,6 +48,7 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         fits=found and _fits(found),
         maps=embedded(maps_figure(result, anatomy)),
         borders=_borders_image(result, anatomy),
+        warp=result.mni and _warp_image(result.mni, anatomy, _uptake(result)),
         curves=embedded(_tacs_figure(result)),
         motion=_motion_image(result),
         backdrop=f"'{anatomy.name}'" if anatomy else "the fitted mean image",
@@ -59,8 +61,11 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
 
 def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
     """For a table of TACs, or a scan that was never unmixed."""
-    image = None
+    image = warp = None
     if found.grid and found.maps:
+        warp = _warp_image(
+            found.mni, anatomy, Volume(found.maps[found.key], found.grid.affine, found.quantity)
+        )
         inside = np.nan_to_num(found.maps[found.key]) != 0
         backdrop = anatomy.values_on(found.grid) if anatomy else inside.astype(np.float32)
         panels = _quantity_panels(found, inside)
@@ -72,6 +77,7 @@ def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
         quantities=found,
         subject=subject_names(found.name, found.path)[0],
         binding=image,
+        warp=warp,
         regions=regions,
         sets=tables.set_table(found),
         lesions=tables.lesion_table(found),
@@ -125,19 +131,25 @@ def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[slices.Panel
     return panels
 
 
+def _uptake(result: Result) -> Volume:
+    """In the scan's second half."""
+    late = late_weights(result.timing, len(result.factors))
+    if result.scan is not None:
+        uptake = np.nan_to_num(result.scan.data @ late.astype(np.float32))
+        return Volume(uptake, result.affine, "PET")
+    model = model_of(result)
+    return Volume(model.unpack(late @ model.curves @ model.blurred), result.affine, "PET as fitted")
+
+
 def binding_figure(result: Result, mri: Volume | None, quantities: Quantities | None) -> Figure:
     def panel(title: str, image: np.ndarray, quantity: str, unit: str) -> slices.Panel:
         top = slices.upper_limit(image[result.mask], 0.999)
         shown = image if quantity == "activity" else np.where(result.mask, image, np.nan)
         return slices.Panel(title, shown, COLOUR_MAPS[quantity], top, unit)
 
-    model = model_of(result)
-    late = late_weights(result.timing, len(result.factors))
-    if result.scan is None:
-        title, uptake = "PET as fitted", model.unpack(late @ model.curves @ model.blurred)
-    else:
-        title, uptake = "PET", np.nan_to_num(result.scan.data @ late.astype(np.float32))
-    panels = [panel(f"{title}, second half", uptake, "activity", result.units or "activity")]
+    uptake = _uptake(result)
+    title, unit = f"{uptake.name}, second half", result.units or "activity"
+    panels = [panel(title, uptake.data, "activity", unit)]
     panels += _quantity_panels(quantities, result.mask) if quantities else []
     if result.excess is not None:
         panels.append(panel("Excess", 100 * result.excess, "excess", "% over healthy uptake"))
@@ -219,3 +231,9 @@ def _borders_image(result: Result, mri: Volume | None) -> str | None:
     if result.segmentation is None or mri is None:
         return None
     return embedded(borders_figure(mri, result.segmentation))
+
+
+def _warp_image(transform: MniTransform | None, mri: Volume | None, pet: Volume) -> str | None:
+    if transform is None:
+        return None
+    return embedded(warp_figure(transform, ({"MRI": mri} if mri else {}) | {pet.name: pet}))

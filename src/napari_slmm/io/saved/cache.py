@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from hashlib import blake2b
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -19,6 +20,7 @@ from napari_slmm.io import atomic
 from napari_slmm.io.files import write_arrays
 
 Arrays = dict[str, np.ndarray]
+Fields = TypeVar("Fields")
 # The least recently used go first. Each has a few MB.
 _MOST_KEPT = 200
 
@@ -54,6 +56,14 @@ def cached(kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
                 old.unlink()
                 old.with_suffix(".lock").unlink()
         return arrays
+
+
+def remembered(kind: type[Fields], key: str, compute: Callable[[], Fields]) -> Fields:
+    """A dataclass of arrays and numbers."""
+    stored = cached(
+        "segmentations", key, lambda: {n: np.asarray(v) for n, v in vars(compute()).items()}
+    )
+    return kind(**{name: one if one.ndim else one.item() for name, one in stored.items()})
 
 
 @contextmanager

@@ -29,6 +29,8 @@ FORMAT_VERSIONS = {
     "quantification": 3,
     "norms": 2,
     "segmentation": 1,
+    "transform": 1,
+    "group": 1,
 }
 
 

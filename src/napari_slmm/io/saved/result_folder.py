@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.provenance import ImageRecord, Provenance
 from napari_slmm.core.provenance_json import checks_in, figures_in, findings_in, provenance_in
@@ -21,7 +22,7 @@ from napari_slmm.core.settings import Settings
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import write_arrays
 from napari_slmm.io.images.nifti import read_nifti, write_nifti
-from napari_slmm.io.saved import corrections, documents, segmentation_record
+from napari_slmm.io.saved import corrections, documents, mni_folder, segmentation_record
 from napari_slmm.io.saved.basis_file import basis_json, load_basis
 from napari_slmm.io.tables.label_names import all_label_names
 from napari_slmm.io.tables.table import read_table
@@ -97,6 +98,8 @@ FILES = (
     *_TABLES,
     *(f"{name}.nii.gz" for name in IMAGES),
 )
+_IN_MNI = ("abundances", "mask", "variability", "roi", "excess", "flow")
+MNI_FILES = tuple(f"{mni_folder.FOLDER}/{name}.nii.gz" for name in (*_IN_MNI, "dseg"))
 DERIVED_FILES = (
     *(f"{name}.nii.gz" for name in ("corrected", "specific", "labels", "reference_mask")),
     *("corrected.json", "specific.json", "labels.tsv", "desc-slmm_tacs.tsv"),
@@ -113,6 +116,7 @@ QUANTITY_FILES = (
     *(f"{name}_tissue.nii.gz" for name in ("dvr", "suvr", "vt", "ki")),
     *("tacs.json", "lesion_tacs.json", "methods.txt"),
     *("bpnd.nii.gz", "models.tsv", "blood_series.tsv"),
+    *("region_labels.nii.gz", "main_tissue.nii.gz"),
 )
 _PLAIN_FIELDS = ("units", "package_version", "iterations", "converged", "stop_reason")
 _LIST_FIELDS = ("tissues", "objective")
@@ -152,6 +156,7 @@ def write_result(result: Result, folder: Path) -> None:
         "diagnostics": result.diagnostics,
         "has_kept_atlas": result.kept_atlas is not None,
         "has_segmentation": result.segmentation is not None,
+        "has_mni": result.mni is not None,
         "images": list(images),
         "has_regions": result.regions is not None,
         "motion": result.motion and asdict(result.motion),
@@ -175,10 +180,21 @@ def write_result(result: Result, folder: Path) -> None:
         texts[_ATLAS_NAMES] = documents.to_tsv(["index", "name"], names.items())
     if result.segmentation:
         segmentation_record.write_labels(result.segmentation, folder)
+    if result.mni:
+        _write_in_mni(result, result.mni, folder)
     if result.basis:
         texts["basis.json"] = basis_json(result.basis)
     for name, text in texts.items():
         (folder / name).write_text(text, encoding="utf-8", newline="")
+
+
+def _write_in_mni(result: Result, transform: MniTransform, folder: Path) -> None:
+    maps = {name: getattr(result, name) for name in _IN_MNI if getattr(result, name) is not None}
+    binds = result.abundance("specific") > 0
+    mni_folder.write_maps(folder, maps, transform, result.grid, {"variability": binds})
+    if labels := result.segmentation:
+        mni_folder.write_maps(folder, {"dseg": labels.whole_labels()}, transform, labels.grid)
+    mni_folder.write_transform(folder, transform, result.grid)
 
 
 def load_result(path: str | PathLike[str]) -> Result:
@@ -221,6 +237,8 @@ def load_result(path: str | PathLike[str]) -> Result:
             fields["motion"] = Motion(
                 parameters.reshape(-1, 6), centre, float(motion["size"]), motion.get("error")
             )
+        if document.get("has_mni"):
+            fields["mni"] = mni_folder.read_transform(folder)[0]
         has_regions = bool(document.get("has_regions"))
         optional = set(_OPTIONAL_IMAGES) - set(document["images"])
     stored = {

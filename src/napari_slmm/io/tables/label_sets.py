@@ -49,6 +49,21 @@ def usual_sets(names: Sequence[str]) -> list[str]:
     return [word for members, word in found.items() if len(members) > 1]
 
 
+def left_and_right(names: Sequence[str]) -> list[tuple[str, str]]:
+    """The pairs among these that differ only in their side."""
+    by_side = {_sided(name): name for name in names}
+    return [
+        (name, by_side["right", rest])
+        for (side, rest), name in by_side.items()
+        if side == "left" and ("right", rest) in by_side
+    ]
+
+
+def with_side_named(name: str, word: str) -> str:
+    """'ctx-lh-cuneus' and 'ipsilateral' give 'ipsilateral ctx cuneus'."""
+    return f"{word} {_sided(name)[1]}"
+
+
 def _sided(name: str) -> tuple[str | None, str]:
     """'ctx-lh-cuneus' is ('left', 'ctx cuneus')."""
     # FreeSurfer 6 and earlier call the thalamus 'Thalamus-Proper'.

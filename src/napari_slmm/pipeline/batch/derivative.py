@@ -3,43 +3,55 @@
 import csv
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.version import __version__
 from napari_slmm.group import norms
-from napari_slmm.group.analysis import PAGE, Group
+from napari_slmm.group.analysis import PAGE
 from napari_slmm.io import atomic
 from napari_slmm.io.saved import documents
 from napari_slmm.io.saved.documents import read_rows
 from napari_slmm.io.saved.result_folder import QUANTITY_FILES
-from napari_slmm.io.text import read_json, read_text
+from napari_slmm.io.text import read_json, read_text, text_of
 from napari_slmm.kinetics.base import KEYS
+from napari_slmm.pipeline.batch.naming import MNI_PATTERNS
+from napari_slmm.pipeline.batch.receipt import IMAGES, NO_IMAGE, read_receipt
 from napari_slmm.pipeline.batch.study import Study, StudyScan
 from napari_slmm.pipeline.batch.task import Outcome, saved_outcome
 from napari_slmm.quantification.rows import is_newest_column
 from napari_slmm.reporting.pages import render
-from napari_slmm.reporting.study_page import study_page
 
 Row = dict[str, str]
 _DESCRIPTION = "dataset_description.json"
 _GENERATOR = "napari-slmm"
 _SUMMARY = "summary.tsv"
-_INDEX = "index.html"
-_REGIONS = "regions.tsv"
-_GROUPS = "groups.tsv"
-_RETEST = "retest.tsv"
-_JOINED = ("lesions.tsv", _REGIONS, "zones.tsv", "sets.tsv")
+INDEX = "index.html"
+REGIONS = "regions.tsv"
+_DISOWNED = ("failed", "left out", "static")
+GROUP_FILES = (
+    norms.FILE,
+    "groups.tsv",
+    "retest.tsv",
+    "differences.tsv",
+    "clusters.tsv",
+    "group.json",
+)
+MAPS = "maps"
+_JOINED = ("lesions.tsv", REGIONS, "zones.tsv", "sets.tsv")
 _JOINED_HEAD = b"participant_id\tsession_id\tscan\tquantity\tmodel\t"
 # BIDS has no names yet for what unmixing gives, and this is how it lets a data set say so.
 _IGNORED = (
     "*_slmm",
     "*_slmm/",
     "*.html",
-    *(f"/{name}" for name in (_SUMMARY, *_JOINED, _GROUPS, _RETEST, norms.FILE)),
+    *(f"/{name}" for name in (_SUMMARY, *_JOINED, *GROUP_FILES, MAPS, "group_*")),
+    *MNI_PATTERNS,
 )
 _README = """This data set was made by napari-slmm, which unmixes dynamic PET scans.
 
@@ -53,7 +65,7 @@ def check_destination(study: Study) -> None:
     if (study.out / _DESCRIPTION).exists():
         if _GENERATOR not in str(read_json(study.out / _DESCRIPTION).get("GeneratedBy")):
             raise InputError(f"{study.out} holds another data set. Choose a folder of its own.")
-    elif taken := [name for name in (_SUMMARY, _INDEX) if (study.out / name).exists()]:
+    elif taken := [name for name in (_SUMMARY, INDEX) if (study.out / name).exists()]:
         raise InputError(f"{study.out} already holds another {taken[0]}.")
 
 
@@ -69,14 +81,67 @@ def has_results(study: Study) -> bool:
     return any(entry.out.is_dir() for entry in study.entries)
 
 
-def last_outcomes(study: Study) -> dict[str, Outcome]:
-    """By scan, as the summary has them."""
-    path = study.out / _SUMMARY
+def last_outcomes(out: Path) -> dict[str, Outcome]:
+    """By scan, as a derivative's summary has them."""
+    path = out / _SUMMARY
     return {
-        row["scan"]: Outcome(row["scan"], row["folder"], row["status"], (row["messages"],))
+        row["scan"]: Outcome(row["scan"], row["folder"], row["status"], (text_of(row["messages"]),))
         for row in (read_rows(path) if path.is_file() else ())
         if {"scan", "folder", "status", "messages"} <= set(row)
     }
+
+
+def summarized(out: Path) -> list[Outcome]:
+    """The summary's scans, each with the warnings and the verdicts of its receipt."""
+    found = []
+    for outcome in last_outcomes(out).values():
+        receipt = read_receipt(out / outcome.folder, None) if outcome.has_result else None
+        if receipt:
+            outcome = replace(
+                outcome, messages=receipt.warnings, images=receipt.images, verdicts=receipt.verdicts
+            )
+        elif outcome.messages == ("n/a",):
+            outcome = replace(outcome, messages=())
+        found.append(outcome)
+    return found
+
+
+def listed_scans(study: Study, outcomes: dict[str, Outcome]) -> list[tuple[StudyScan, Outcome]]:
+    """The chosen with this run's `outcomes`, by their folders, and those that earlier runs left."""
+    found = dict(saved_scans(study, skipping=outcomes))
+    for entry in study.chosen:
+        earlier = found.get(entry)
+        if earlier is None or earlier.status != "failed":
+            earlier = Outcome(entry.name, entry.folder, "not run")
+        found[entry] = outcomes.get(entry.folder, earlier)
+    return [(entry, found[entry]) for entry in study.entries if entry in found]
+
+
+def saved_scans(study: Study, skipping: Collection[str] = ()) -> list[tuple[StudyScan, Outcome]]:
+    """Those that have a result folder, but for some folders.
+
+    A result that an earlier run left is not that of inputs which have failed since.
+    """
+    last, chosen, found = last_outcomes(study.out), set(study.chosen), []
+    # Runs that were once analysed apart give way to the scan that they make up.
+    wholes = {one.name for one in study.entries if one in chosen or one.out.is_dir()}
+    for entry in study.entries:
+        is_replaced = entry.whole in wholes and entry not in chosen
+        if is_replaced or entry.folder in skipping or not entry.out.is_dir():
+            continue
+        outcome = last.get(entry.name)
+        if outcome is None or outcome.status not in _DISOWNED:
+            outcome = saved_outcome(entry)
+        if outcome is not None:
+            found.append((entry, outcome))
+    return found
+
+
+def without_lesion_mask(outcomes: Iterable[Outcome]) -> list[str]:
+    """The names of those scans, if others have one."""
+    masks = {one.scan: one.images.get("lesion_mask") for one in outcomes if one.has_result}
+    unmarked = [scan for scan, mask in masks.items() if mask == NO_IMAGE]
+    return unmarked if len(unmarked) < len(masks) else []
 
 
 @atomic.together(has_no_gap=True)
@@ -101,16 +166,10 @@ def describe(study: Study) -> None:
 @atomic.together(has_no_gap=True)
 def summarize(study: Study, outcomes: dict[str, Outcome]) -> None:
     """List this run's scans, and the others that earlier runs finished."""
-    rows: list[tuple[StudyScan, Outcome]] = []
-    for entry in study.entries:
-        if entry in study.chosen:
-            unfinished = Outcome(entry.name, entry.folder, "not run")
-            rows.append((entry, outcomes.get(entry.folder, unfinished)))
-        elif earlier := saved_outcome(entry):
-            rows.append((entry, earlier))
+    rows = listed_scans(study, outcomes)
     figures = list(dict.fromkeys(name for _, outcome in rows for name in outcome.figures))
     table = documents.to_tsv(
-        ["participant_id", "session_id", "scan", "status", *figures, "folder", "messages"],
+        ["participant_id", "session_id", "scan", "status", *figures, "folder", "messages", *IMAGES],
         (
             [
                 f"sub-{entry.participant}",
@@ -120,6 +179,7 @@ def summarize(study: Study, outcomes: dict[str, Outcome]) -> None:
                 *map(outcome.figures.get, figures),
                 outcome.folder if outcome.has_result else None,
                 " | ".join(outcome.messages) or None,
+                *map(outcome.images.get, IMAGES),
             ]
             for entry, outcome in rows
         ),
@@ -127,7 +187,7 @@ def summarize(study: Study, outcomes: dict[str, Outcome]) -> None:
     atomic.write_text(study.out / _SUMMARY, table, overwrite=True)
     done = [entry for entry, outcome in rows if outcome.has_result]
     tables = {name: _joined(done, name) for name in _JOINED}
-    group = _group_state(study, tables[_REGIONS])
+    group = _group_state(study, tables[REGIONS])
     joined = [
         name for name, table in tables.items() if _write_joined(study.out / name, table, done)
     ]
@@ -139,37 +199,32 @@ def summarize(study: Study, outcomes: dict[str, Outcome]) -> None:
             not one.messages,
         ),
     )
-    page = render("index.html", study=study.root.name, outcomes=ordered, joined=joined, group=group)
-    atomic.write_text(study.out / _INDEX, page, overwrite=True)
+    page = render(
+        "index.html",
+        study=study.root.name,
+        outcomes=ordered,
+        unmarked=without_lesion_mask(outcome for _, outcome in rows),
+        joined=joined,
+        group=group,
+    )
+    atomic.write_text(study.out / INDEX, page, overwrite=True)
 
 
-@atomic.together(has_no_gap=True)
-def add_group(study: Study, group: Group) -> None:
-    """Write what the group level found, and put its z scores into the joined table of regions."""
-    texts = {
-        norms.FILE: group.norms.to_json(),
-        _GROUPS: documents.rows_tsv(group.regions),
-        _RETEST: documents.rows_tsv(
-            group.retest, ("group", "label", "name", "people", "icc", "variability")
-        ),
-        PAGE: study_page(group),
-    }
-    scores = {(row["scan"], str(row["label"])): row["z_score"] for row in group.z_scores}
-    failed = {name for name, one in last_outcomes(study).items() if one.status == "failed"}
-    entries = [one for one in study.entries if one.name not in failed and saved_outcome(one)]
-    rows = _joined(entries, _REGIONS)
+def regions_with(study: Study, scores: Sequence[dict[str, Any]], *, are_all: bool) -> str:
+    """The joined table of regions with these z scores: of all scans, or only of the chosen."""
+    by_row = {(row["scan"], str(row["label"])): row["z_score"] for row in scores}
+    done = [entry for entry, outcome in saved_scans(study) if outcome.has_result]
+    rows = _joined([one for one in done if are_all or one in study.chosen], REGIONS)
     for row in rows:
-        row["z_score"] = documents.cell(scores.get((row["scan"], row["label"])))
-    describe(study)
-    for name, text in (texts | {_REGIONS: _tsv(rows)}).items():
-        atomic.write_text(study.out / name, text, overwrite=True)
+        row["z_score"] = documents.cell(by_row.get((row["scan"], row["label"])))
+    return _tsv(rows)
 
 
 def _group_state(study: Study, rows: list[Row]) -> str | None:
     """'current' or 'old', if the group level has run. Its z scores stay while no value changes."""
-    if not ((study.out / PAGE).is_file() and (study.out / _REGIONS).is_file()):
+    if not ((study.out / PAGE).is_file() and (study.out / REGIONS).is_file()):
         return None
-    earlier = read_rows(study.out / _REGIONS)
+    earlier = read_rows(study.out / REGIONS)
     before, now = (
         [[row.get(name) for name in ("scan", "label", *KEYS.values())] for row in one]
         for one in (earlier, rows)

@@ -1,11 +1,13 @@
 """The entities in the names of BIDS files, such as sub, ses and run."""
 
+import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.io import files
+from napari_slmm.io.images.frames import IMAGE_EXTENSIONS
 from napari_slmm.io.sidecar import ACQUISITION
 
 Entities = dict[str, str]
@@ -59,10 +61,12 @@ def fill(pattern: str, root: Path, entities: Entities, present: Collection[str])
         for base in (Path.cwd(), root)
         for spell in (lambda field: entities[field[1]], lambda f: f"{f[1]}-{entities[f[1]]}")
     ]
-    found = next((path for path in candidates if path.exists()), None)
+    found = next(filter(os.path.lexists, candidates), None)
     if found is None and not keys:
         raise InputError(f"{pattern} does not exist.")
-    return str(found or candidates[0])
+    # Where a file was meant to be is best told by one that lacks only its ending.
+    likely = (path for path in candidates if files.siblings(path, *IMAGE_EXTENSIONS))
+    return str(found or next(likely, candidates[0]))
 
 
 def acquisition(entities: Entities) -> str:
@@ -74,3 +78,18 @@ def space_of(entities: Entities) -> str | None:
     """None for the scanner's own, and one name for the spellings of the MRI's."""
     space = entities.get("space", "native")
     return None if space.lower() in _SCANNER else "T1w" if space.lower() in _ANATOMICAL else space
+
+
+def of_session(paths: Sequence[Path], session: str | None) -> list[Path]:
+    """Those that are named for it or for none. Another session's will do if no other has any."""
+    named = {entities_of(path).get("ses") for path in paths} - {None}
+    wanted = (None, *named) if len(named) == 1 else (None, session)
+    return [path for path in paths if entities_of(path).get("ses") in wanted]
+
+
+def named_in(path: Path) -> Entities:
+    """The person and the session that a file's name has, or else the folders that it lies in."""
+    found: Entities = {}
+    for part in path.parts[-4:]:
+        found |= re.findall(r"(?:^|_)(sub|ses)-([a-zA-Z0-9+]+)", part)
+    return found

@@ -16,7 +16,7 @@ from napari_slmm.io.tables.blood.reading import blood_files, scan_sidecars
 from napari_slmm.io.tables.frame_times import find_sifs
 from napari_slmm.io.tables.label_names import installed_colour_table, table_beside
 from napari_slmm.pipeline.analysis import Plan
-from napari_slmm.pipeline.batch.study import image_files, named_files
+from napari_slmm.pipeline.batch.belonging import image_files, named_files
 from napari_slmm.preparation.segmentation.weights import has_weights
 
 Fingerprint = Callable[[str], str]
@@ -40,11 +40,11 @@ def fingerprint(plan: Plan, pet: Path) -> Fingerprint:
         "output": (plan.derived, plan.report),
     }
     contents = {key: list(map(digest, paths)) for key, paths in files_read(plan, pet).items()}
+    given = plan.inputs
+    is_beyond_0_3 = plan.is_automatic or given.segment or given.mni or given.atlas_space
 
     def key(version: str) -> str:
-        if version.startswith(("0.1.", "0.2.", "0.3.")) and not (
-            plan.is_automatic or plan.inputs.segment
-        ):
+        if version.startswith(("0.1.", "0.2.", "0.3.")) and not is_beyond_0_3:
             paths = _files_up_to_0_3(plan, pet)
             earlier = {name: digest(path) for name, path in paths.items()}
             text = repr((version, _options_up_to_0_3(plan), earlier))
@@ -61,7 +61,11 @@ def files_read(plan: Plan, pet: Path) -> dict[str, list[Path]]:
     """By input: its file, and those that its reader takes along."""
     named, images = named_files(plan), image_files(plan)
     found = {key: [path] for key, path in named.items() if not key.startswith("blood ")}
-    found["pet"] = [pet, *find_sidecars(pet), *find_sifs(pet), *raw_sidecars(pet, plan.raw_dir)]
+    found["pet"] = [
+        path
+        for run in (plan.pet if isinstance(plan.pet, list) else [pet])
+        for path in (run, *find_sidecars(run), *find_sifs(run), *raw_sidecars(run, plan.raw_dir))
+    ]
     for key, path in images.items():
         found[key] += filter(None, [table_beside(path), record_beside(path)])
     if images:
@@ -72,7 +76,9 @@ def files_read(plan: Plan, pet: Path) -> dict[str, list[Path]]:
         found["basis"] = [_basis_file(named["basis"])]
     if plan.quantify and plan.quantify.blood:
         found["blood"] = _blood_files(plan.quantify.blood)
-        found["blood's scan"] = scan_sidecars(found["blood"][0])
+        found["blood's scan"] = list(
+            dict.fromkeys(path for table in found["blood"] for path in scan_sidecars(table))
+        )
     return found
 
 

@@ -1,9 +1,12 @@
 """Handing scans to a dask cluster, and collecting what becomes of them."""
 
 import logging
-from collections.abc import Callable, Iterator
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from math import prod
+from typing import Any
 from uuid import uuid4
 
 from dask.system import CPU_COUNT
@@ -11,7 +14,9 @@ from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.memory import BASELINE_BYTES, available_bytes
-from napari_slmm.group.analysis import Group, Member
+from napari_slmm.core.progress import checkpoint
+from napari_slmm.group.analysis import Group
+from napari_slmm.group.options import GroupOptions
 from napari_slmm.io.images.nifti import read_shape
 from napari_slmm.pipeline.batch import derivative
 from napari_slmm.pipeline.batch.group import run_group
@@ -19,6 +24,9 @@ from napari_slmm.pipeline.batch.study import Study, StudyScan
 from napari_slmm.pipeline.batch.task import Outcome, process
 
 _CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.05
+# Beyond the baseline, as benchmarks/from_t1.py speed has it.
+_SEGMENTING_BYTES = 2**30
 
 
 def local_size(entries: list[StudyScan], workers: int | None) -> tuple[int, int]:
@@ -26,8 +34,10 @@ def local_size(entries: list[StudyScan], workers: int | None) -> tuple[int, int]
     largest = 0
     for entry in entries:
         with suppress(InputError):
-            largest = max(largest, 4 * prod(read_shape(entry.pet)))
-    fitting = available_bytes() // (BASELINE_BYTES + 3 * largest)
+            largest = max(largest, sum(4 * prod(read_shape(run.path)) for run in entry.scan.runs))
+    is_segmented = any(entry.plan.may_segment for entry in entries)
+    needed = BASELINE_BYTES + 3 * largest + (_SEGMENTING_BYTES if is_segmented else 0)
+    fitting = available_bytes() // needed
     workers = min(workers or max(min(CPU_COUNT, fitting), 1), len(entries))
     return workers, max(CPU_COUNT // workers, 1)
 
@@ -56,7 +66,7 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
         yield client
 
 
-# The group level reads a few small tables of each scan, which is done before more would start.
+# The group level reads a few tables and maps of each scan, which is done before more would start.
 _MOST_READERS = 4
 
 
@@ -67,7 +77,7 @@ def run_study(
     *,
     redo: bool,
     notify: Callable[[str], None],
-) -> Iterator[Outcome]:
+) -> Generator[Outcome, None, None]:
     """Yield each chosen scan's outcome. The summary is written however the run ends."""
     derivative.check_destination(study)
     workers, threads = (0, 1) if scheduler else local_size(study.chosen, workers)
@@ -85,16 +95,22 @@ def run_study(
 
 
 def run_group_level(
-    study: Study, scheduler: str | None, workers: int | None, controls: str, covariates: list[str]
+    study: Study,
+    scheduler: str | None,
+    workers: int | None,
+    options: GroupOptions,
+    *,
+    overwrite: bool,
 ) -> Group:
     with connect(scheduler, 0 if scheduler else min(workers or CPU_COUNT, _MOST_READERS)) as client:
 
-        def on_workers(
-            read: Callable[[StudyScan], Member], entries: list[StudyScan]
-        ) -> list[Member]:
-            return client.gather(client.map(read, entries, pure=False))
+        def on_workers(read: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+            futures = deque(client.map(read, items, pure=False))
+            # A worker keeps a result for as long as its future lives.
+            while futures:
+                yield futures.popleft().result()
 
-        return run_group(study, controls, covariates, on_workers)
+        return run_group(study, options, on_workers, overwrite=overwrite)
 
 
 def _outcomes(
@@ -107,15 +123,28 @@ def _outcomes(
         for index, entry in enumerate(entries)
     }
     suspects = []
-    for future in as_completed(futures):
+    for future in _as_they_finish(list(futures)):
         if outcome := _outcome(future, entry := futures.pop(future)):
             yield outcome
         else:
             suspects.append(entry)
     for index, entry in enumerate(suspects):
         alone = client.submit(process, entry, threads, redo, key=f"slmm-{run}-alone-{index}")
+        next(_as_they_finish([alone]))
         cause = "Every worker that tried this scan died, perhaps for lack of memory."
         yield _outcome(alone, entry) or Outcome(entry.name, entry.folder, "failed", (cause,))
+
+
+def _as_they_finish(futures: list[Future]) -> Iterator[Future]:
+    """While it waits, the run can be cancelled."""
+    waiting = as_completed(futures)
+    futures.clear()
+    while not waiting.is_empty():
+        checkpoint()
+        if waiting.has_ready():
+            yield next(waiting)
+        else:
+            time.sleep(_POLL_SECONDS)
 
 
 def _outcome(future: Future, entry: StudyScan) -> Outcome | None:

@@ -1,62 +1,93 @@
 """A BIDS data set's scans, each with the plan of its analysis."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.option import files_named, given_in, options_of, with_files_changed
-from napari_slmm.core.options import BIDS_BLOOD, INPUT_OPTIONS, QUANTIFY_OPTIONS
-from napari_slmm.group.norms import load_norms
+from napari_slmm.core.option import given_in, options_of, with_files_changed
+from napari_slmm.core.options import BIDS_BLOOD, MNI
+from napari_slmm.group.norms import Norms
 from napari_slmm.group.participants import Participants
 from napari_slmm.io import files
 from napari_slmm.io.files import PathArgument
+from napari_slmm.io.images.frames import IMAGE_EXTENSIONS
 from napari_slmm.io.loading import is_schedule
 from napari_slmm.io.saved.basis_file import load_basis
 from napari_slmm.io.sidecar import is_derivative, raw_places
-from napari_slmm.pipeline.analysis import ANALYSIS_OPTIONS, Plan
+from napari_slmm.pipeline.analysis import Plan
+from napari_slmm.pipeline.batch import belonging
 from napari_slmm.pipeline.batch.entities import (
-    Entities,
     acquisition,
     check_filters,
-    entities_of,
     fill,
     passes,
-    space_of,
 )
 from napari_slmm.pipeline.batch.finding import find_blood, find_t1, find_tissues
+from napari_slmm.pipeline.batch.layout import BidsScan, find_scans
+from napari_slmm.pipeline.quantify import norms_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StudyScan:
     """One scan. `folder` is where its result goes, from the top of the derivative."""
 
-    name: str
-    participant: str
-    session: str | None
+    scan: BidsScan
     folder: str
-    pet: Path
     out: Path
     plan: Plan
     left_out: str | None = None
     """Why it is not to be unmixed."""
+    fault: str | None = None
+    """Why it is bound to fail."""
+    whole: str | None = None
+    """If it is one run of several: the name of the scan that they make up."""
+    has_copies: bool = False
+    """Whether its raw scan is also there in another space, or made in another way."""
+
+    @property
+    def name(self) -> str:
+        return self.scan.name
+
+    @property
+    def participant(self) -> str:
+        return self.scan.injection.participant
+
+    @property
+    def session(self) -> str | None:
+        return self.scan.injection.session
+
+    @property
+    def pet(self) -> Path:
+        return self.scan.runs[0].path
 
 
 @dataclass(frozen=True)
 class Study:
+    """`selection` has the filters and the participants by which its scans were `chosen`."""
+
     root: Path
     out: Path
     entries: list[StudyScan]
     chosen: list[StudyScan]
     raw: Path | None = None
+    selection: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def data_sets(self) -> list[Path]:
+        """Itself, and wherever the raw one behind it may be."""
+        is_derived = self.raw or is_derivative(self.root)
+        return [self.root, *(raw_places(self.root, self.raw) if is_derived else ())]
 
 
 def plan_study(
     root: Path,
     out: Path,
     template: Plan,
-    participants: list[str],
+    participants: Sequence[str],
     filters: dict[str, str] | None = None,
     raw: Path | None = None,
 ) -> Study:
@@ -67,112 +98,163 @@ def plan_study(
             raise InputError(f"{folder} is not a folder.")
     if out.resolve() == root.resolve():
         raise InputError("The output must not be the data set itself. Try derivatives/slmm in it.")
-    found = [*root.glob("sub-*/pet/*"), *root.glob("sub-*/ses-*/pet/*")]
-    scans = {p: _entities(p, root) for p in sorted(found, key=files.natural_key) if _is_pet(p)}
-    if not scans:
-        raise InputError(f"{root} holds no sub-*/[ses-*/]pet/*_pet.nii[.gz] file.")
-    is_one_scan = len({acquisition(own) for own in scans.values()}) == 1 or len(participants) == 1
+    wanted = {label.strip().removeprefix("sub-") for label in participants}
+    selection = filters | ({"sub": ",".join(sorted(wanted))} if wanted else {})
+    study, scans = Study(root, out, [], [], raw, selection), find_scans(root, raw)
+    is_one_scan = len({scan.injection for scan in scans}) == 1 or len(participants) == 1
+    _check_template(template, root, is_one_scan=is_one_scan)
+    planner = _Planner(study, scans, template, filters)
+    check_filters(filters, planner.present)
+    if unknown := sorted(wanted - {scan.injection.participant for scan in scans}):
+        raise InputError(f"{root} has no PET scan of participant {', '.join(unknown)}.")
+    for scan in scans:
+        whole = planner.entry(scan)
+        parts = [replace(planner.entry(part), whole=scan.name) for part in scan.parts]
+        study.entries.extend([whole, *parts])
+        if not wanted or whole.participant in wanted:
+            study.chosen.extend(_passing(whole, parts, filters))
+    if not study.chosen:
+        raise InputError(f"No scan passes the filter. Their names are like {scans[0].name}.")
+    if all(entry.left_out for entry in study.chosen):
+        first = study.chosen[0]
+        raise InputError(f"No scan is left to unmix. {first.name}: {first.left_out}")
+    if template.inputs.roi and not any(one.plan.inputs.roi for one in study.entries):
+        raise InputError(
+            f"No scan at all has a lesion mask by the pattern {template.inputs.roi}. Check it, or "
+            "leave --roi out."
+        )
+    return _with_own_blood(study)
+
+
+def _check_template(template: Plan, root: Path, *, is_one_scan: bool) -> None:
     if template.quantify and not is_one_scan:
-        _refuse_one_scans_blood(template.quantify.blood or [], root)
+        belonging.refuse_one_scans_blood(template.quantify.blood or [], root)
     if template.inputs.basis:
         load_basis(template.inputs.basis)
-    check_filters(filters, {key for own in scans.values() for key in own})
-    entries = [_entry(root, out, raw, path, scans, template, filters) for path in scans]
-    if template.quantify and template.quantify.norms:
-        entries = _with_norms(entries, template.quantify.norms, root, raw)
-    folders = [entry.folder for entry in entries]
-    if twice := [entry.name for entry in entries if folders.count(entry.folder) > 1]:
-        raise InputError(f"{twice[0]} is there both as .nii and as .nii.gz. Keep one.")
-    wanted = {label.strip().removeprefix("sub-") for label in participants}
-    if unknown := sorted(wanted - {entry.participant for entry in entries}):
-        raise InputError(f"{root} has no PET scan of participant {', '.join(unknown)}.")
-    chosen = [
-        entry
-        for entry, own in zip(entries, scans.values(), strict=True)
-        if (not wanted or entry.participant in wanted) and passes(own, filters)
-    ]
-    if not chosen:
-        raise InputError(f"No scan passes the filter. Their names are like {entries[0].name}.")
-    if all(entry.left_out for entry in chosen):
-        raise InputError(f"No scan is left to unmix. {chosen[0].name}: {chosen[0].left_out}")
-    return Study(root, out, entries, chosen, raw)
 
 
-def _refuse_one_scans_blood(tables: list[str], root: Path) -> None:
-    for table in tables:
-        if "{" not in table and (Path(table).is_file() or (root / table).is_file()):
-            raise InputError(
-                f"{table} is one scan's blood, and cannot serve them all. Give a pattern with "
-                "{sub}, or a data set's folder."
-            )
+def _passing(whole: StudyScan, parts: list[StudyScan], filters: dict[str, str]) -> list[StudyScan]:
+    """Runs stay apart if a filter takes only some, or if each is given its frames."""
+    passing = [one for one in parts or [whole] if passes(one.scan.entities, filters)]
+    is_joined = len(passing) == len(parts) and whole.plan.inputs.timing is None
+    return [whole] if parts and is_joined else passing
 
 
-def _with_norms(
-    entries: list[StudyScan], path: str, root: Path, raw: Path | None
-) -> list[StudyScan]:
-    """Each scan gets the covariates that the norms depend on from participants.tsv."""
-    norms, found = load_norms(path), []
-    table = Participants.read(root, raw) if norms.covariates else None
-    for entry in entries:
-        covariates = None
-        if table:
-            row = table.rows.get(table.label_of(entry.participant) or "", {})
-            covariates = {one.name: row.get(table.column(one.name)) for one in norms.covariates}
-        assert entry.plan.quantify is not None
-        options = replace(entry.plan.quantify, norms=norms.source, covariates=covariates)
-        found.append(replace(entry, plan=replace(entry.plan, quantify=options)))
-    return found
+def _with_own_blood(study: Study) -> Study:
+    faults = belonging.shared_blood(
+        {
+            one.name: (one.scan.injection, one.plan)
+            for one in study.chosen
+            if not (one.left_out or one.fault)
+        }
+    )
+    failing = {
+        one: replace(one, fault=faults[one.name]) for one in study.chosen if one.name in faults
+    }
+    entries, chosen = (
+        [failing.get(one, one) for one in own] for own in (study.entries, study.chosen)
+    )
+    return replace(study, entries=entries, chosen=chosen)
 
 
-def _is_pet(path: Path) -> bool:
-    stem, extension = files.split_name(path)
-    return stem.startswith("sub-") and stem.endswith("_pet") and extension in files.NIFTI
+@dataclass(frozen=True, eq=False)
+class _Planner:
+    """Gives each of a study's `scans` its own files in the `template`."""
+
+    study: Study
+    scans: list[BidsScan]
+    template: Plan
+    filters: dict[str, str]
+
+    @cached_property
+    def present(self) -> set[str]:
+        return {key for scan in self.scans for key in scan.entities}
+
+    def entry(self, scan: BidsScan) -> StudyScan:
+        root, own, pet = self.study.root, scan.entities, scan.runs[0].path
+        folder = "/".join(
+            [*pet.relative_to(root).parts[:-1], f"{scan.name.removesuffix('_pet')}_slmm"]
+        )
+        plan = _filled(self.template, lambda pattern: fill(pattern, root, own, self.present))
+        plan, fault = self._with_mask_if_any(self._with_found_files(plan, scan))
+        copies = [
+            one.entities for one in scan.siblings if acquisition(one.entities) == acquisition(own)
+        ]
+        left_out = belonging.across_spaces(plan, own, copies)
+        if "pvc" in own and "pvc" not in self.filters:
+            left_out = "It is already corrected for partial volume, which unmixing would do again."
+        scanned = {one.injection.session for one in self.scans if one.entities["sub"] == own["sub"]}
+        fault = fault or belonging.across_sessions(plan, own, scanned)
+        out = self.study.out / folder
+        return StudyScan(scan, folder, out, plan, left_out, fault, has_copies=len(copies) > 1)
+
+    def _with_found_files(self, plan: Plan, scan: BidsScan) -> Plan:
+        root, raw, paths = self.study.root, self.study.raw, [one.path for one in scan.runs]
+        plan = replace(
+            plan, pet=paths if len(paths) > 1 else paths[0], raw_dir=raw and raw.absolute()
+        )
+        given = plan.inputs
+        if (raw or is_derivative(root)) and not (
+            given.anatomy or given.tissue_maps or given.segment
+        ):
+            given = replace(given, **find_tissues(paths[0]))
+        is_needed = (given.mni or given.atlas_space == MNI) and given.segment is None
+        if given.mri is None and (
+            given.segment or (is_needed and not (given.anatomy or given.tissue_maps))
+        ):
+            given = replace(given, mri=find_t1([root, *raw_places(root, raw)], scan.entities))
+        options = plan.quantify
+        if options and options.blood:
+            options = replace(options, blood=self._blood(options.blood, scan))
+        if options and options.norms:
+            options = replace(options, norms=self._norms.source, covariates=self._covariates(scan))
+        return replace(plan, inputs=given, quantify=options)
+
+    def _with_mask_if_any(self, plan: Plan) -> tuple[Plan, str | None]:
+        """With why it must fail, if its mask seems to be there under another name."""
+        # A link to a mask that has not been fetched is a mask.
+        if not (plan.is_roi_optional and plan.inputs.roi) or os.path.lexists(plan.inputs.roi):
+            return plan, None
+        mask = Path(plan.inputs.roi)
+        if near := files.siblings(mask, *IMAGE_EXTENSIONS):
+            return plan, f"There is no {mask}, but there is {near[0].name}. Give them one ending."
+        return without_lesion(plan), None
+
+    def _blood(self, asked: list[str], scan: BidsScan) -> list[str]:
+        """A folder stands for the scan's tables within that data set."""
+        root, tables = self.study.root, []
+        runs, siblings = ([one.entities for one in own] for own in (scan.runs, scan.siblings))
+        for given in asked:
+            if given == BIDS_BLOOD:
+                tables += find_blood([root, *raw_places(root, self.study.raw)], runs, siblings)
+            else:
+                tables += (
+                    find_blood([Path(given)], runs, siblings) if Path(given).is_dir() else [given]
+                )
+        return tables
+
+    @cached_property
+    def _norms(self) -> Norms:
+        assert self.template.quantify is not None
+        norms = norms_of(self.template.quantify)
+        assert norms is not None
+        return norms
+
+    @cached_property
+    def _participants(self) -> Participants:
+        return Participants.read(*self.study.data_sets)
+
+    def _covariates(self, scan: BidsScan) -> dict[str, str | None] | None:
+        """Those that the norms depend on."""
+        if not self._norms.covariates:
+            return None
+        table = self._participants
+        row = table.covariates_of(scan.injection.participant, scan.injection.session)
+        return {one.name: row.get(table.column(one.name)) for one in self._norms.covariates}
 
 
-def _entities(path: Path, root: Path) -> Entities:
-    folders = path.relative_to(root).parts[:-2]
-    return entities_of(path) | dict(folder.split("-", 1) for folder in folders)
-
-
-def _entry(
-    root: Path,
-    out: Path,
-    raw: Path | None,
-    path: Path,
-    scans: dict[Path, Entities],
-    template: Plan,
-    filters: dict[str, str],
-) -> StudyScan:
-    own, name = scans[path], files.split_name(path)[0]
-    folder = "/".join([*path.relative_to(root).parts[:-1], f"{name.removesuffix('_pet')}_slmm"])
-    present = {key for one in scans.values() for key in one}
-    plan = _filled(template, lambda pattern: fill(pattern, root, own, present))
-    plan = replace(plan, pet=path, raw_dir=raw and raw.absolute())
-    if plan.quantify and plan.quantify.blood:
-        blood = _blood(plan.quantify.blood, own, root, raw)
-        plan = replace(plan, quantify=replace(plan.quantify, blood=blood))
-    if plan.inputs.segment and plan.inputs.mri is None:
-        t1 = find_t1([root, *raw_places(root, raw)], own)
-        plan = replace(plan, inputs=replace(plan.inputs, mri=t1))
-    copies = [one for one in scans.values() if acquisition(one) == acquisition(own)]
-    left_out = _across_spaces(plan, own, copies)
-    if "pvc" in own and "pvc" not in filters:
-        left_out = "It is already corrected for partial volume, which unmixing would do again."
-    given = plan.inputs
-    if (raw or is_derivative(root)) and not (given.anatomy or given.tissue_maps or given.segment):
-        plan = replace(plan, inputs=replace(plan.inputs, **find_tissues(path)))
-    return StudyScan(name, own["sub"], own.get("ses"), folder, path, out / folder, plan, left_out)
-
-
-def _blood(asked: list[str], own: Entities, root: Path, raw: Path | None) -> list[str]:
-    """A folder stands for the scan's tables within that data set."""
-    tables = []
-    for given in asked:
-        if given == BIDS_BLOOD:
-            tables += find_blood([root, *raw_places(root, raw)], own)
-        else:
-            tables += find_blood([Path(given)], own) if Path(given).is_dir() else [given]
-    return tables
+def without_lesion(plan: Plan) -> Plan:
+    return replace(plan, inputs=replace(plan.inputs, roi=None, roi_labels=None))
 
 
 def _filled(plan: Plan, filled: Callable[[str], str]) -> Plan:
@@ -190,43 +272,3 @@ def _filled(plan: Plan, filled: Callable[[str], str]) -> Plan:
 
     quantify = plan.quantify and with_own_files(plan.quantify)
     return replace(plan, inputs=with_own_files(plan.inputs), quantify=quantify)
-
-
-def named_files(plan: Plan) -> dict[str, Path]:
-    """Those that the options name, by a key such as 'roi' or 'blood 0'."""
-    found = files_named(given_in(plan.inputs), INPUT_OPTIONS)
-    if is_schedule(str(found.get("timing"))):
-        del found["timing"]
-    return found | files_named(given_in(plan.quantify) if plan.quantify else {}, QUANTIFY_OPTIONS)
-
-
-def image_files(plan: Plan) -> dict[str, Path]:
-    named = named_files(plan).items()
-    return {key: path for key, path in named if ANALYSIS_OPTIONS[key.split()[0]].file == "image"}
-
-
-def _across_spaces(plan: Plan, own: Entities, copies: list[Entities]) -> str | None:
-    """An image that names no space is the subject's own, and so fits no scan in a template's."""
-    space, spaces = space_of(own), {space_of(copy) for copy in copies}
-    registers = plan.inputs.register
-    if registers is None:
-        registers = plan.inputs.mri is not None and (plan.is_automatic or plan.inputs.segment)
-    for path in image_files(plan).values():
-        named = entities_of(path)
-        if "space" in named:
-            theirs = space_of(named)
-            fits = theirs == space or (bool(registers) and {theirs, space} == {"T1w", None})
-        else:
-            theirs = next((one for one in ("T1w", None) if one in spaces), None)
-            fits = len(spaces) == 1 or (space == theirs and theirs in spaces)
-            if "sub" in named and space not in ("T1w", None):
-                fits, theirs = False, "T1w"
-        if not fits:
-            here, there = (
-                f"space-{one}" if one else "the scanner's space" for one in (space, theirs)
-            )
-            return (
-                f"It lies in {here}, and {Path(path).name} in {there}. Give it its own with "
-                "{space} in the pattern, or use --register on an MRI's."
-            )
-    return None

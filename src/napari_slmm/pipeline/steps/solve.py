@@ -20,6 +20,7 @@ from napari_slmm.core.version import __version__
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.pipeline.steps.basis import is_own, search_note
 from napari_slmm.pipeline.steps.prepare import Prepared
+from napari_slmm.preparation.mri.anatomy import mni_on_scan
 from napari_slmm.unmixing.auto.head import Head
 from napari_slmm.unmixing.auto.priors import auto_defaults
 from napari_slmm.unmixing.auto.solve import solve_auto
@@ -129,6 +130,7 @@ def _as_result(
         figures=figures,
         kept_atlas=prepared.sources.atlas if prepared.regions is None else None,
         segmentation=prepared.sources.segmented,
+        mni=mni_on_scan(prepared.sources, prepared.anatomy),
         basis=basis,
         scan=scan,
     )

@@ -256,7 +256,14 @@ class Dock(Container):
         scroll = partial(self._scroll.ensureWidgetVisible, part, 0, 0)
         QTimer(self.native, singleShot=True, timeout=scroll).start(_LAYOUT_MS)
 
-    def start(self, work: Callable[[], Any], finish: Finish, then: Next = None) -> None:
+    def start(
+        self,
+        work: Callable[[], Any],
+        finish: Finish,
+        then: Next = None,
+        *,
+        is_of_subject: bool = True,
+    ) -> None:
         """The work's value is shown, and `then` run, with the subject that it was started for."""
         scene, subject = self.scene, self.scene.subject
 
@@ -267,7 +274,9 @@ class Dock(Container):
                 scene.revive(subject)
 
         self.say()
-        self._runner.start(work, finish_at_home, then and partial(self.guarded, then))
+        self._runner.start(
+            work, finish_at_home if is_of_subject else finish, then and partial(self.guarded, then)
+        )
 
     def _on_scene(self) -> None:
         if self._subject is not self.scene.subject:

@@ -74,6 +74,20 @@ def segments(scene: Scene) -> bool:
     return scene.record.choices.segments and can_segment(scene)
 
 
+def can_normalise(scene: Scene) -> bool:
+    """Whether an anatomy guides the run, by which its maps can go to MNI space."""
+    choices = scene.record.choices
+    if not Settings(method=choices.method, preset=choices.preset).is_auto:
+        return False
+    return segments(scene) or (
+        has_anatomy(scene.subject.roles) and "start" not in earlier_step(scene)
+    )
+
+
+def normalises(scene: Scene) -> bool:
+    return scene.record.choices.mni and can_normalise(scene)
+
+
 def unmixing_step(scene: Scene) -> Step:
     choices, inputs = scene.record.choices, input_arguments(scene)
     options = settings_in(choices.settings)
@@ -87,6 +101,7 @@ def unmixing_step(scene: Scene) -> Step:
     inputs["mri"] = mri if mri and mri.registered is not None else None
     if is_auto and segments(scene):
         inputs |= {"mri": mri, "segment": True, "register": False}
+    inputs["mni"] = normalises(scene) or None
     return Step("unmix", inputs | earlier | {"method": choices.method} | options)
 
 
@@ -207,6 +222,7 @@ def unmixing_stamps(scene: Scene) -> Stamps:
     }
     return stamps | {
         "the MRI": segments(scene) and _stamp(scene, roles["mri"]),
+        "the wish for MNI space": normalises(scene),
         "the PSF": choices.fwhm.split(),
         "the settings": (choices.preset, dict(choices.settings)),
         **{f"the {name}": step or None for name, step in steps.items()},

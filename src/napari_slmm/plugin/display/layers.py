@@ -52,6 +52,13 @@ def quantity_style(quantity: str, top: float, unit: str, *, visible: bool = True
     return Style(ramp | {"low_color": "transparent"}, (0, top), visible=visible, unit=unit)
 
 
+_DIVERGING = colour_ramp("residual", ["#2166ac", "#67a9cfb0", "#f7f7f700", "#ef8a62b0", "#b2182b"])
+
+
+def diverging_style(top: float, unit: str) -> Style:
+    return Style(_DIVERGING, (-top, top), unit=unit)
+
+
 def activity_style(top: float, units: str | None, *, visible: bool = True) -> Style:
     return Style(COLOUR_MAPS["activity"], (0, top), 0.7, visible, units or "activity")
 

@@ -13,7 +13,7 @@ from napari_slmm.plugin.display.layers import (
     Style,
     activity_style,
     bright_end,
-    colour_ramp,
+    diverging_style,
     image_layer,
     quantity_style,
     tissue_style,
@@ -37,7 +37,6 @@ if TYPE_CHECKING:
     from napari_slmm.pipeline.derive import Derived
     from napari_slmm.quantification.quantities import Quantities
 
-_DIVERGING = colour_ramp("residual", ["#2166ac", "#67a9cfb0", "#f7f7f700", "#ef8a62b0", "#b2182b"])
 # Zero is drawn clear, so the lowest binding is shown as this instead.
 _JUST_ABOVE_ZERO = np.float32(1e-7)
 
@@ -57,7 +56,7 @@ def result_layers(result: Result, name: str) -> list[LayerData]:
     layers = []
     if result.scan is not None:
         residual = model_of(result).residual(result.scan.data)
-        style = Style(_DIVERGING, (-2 * noise, 2 * noise), visible=False, unit=units)
+        style = replace(diverging_style(2 * noise, units), visible=False)
         layers.append(_series_layer(result, residual, name, "residual", style))
     maps = [
         ("residual RMS", result.residual_rms, quantity_style("error", noise, units, visible=False))
@@ -136,7 +135,7 @@ def quantity_layers(quantities: "Quantities", name: str) -> list[LayerData]:
             style = quantity_style("error", bright_end(image, 0.99), "weight", visible=False)
             layers.append(map_layer(quantities, image, name, f"SVCA {kind}", style))
     if quantities.z_score is not None:
-        style = Style(_DIVERGING, (-MOST_Z_SHOWN, MOST_Z_SHOWN), unit="z against the controls")
+        style = diverging_style(MOST_Z_SHOWN, "z against the controls")
         layers.append(map_layer(quantities, quantities.z_score, name, "z score", style))
     if quantities.zone_labels is not None:
         layers.append(map_layer(quantities, quantities.zone_labels, name, "zones", None))
@@ -168,7 +167,7 @@ def column_layer(quantities: "Quantities", key: str, title: str) -> LayerData:
     top = float(np.abs(values).max()) or 1.0
     style = quantity_style("dvr", top, title)
     if key == "z_score" or values.min() < 0:
-        style = Style(_DIVERGING, (-top, top), unit=title)
+        style = diverging_style(top, title)
     return map_layer(quantities, np.nan_to_num(painted(rows, key, atlas)), "", "by region", style)
 
 

@@ -39,6 +39,7 @@ class StartDock(Dock):
         self.segments = CheckBox(
             text="Segment the T1", tooltip="The first time, this downloads brainchop's network"
         )
+        self.mni = CheckBox(text="MNI space", tooltip="Save the maps on the template's grid too")
         self.fwhm, self.kinetics = psf_field(), ModelFields(scene)
         self._bound = choices.BoundFields(
             scene,
@@ -46,13 +47,16 @@ class StartDock(Dock):
             realigns=self.realigns,
             registers=self.registers,
             segments=self.segments,
+            mni=self.mni,
         )
         self.hint = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
         self._subject_form = fields.form(self.subject)
         self._form = fields.form(self.fwhm, *self.kinetics.all)
         self._steps = fields.row(self.realigns, self.registers)
         self.stack(self._subject_form, fields.row(self.files, self.folder), self.hint, self.roles)
-        self.stack(self.give, self._steps, self.segments, self._form, self.message)
+        self.stack(
+            self.give, self._steps, fields.row(self.segments, self.mni), self._form, self.message
+        )
         self.run = self.button("Analyse", "Prepare, unmix and quantify", self._run)
         self.append(self.run)
         self.refresh()
@@ -64,6 +68,7 @@ class StartDock(Dock):
         self._form.visible = self._steps.visible = roles["scan"] is not None
         self.registers.visible = self.scene.subject.has_unregistered_mri
         self.segments.visible = roles["scan"] is not None and requests.can_segment(self.scene)
+        self.mni.visible = roles["scan"] is not None and requests.can_normalise(self.scene)
         self.give.visible = other is not None
         hint = _GREETING if roles["scan"] is None else "Check what each was taken for."
         if other:

@@ -6,7 +6,7 @@ from pathlib import Path
 from napari_slmm.core.wording import some_of
 from napari_slmm.io import files
 from napari_slmm.io.images.frames import image_files
-from napari_slmm.pipeline.batch.entities import entities_of, space_of
+from napari_slmm.pipeline.batch.entities import entities_of, of_session, space_of
 from napari_slmm.pipeline.batch.finding import find_blood
 
 # The best first.
@@ -44,7 +44,7 @@ def subject_files(folder: Path) -> SubjectFiles:
         images += [one for one in near if f"label-{tissue}_probseg" in one.name][:1]
     images += [one for one in near if _suffix(one) in _MARKS]
     images += [one for one in labels if one.is_file()][:1]
-    blood = [one for one in find_blood([root], entities_of(scan)) if Path(one).is_file()]
+    blood = [one for one in find_blood([root], [entities_of(scan)]) if Path(one).is_file()]
     warnings = []
     if others:
         warnings.append(
@@ -59,7 +59,9 @@ def _images_in(home: Path, session: Path) -> list[Path]:
     sessions = sorted(home.glob("ses-*/anat"))
     folders = [home / session / "anat", home / "anat", *(sessions if len(sessions) == 1 else ())]
     folders += [home / session / "pet", home / session, home]
-    return [path for one in dict.fromkeys(folders) for path in image_files([*one.glob("sub-*")])]
+    label = session.name.removeprefix("ses-") or None
+    found = (image_files([*one.glob("sub-*")]) for one in dict.fromkeys(folders))
+    return [path for images in found for path in of_session(images, label)]
 
 
 def _is_native(path: Path) -> bool:

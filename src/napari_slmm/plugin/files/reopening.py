@@ -60,6 +60,7 @@ def reopen(path: Path) -> Reopened:
         realigns=result.motion is not None,
         registers=False,
         segments=records != provenance.images,
+        mni=result.mni is not None,
     )
     found = Reopened(result, focus(result), choices, warnings=warnings)
     _find_images(found, records | maps)
@@ -72,6 +73,7 @@ def reopen(path: Path) -> Reopened:
         given = {str(role): found.images.get(role) for role in _GUIDES}
         own = {tissue: found.images[tissue] for tissue in maps if tissue in found.images}
         more: dict[str, Any] = {"tissue_maps": own or None, "basis": found.basis}
+        more["mni"] = choices.mni or None
         if choices.segments and result.settings.is_auto:
             more |= {"mri": found.images.get("mri"), "segment": True, "register": False}
         remember(result, Step("unmix", {"scan": result.scan, **given, **more, **settings}))

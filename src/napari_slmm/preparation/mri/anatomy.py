@@ -10,6 +10,7 @@ from scipy import ndimage
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, resample
+from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.progress import report
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings, tissue_names
@@ -139,7 +140,7 @@ def guiding_anatomy(
     scan: Scan, sources: SubjectImages, settings: Settings, summaries: Summaries, messages: Messages
 ) -> tuple[SubjectImages, dict[str, Volume], Anatomy | None]:
     """The sources where they now lie, the maps for the start, and the anatomy if it can guide."""
-    sources = _with_atlas_as_anatomy(sources, settings)
+    sources = with_atlas_as_anatomy(sources, settings)
     registered = next((one for one in sources.volumes if one.check), None)
     if registered and registered.check:
         messages.checks.append(registered.check)
@@ -148,6 +149,8 @@ def guiding_anatomy(
     if (labels := sources.segmented) and labels.segmented:
         messages.findings += labels.segmented.findings
         messages.checks += labels.segmented.checks
+    elif sources.mni:
+        check_transform(sources.mni, sources.volumes[0].name, messages)
     for volume in sources.tissue_maps.values():
         notes, warnings = volume.fraction_messages
         messages.note("anatomy", *notes)
@@ -188,6 +191,32 @@ def guiding_anatomy(
                 f"The tissue maps lay {distance:.1f} mm off the scan, and were {moved}.",
             )
     return sources, maps, anatomy if is_fit_to_guide(anatomy, scan, summaries, messages) else None
+
+
+def mni_on_scan(sources: SubjectImages, anatomy: Anatomy | None) -> MniTransform | None:
+    """With the last small move by which the anatomy was fitted to the scan."""
+    return sources.mni.moved(anatomy.motion) if sources.mni and anatomy else sources.mni
+
+
+# With the template's tissues. Brains reach 0.85 or more.
+_LEAST_LIKENESS = 0.78
+
+
+def check_transform(transform: MniTransform, name: str, messages: Messages) -> None:
+    likeness = transform.likeness
+    warning = (
+        f"'{name}' fits the MNI template poorly, with a correlation of {likeness:.2f}. Whatever is "
+        "carried to or from MNI space may be misplaced, and so may the border between left and "
+        "right."
+        if not likeness >= _LEAST_LIKENESS
+        else ""
+    )
+    messages.check(
+        "MNI space",
+        f"Its tissues correlate with the template's by {likeness:.2f}",
+        likeness,
+        warning,
+    )
 
 
 def _has_both(
@@ -284,7 +313,7 @@ def _check_coverage(anatomy: Anatomy, scan: Scan, summaries: Summaries, messages
     )
 
 
-def _with_atlas_as_anatomy(sources: SubjectImages, settings: Settings) -> SubjectImages:
+def with_atlas_as_anatomy(sources: SubjectImages, settings: Settings) -> SubjectImages:
     """An atlas that is a whole segmentation stands in for an anatomy that was not given."""
     if sources.atlas is None or sources.has_anatomy or not settings.is_auto:
         return sources

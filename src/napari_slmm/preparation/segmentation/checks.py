@@ -6,7 +6,6 @@ from napari_slmm.core.findings import Messages
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import some_of
 from napari_slmm.io.tables.label_names import FREESURFER
-from napari_slmm.preparation.mni import MniTransform
 from napari_slmm.preparation.segmentation.classes import (
     CEREBRAL_WHITE,
     FIRST_PARCEL,
@@ -38,8 +37,6 @@ _MOST_ASYMMETRY = (0.12, 0.45)
 _NUCLEI = [4, 5, 6, 7, 10]
 # In mL. The smallest region, the accumbens, has 0.4 or more.
 _LOST_ML = 0.15
-# With the template's tissues. Brains reach 0.85 or more.
-_LEAST_LIKENESS = 0.78
 
 
 def check_t1(t1: Volume, found: Classified, messages: Messages) -> None:
@@ -138,19 +135,3 @@ def _volume_faults(name: str, sizes: np.ndarray, brain_ml: float, nuclei: list[i
             f"their tissue."
         )
     return faults
-
-
-def check_transform(transform: MniTransform, name: str, messages: Messages) -> None:
-    likeness = transform.likeness
-    warning = (
-        f"'{name}' fits the MNI template poorly, with a correlation of {likeness:.2f}. Left and "
-        "right may be wrong near the midline."
-        if not likeness >= _LEAST_LIKENESS
-        else ""
-    )
-    messages.check(
-        "MNI space",
-        f"Its tissues correlate with the template's by {likeness:.2f}",
-        likeness,
-        warning,
-    )

@@ -8,7 +8,8 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from napari_slmm.core.grid import Grid
-from napari_slmm.preparation.mni import MniTransform, template
+from napari_slmm.core.mni import MniTransform
+from napari_slmm.preparation.mni import template
 from napari_slmm.preparation.segmentation.classes import (
     FULL,
     GRAY,

@@ -45,15 +45,16 @@ def read_blood(
     warnings = [warning for one in recordings for warning in one.warnings]
     warnings += _unmatched(stated, recordings)
     injection = _injection(recordings, bids_injection, is_bids_clock=is_bids_clock)
+    zeros = _time_zeros(recordings, injection)
     named = {path.resolve() for path in paths}
     series = [
         replace(
             one,
-            time=one.time - injection * recording.is_bids,
-            corrected_to=one.corrected_to - injection * recording.is_bids,
+            time=one.time - zero,
+            corrected_to=one.corrected_to - zero,
             is_named=recording.path.resolve() in named,
         )
-        for recording in recordings
+        for recording, zero in zip(recordings, zeros, strict=True)
         for one in recording.series
     ]
     series = _with_chosen_whole_blood(series, plasma_column, warnings)
@@ -127,6 +128,20 @@ def _injection(recordings: list[Recording], given: float | None, *, is_bids_cloc
     earliest = min(active, key=lambda one: one.time[0], default=None)
     is_off = earliest and metadata.blood_warnings(earliest.time, earliest.values)
     return given if is_off else 0.0
+
+
+def _time_zeros(recordings: list[Recording], injection: float) -> list[float]:
+    """When the injection is on each one's clock. A later run's table has that run's TimeZero."""
+    beside = {
+        one.path: scan_beside(one.path).injection_start for one in recordings[1:] if one.is_bids
+    }
+    first = scan_beside(recordings[0].path).injection_start if beside else None
+    zeros = []
+    for one in recordings:
+        own = beside.get(one.path)
+        later = 0 if own is None or first is None else own - first
+        zeros.append(injection + later if one.is_bids else 0)
+    return zeros
 
 
 def _kinds(series: list[Series]) -> set[str | None]:
