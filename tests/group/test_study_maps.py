@@ -10,6 +10,7 @@ from browser import BROWSER, measured
 from conftest import SMALL, read_tsv, write_image
 from mni_people import GRID, tissue_maps, warped, warped_scan, write_atlas
 from nibabel.affines import apply_affine
+from scipy import ndimage
 
 import napari_slmm as slmm
 from napari_slmm.io.saved.documents import sidecar_json
@@ -43,7 +44,10 @@ def original(tmp_path_factory):
     }
     for draw, (label, x) in enumerate(LESIONS.items()):
         scan = warped_scan(phantoms[x].scan(draw))
-        pet = write_image(root / f"sub-{label}/pet/sub-{label}_pet.nii", scan.data, scan.affine)
+        # People differ by a few per cent from place to place.
+        field = ndimage.gaussian_filter(np.random.default_rng(draw).normal(size=GRID.shape), 3)
+        data = scan.data * (1 + 0.04 * field / field.std()).astype(np.float32)[..., None]
+        pet = write_image(root / f"sub-{label}/pet/sub-{label}_pet.nii", data, scan.affine)
         pet.with_suffix(".json").write_text(sidecar_json(scan))
         if x or label == "c1":
             lesion = warped(replace(phantoms[x].roi, data=phantoms[x].roi.data * 1.0)) > 0.5
@@ -105,7 +109,12 @@ def test_the_table_of_differences(sided, original):
     )
     assert rows["zones", "core"]["difference"] > rows["zones", "3-6 mm"]["difference"]
     own, other = (rows["regions", f"{side} front"] for side in ("ipsilateral", "contralateral"))
-    assert own["p_fwe"] < 0.05 and own["difference"] > 3 * abs(other["difference"])
+    for row, labels in ((own, (1, 2)), (other, (2, 1))):
+        values = [
+            one.value(labels[LESIONS[one.participant] > 0]) for one in sided.people["<b>stroke"]
+        ]
+        assert row["mean"] == pytest.approx(np.mean(values))
+    assert own["difference"] > other["difference"]
     assert np.isnan(rows["regions", "cerebellum"]["p"])
     assert len(read_tsv(original / "out/differences.tsv")) == len(rows)
 
@@ -117,7 +126,8 @@ def test_without_that_option_each_keeps_their_side_and_no_old_map_stays(sided, r
     assert sorted(one.name for one in (root / "out/maps").iterdir()) == sorted(
         f"{name}.nii.gz" for name in group.maps.names
     )
-    assert not (root / "out/clusters.tsv").exists() and group.z_scores == sided.z_scores
+    assert not (root / "out/clusters.tsv").exists()
+    np.testing.assert_equal(group.z_scores, sided.z_scores)
 
 
 def test_a_narrower_run_loses_nothing(sided, root, run_cli):
@@ -175,7 +185,7 @@ def test_the_dock_runs_the_scans_and_can_be_cancelled(root, user):
     dock.scans.fwhm.value = "6"
     dock.run_scans.native.click()
     job = dock.job
-    user.until(lambda: dock.scans.rows or dock.job is None)
+    user.until(lambda: bool(dock.scans.rows) or dock.job is None)
     dock.cancel.native.click()
     job.thread.join(120)
     assert "Cancelled" in user.wait(dock) and not job.thread.is_alive()

@@ -58,15 +58,15 @@ def difference_table(rows: Sequence[Row]) -> list[Sequence[str]]:
     lines = (
         (
             row["name"],
-            f"{row['group']} \u2212 {row['against']}",
             with_interval(row, "difference", 4 if abs(row["mean_against"]) < 0.2 else 3),
             with_interval(row, "effect_size", 1),
             *(_p_value(row[name]) for name in ("p", "p_fwe", "p_fdr")),
+            f"{row['group']} \u2212 {row['against']}",
         )
         for row in sorted(rows, key=lambda row: row["p"] if row["p"] == row["p"] else 1)
     )
-    headings = ("Region", "Groups", "Difference (95 % CI)", "Hedges' g (95 % CI)")
-    return [(*headings, "p", "p, FWE", "p, FDR"), *lines]
+    headings = ("Region", "Difference (95 % CI)", "Hedges' g (95 % CI)")
+    return [(*headings, "p", "p, FWE", "p, FDR", "Groups"), *lines]
 
 
 def cluster_table(group: Group) -> list[Sequence[str]]:

@@ -9,6 +9,7 @@ from napari_slmm.plugin.display.layers import (
     LayerData,
     Style,
     anatomy_style,
+    colour_ramp,
     diverging_style,
     quantity_style,
     volume_layer,
@@ -17,6 +18,10 @@ from napari_slmm.preparation.mni import template
 from napari_slmm.reporting.colours import MOST_Z_SHOWN
 
 _ROLE = "group"
+# Opaque from the least t on, as the field draws its clusters.
+_CLUSTERS = colour_ramp(
+    "clusters", ["#00e5ff", "#0050ff", "#0000b0", "#00000000", "#b00000", "#ff5000", "#fff000"]
+) | {"controls": [0, 0.25, 0.45, 0.5, 0.55, 0.75, 1]}
 TEMPLATE = "MNI template"
 Z_SCORE = "z score of a patient"
 
@@ -38,13 +43,13 @@ def group_layers(maps: GroupMaps, quantity: str) -> list[LayerData]:
         style = diverging_style(max(float(np.abs(test.t).max()), 1), "t against the controls")
         layers.append(_layer(test.t, f"t of {name}", replace(style, visible=False)))
         if name in significant:
-            style = replace(style, visible=name == significant[0])
+            style = replace(style, colormap=_CLUSTERS, visible=name == significant[0])
             layers.append(_layer(test.t * (test.clusters > 0), f"clusters of {name}", style))
     return layers
 
 
 def z_layer(maps: GroupMaps, scan: str) -> LayerData:
-    style = diverging_style(MOST_Z_SHOWN, "z against the controls")
+    style = diverging_style(MOST_Z_SHOWN, f"{scan} against the controls")
     return _layer(maps.z_scores[scan], Z_SCORE, style)
 
 

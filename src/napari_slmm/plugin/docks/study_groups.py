@@ -134,7 +134,7 @@ class GroupsPage:
     def _turn_to_maps(self) -> None:
         """They are a subject of their own, so no person's layers lie under them."""
         scene = self._dock.scene
-        scene.show_scan(f"study {self.group.folder}", self.group.name, None)
+        scene.show_scan(f"study {self.group.folder}", "group", None)
         self._layers = {name: one for name, one in self._layers.items() if one in scene.layers}
 
     def _put(self, data: LayerData) -> Any:
