@@ -94,7 +94,7 @@ class ScanInMni:
         kind = np.where(is_other, 1 - kind, kind)
         weight = np.where(weights[kind, voxels] > _LEAST_TISSUE, weights[kind, voxels], np.nan)
 
-        labels = _image(folder, "region_labels")
+        labels = _image(folder, "atlas_labels")
         labels = np.zeros(grid.shape, np.int32) if labels is None else labels.astype(np.int32)
         is_counted = carrier.nearest(tissue)[brain.mask] == kind + 1
         lesion = carrier.linear(_lesion(folder, grid))[brain.mask] >= 0.5

@@ -71,7 +71,7 @@ _MAPS = (
     "ki_tissue",
 )
 
-_LABEL_MAPS = {"zones": "zone_labels", "region_labels": "atlas", "main_tissue": "main_tissue"}
+_LABEL_MAPS = {"zones": "zone_labels", "atlas_labels": "atlas", "main_tissue": "main_tissue"}
 
 
 def load_quantities(folder: PathArgument, result: Result | None = None) -> Quantities:

@@ -116,7 +116,7 @@ QUANTITY_FILES = (
     *(f"{name}_tissue.nii.gz" for name in ("dvr", "suvr", "vt", "ki")),
     *("tacs.json", "lesion_tacs.json", "methods.txt"),
     *("bpnd.nii.gz", "models.tsv", "blood_series.tsv"),
-    *("region_labels.nii.gz", "main_tissue.nii.gz"),
+    *("atlas_labels.nii.gz", "main_tissue.nii.gz"),
 )
 _PLAIN_FIELDS = ("units", "package_version", "iterations", "converged", "stop_reason")
 _LIST_FIELDS = ("tissues", "objective")

@@ -21,7 +21,7 @@ _ENDINGS = {
     "reference": "desc-reference_mask",
     "dseg": "dseg",
     "zones": "desc-zones_dseg",
-    "region_labels": "desc-regions_dseg",
+    "atlas_labels": "desc-regions_dseg",
     "main_tissue": "desc-mainTissue_dseg",
 }
 MNI_PATTERNS = (f"*_space-{SPACE}_*", f"*_to-{SPACE}_*")
