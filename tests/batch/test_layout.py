@@ -8,6 +8,7 @@ import pytest
 from conftest import write_image
 
 import napari_slmm as slmm
+from napari_slmm.group.participants import Participants
 from napari_slmm.pipeline.batch.naming import rename_for_petfit
 from napari_slmm.pipeline.batch.scans import template_of
 from napari_slmm.pipeline.batch.study import plan_study
@@ -163,3 +164,33 @@ def test_petfits_tables_agree_with_their_folder(tmp_path):
     [name] = (path.name for path in draft.iterdir())
     assert set(entry.out.name.split("_")[:-1]) <= set(name.split("_")) and "seg-aseg" in name
     assert is_quantity_file(name) and not is_quantity_file("sub-1_seg-gtm_desc-preproc_tacs.tsv")
+
+
+def test_a_sessions_date_is_found_wherever_bids_has_it(tmp_path):
+    (tmp_path / "participants.tsv").write_text("participant_id\nsub-1\nsub-2\n")
+    for session, more in {
+        "a": {},
+        "b": {},
+        "c": {"ScanDate": "2003-01-01"} | at("10:00"),
+        "d": {},
+    }.items():
+        add_scan(tmp_path, f"sub-1_ses-{session}", EARLY | more)
+    add_scan(tmp_path, "sub-2")
+    tables = {
+        "sub-1/sub-1_sessions.tsv": "session_id\tacq_time\na\t2001-01-01T09:00Z\nd\t03/04/2004\n",
+        "sub-1/ses-b/sub-1_ses-b_scans.tsv": "filename\tacq_time\npet/b_pet.nii\t2002-01-01\n",
+        "sub-2/sub-2_sessions.tsv": "",
+    }
+    for name, text in tables.items():
+        (tmp_path / name).write_text(text)
+    table = Participants.read(tmp_path)
+    scans = list(planned(tmp_path).values())[:4]
+    dates = [one.scan.date(table.date_of("1", one.session), [tmp_path]) for one in scans]
+    assert [one and (one.year, one.hour) for one in dates] == [
+        (2001, 9),
+        (2002, 0),
+        (2003, 10),
+        None,
+    ]
+    damaged, unclear = table.warnings
+    assert "sub-2_sessions.tsv is empty" in damaged and "'03/04/2004' were not used" in unclear

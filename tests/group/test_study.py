@@ -47,7 +47,8 @@ def test_the_patient_stands_out_where_the_disease_is(original):
     cortex = {label: z for label, z in found.items() if label > 1000}
     assert np.mean([z > 2 for label, z in cortex.items() if label in TEMPORAL]) >= 0.5
     assert np.mean([z > 2 for label, z in cortex.items() if label not in TEMPORAL]) <= 0.1
-    assert list(read_tsv(original / "out/regions.tsv")[0])[-3:-1] == ["pvc", "z_score"]
+    columns = list(read_tsv(original / "out/regions.tsv")[0])
+    assert columns[-8:-5] == ["pvc", "z_score", "dvr_more_gray"]
     norms = json.loads((original / "out/norms.json").read_text())
     assert (norms["format_version"], norms["controls"]) == (2, 4)
 

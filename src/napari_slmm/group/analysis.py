@@ -276,7 +276,8 @@ def compare_with_controls(
     """`absent` are the participants of the table who have no scan."""
     members = _alike([_identified(member, table, controls) for member in members])
     columns = list(dict.fromkeys(table.column(one) for one in options.covariates))
-    warnings = controls.warnings(table) + _membership_warnings(members, table, controls, absent)
+    warnings = [*table.warnings, *controls.warnings(table)]
+    warnings += _membership_warnings(members, table, controls, absent)
     members = with_standing(members, options.sessions, warnings)
     if options.ipsilateral:
         members = with_lesions_on_the_left(members, warnings)

@@ -3,7 +3,9 @@
 import csv
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from difflib import SequenceMatcher
 from pathlib import Path
 
@@ -17,6 +19,8 @@ Cells = dict[str, str]
 FILE = "participants.tsv"
 _ID = "participant_id"
 _SESSION = "session_id"
+_SESSIONS = "sub-*/sub-*_sessions.tsv"
+_DATE_COLUMNS = ("acq_time", "acq time", "acq_date", "date", "scan_date")
 # A spreadsheet's user ends a cell with these by accident. A + or a - may tell two groups apart.
 _STRAY = ".,;:!'\" "
 
@@ -33,6 +37,8 @@ class Participants:
     columns: list[str]
     rows: dict[str, Cells]
     sessions: dict[str, dict[str, Cells]] = field(default_factory=dict)
+    faults: tuple[str, ...] = ()
+    """Of the tables of sessions that could not be read."""
 
     @classmethod
     def read(cls, *folders: Path | None) -> "Participants":
@@ -41,12 +47,13 @@ class Participants:
         path = next((one / FILE for one in places if (one / FILE).is_file()), None)
         if not path:
             raise InputError(f"There is no {places[0] / FILE}, which says who is who in a study.")
-        sessions = {
-            table.parent.name.removeprefix("sub-"): read_keyed(table, _SESSION, "ses-")[1]
-            for place in reversed(places)
-            for table in sorted(place.glob("sub-*/sub-*_sessions.tsv"))
-        }
-        return cls(path, *read_keyed(path, _ID, "sub-"), sessions)
+        sessions, faults = {}, []
+        for table in (one for place in places[::-1] for one in sorted(place.glob(_SESSIONS))):
+            try:
+                sessions[table.parent.name[4:]] = read_keyed(table, _SESSION, "ses-")[1]
+            except InputError as error:
+                faults.append(f"A table of sessions was not used. {error}")
+        return cls(path, *read_keyed(path, _ID, "sub-"), sessions, tuple(faults))
 
     def column(self, name: str, *, of_sessions: bool = True) -> str:
         known = dict.fromkeys(self.columns)
@@ -64,6 +71,24 @@ class Participants:
         rows = self.sessions.get(participant, {})
         return rows.get(_spelt_as(session or "", rows) or "", {})
 
+    def date_of(self, participant: str, session: str | None) -> str | None:
+        row = self.of_session(participant, session)
+        return next(filter(is_known, map(row.get, _DATE_COLUMNS)), None)
+
+    @property
+    def warnings(self) -> list[str]:
+        """03/04/2001 may be in March or in April."""
+        dates = (
+            self.date_of(n, one) for n, own in self.sessions.items() if len(own) > 1 for one in own
+        )
+        unclear = [date for date in dates if date and as_date(date) is None]
+        if not unclear:
+            return list(self.faults)
+        return [
+            *self.faults,
+            f"Dates of sessions such as '{unclear[0]}' were not used. Write them as 2001-03-24.",
+        ]
+
     def covariates_of(self, participant: str, session: str | None) -> Cells:
         """What is known of a session, such as the age then, comes before the person's own."""
         own = self.of_session(participant, session)
@@ -77,6 +102,14 @@ def _spelt_as(label: str, known: Collection[str]) -> str | None:
         return label
     alike = [one for one in known if one.lower().lstrip("0") == label.lower().lstrip("0")]
     return alike[0] if len(alike) == 1 else None
+
+
+def as_date(text: str | None) -> datetime | None:
+    """As BIDS writes one. With a time zone, it is given in UTC."""
+    with suppress(ValueError, OverflowError):
+        found = datetime.fromisoformat(text or "")
+        return found.astimezone(UTC).replace(tzinfo=None) if found.tzinfo else found
+    return None
 
 
 def read_keyed(path: Path, key: str, prefix: str = "") -> tuple[list[str], dict[str, Cells]]:

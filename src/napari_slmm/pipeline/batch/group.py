@@ -123,8 +123,8 @@ def _members(study: Study, table: Participants, mapper: Mapper) -> list[Member]:
         report("Reading the scans' tables", len(members) / len(entries))
         if fault := _disowned(entry, last.get(entry.name), is_apart=entry.name in apart):
             member = replace(member, measurement=None, fault=fault, messages=())
-        row = table.of_session(entry.participant, entry.session)
-        members.append(replace(member, date=entry.scan.date(row, study.data_sets)))
+        date = entry.scan.date(table.date_of(entry.participant, entry.session), study.data_sets)
+        members.append(replace(member, date=date))
     return members
 
 

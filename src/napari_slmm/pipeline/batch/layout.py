@@ -8,14 +8,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.group.members import Injection
 from napari_slmm.group.norms import as_number, is_known
-from napari_slmm.group.participants import read_keyed
+from napari_slmm.group.participants import as_date, read_keyed
 from napari_slmm.io import files
 from napari_slmm.io.metadata import Metadata, within_day
 from napari_slmm.io.runs import are_apart, without_run
@@ -25,7 +25,6 @@ from napari_slmm.pipeline.batch.entities import Entities, entities_of
 # In seconds: the clocks of two runs' sidecars put one injection no further apart.
 _SAME_MOMENT = 120.0
 _NO_DRUG = ("none", "no", "placebo", "saline", "vehicle", "baseline")
-_DATE_COLUMNS = ("acq_time", "acq_date", "date", "scan_date")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +92,11 @@ class BidsScan:
         alone = [BidsScan(one.name, (one,), self.injection, self.siblings) for one in self.runs]
         return alone if len(alone) > 1 else []
 
-    def date(self, session_row: dict[str, str], folders: Iterable[Path]) -> datetime | None:
-        """By its row of sessions.tsv, by scans.tsv in one of the data sets, or by its sidecar."""
+    def date(self, of_session: str | None, folders: Iterable[Path]) -> datetime | None:
+        """As sessions.tsv has it, or scans.tsv in one of the data sets, or its sidecar."""
         first = self.runs[0]
-        listed = [session_row.get(column) for column in _DATE_COLUMNS]
-        for text in (*listed, *_listed_times(first, folders), first.field("ScanDate")):
-            with suppress(ValueError, TypeError, OverflowError):
-                found = datetime.fromisoformat(text)  # type: ignore[arg-type]
-                found = found.astimezone(UTC).replace(tzinfo=None) if found.tzinfo else found
+        for text in (of_session, *_listed_times(first, folders), first.field("ScanDate")):
+            if found := as_date(text):
                 has_time = ":" in str(text)
                 return found if has_time else found + timedelta(seconds=first.injected_at or 0)
         return None
@@ -110,8 +106,10 @@ def _listed_times(file: PetFile, folders: Iterable[Path]) -> Iterator[str | None
     place = [f"{key}-{file.entities[key]}" for key in ("sub", "ses") if key in file.entities]
     for folder in folders:
         table = folder.joinpath(*place, "_".join([*place, "scans.tsv"]))
-        rows = read_keyed(table, "filename")[1] if table.is_file() else {}
-        yield from (row.get("acq_time") for name, row in rows.items() if "_pet." in name)
+        # Few data sets have this table, and the page says by what the order is known.
+        with suppress(InputError):
+            rows = read_keyed(table, "filename")[1]
+            yield from (row.get("acq_time") for name, row in rows.items() if "_pet." in name)
 
 
 def find_scans(root: Path, raw: Path | None) -> list[BidsScan]:
