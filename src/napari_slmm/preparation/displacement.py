@@ -74,3 +74,62 @@ def rough_motion(overview: Overview) -> Motion:
         design = np.vstack([slopes(view, between, voxels, offsets, axes), between[voxels]]).T
         parameters[group[0] :] += np.linalg.lstsq(design, (after - before)[voxels])[0][:6]
     return Motion(parameters, centre, size)
+
+
+# In mm for an adult: a turn counts by its arc at the cortex.
+_ARM = 50.0
+# In mm from one frame to the next, along each axis.
+_DRIFTS = np.geomspace(0.03, 3, 15)
+_FREEDOM = 3.0
+
+
+def smoothed(
+    parameters: np.ndarray, covariances: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From poses (n, 6) and their covariances (n, 6, 6): the path, and each pose's error in mm."""
+    count, arm = len(parameters), np.repeat([1, _ARM * size], 3)
+    found = (parameters * arm).ravel()
+    own = np.linalg.inv(covariances * np.outer(arm, arm) + 1e-6 * np.eye(6))
+    precision = np.einsum("ij,iab->iajb", np.eye(count), own).reshape(6 * count, -1)
+    changes = np.kron(np.diff(np.eye(count), axis=0), np.eye(6))
+
+    def solved(drift: float) -> tuple[float, np.ndarray, np.ndarray]:
+        path, variance = found, np.zeros(count - 1)
+        for _ in range(8):
+            squares = (np.square(changes @ path).reshape(-1, 6).sum(axis=1) + variance) / drift**2
+            stiffness = (_FREEDOM + 6) / (_FREEDOM + squares)
+            whole = precision + changes.T * np.repeat(stiffness, 6) @ changes / drift**2
+            spread = np.linalg.inv(whole)
+            path = spread @ precision @ found
+            variance = np.sum(changes @ spread * changes, axis=1).reshape(-1, 6).sum(axis=1)
+        misfit = (path - found) @ precision @ (path - found) + np.trace(precision @ spread)
+        prior = (_FREEDOM + 6) * np.log1p(squares / _FREEDOM).sum() + 12 * (count - 1) * np.log(
+            drift
+        )
+        return misfit + prior + np.linalg.slogdet(whole)[1], path, spread.diagonal()
+
+    _, path, variances = min(map(solved, _DRIFTS * size), key=lambda one: one[0])
+    return path.reshape(-1, 6) / arm, np.sqrt(variances.reshape(-1, 6).sum(axis=1))
+
+
+# So many frames away, the contrast is still much the same.
+_NEAR = 2.0
+
+
+def likenesses(placed: dict[int, np.ndarray], index: int, weights: np.ndarray) -> np.ndarray:
+    """Means of the other placed frames: of all, and of the near ones before and after this one."""
+    others = np.array([one for one in placed if one != index])
+    rows = np.array([placed[one] for one in others])
+    near = np.exp(-np.abs(others - index) / _NEAR)
+    fractions = weights[others] * [
+        np.ones(len(others)),
+        near * (others < index),
+        near * (others > index),
+    ]
+    fractions = fractions[fractions.any(axis=1)][: len(others)].astype(np.float32)
+    seen = fractions @ np.isfinite(rows)
+    return (
+        fractions
+        @ np.nan_to_num(rows)
+        / np.where(seen > 0.5 * fractions.sum(axis=1)[:, None], seen, np.nan)
+    )
