@@ -49,8 +49,8 @@ def compare_voxels(
         np.abs(values)
     )
     # The mean of all belongs to neither group, and so makes no difference where there is none.
-    tested = values[:, is_tested].astype(float)
-    tested = np.where(is_known[:, is_tested], tested, np.nanmean(tested, axis=0))
+    tested = values[:, is_tested]
+    tested = np.where(is_known[:, is_tested], tested, np.nanmean(tested, axis=0)).astype(float)
     brain, covariates = template_brain(), _independent(contrast.covariates)
     with warnings.catch_warnings():
         # Of an image that nilearn itself makes of the clusters' sizes.

@@ -66,8 +66,8 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
         yield client
 
 
-# The group level reads a few tables and maps of each scan, which is done before more would start.
-_MOST_READERS = 4
+# The group level reads a few tables and maps of each scan, and each reader takes 0.4 GB.
+_MOST_READERS = 3
 
 
 def run_study(
@@ -102,15 +102,15 @@ def run_group_level(
     *,
     overwrite: bool,
 ) -> Group:
-    with connect(scheduler, 0 if scheduler else min(workers or CPU_COUNT, _MOST_READERS)) as client:
-
-        def on_workers(read: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+    def on_workers(read: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+        # The workers end with their reading, and leave their memory to the permutations.
+        with connect(scheduler, min(workers or CPU_COUNT, _MOST_READERS)) as client:
             futures = deque(client.map(read, items, pure=False))
             # A worker keeps a result for as long as its future lives.
             while futures:
                 yield futures.popleft().result()
 
-        return run_group(study, options, on_workers, overwrite=overwrite)
+    return run_group(study, options, on_workers, overwrite=overwrite)
 
 
 def _outcomes(
