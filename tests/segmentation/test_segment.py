@@ -8,16 +8,19 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from conftest import read_tsv, write_image
+from mni_people import write_atlas
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 import napari_slmm as slmm
 from napari_slmm.core.grid import coarsened
+from napari_slmm.core.mni import TEMPLATE_GRID
 from napari_slmm.pipeline.analysis import Plan
 from napari_slmm.pipeline.batch.fingerprint import fingerprint
 from napari_slmm.pipeline.batch.study import plan_study
 from napari_slmm.plugin.controls import requests
 from napari_slmm.plugin.files.reopening import reopen
+from napari_slmm.plugin.files.samples import GUIDE
 from napari_slmm.preparation.mni import template
 from napari_slmm.preparation.segmentation import weights
 
@@ -179,3 +182,35 @@ def test_a_batch_finds_each_t1_and_is_redone_once_the_weights_are_there(tmp_path
     offline = key(slmm.__version__)
     request.getfixturevalue("toy_weights")
     assert key(slmm.__version__) != offline
+
+
+@pytest.mark.slow
+def test_a_t1_in_another_pose_takes_the_maps_to_mni_space_and_an_atlas_back(
+    files, toy_weights, phantom, tmp_path
+):
+    atlas, out = write_atlas(tmp_path / "lobes.nii"), tmp_path / "out"
+    images = {"mri": files / "t1.nii.gz", "roi": files / "lesion.nii.gz", "atlas": atlas}
+    found = slmm.analyse(files / "pet.nii.gz", out, **images, mni=True, fwhm=5, report=False)
+    true = phantom.roi.mask_on(TEMPLATE_GRID)
+    # The phantom lies in MNI space.
+    for lesion in (slmm.load_image(out / "mni/roi.nii.gz"), slmm.to_mni(images["roi"], out)):
+        assert 2 * np.sum((lesion.data > 0) & true) / (lesion.data.sum() + true.sum()) > 0.85
+    labels = slmm.load_image(atlas).labels_on(found.result.grid)
+    again = slmm.quantify(slmm.load_result(out), atlas=atlas, reference_labels=[5])
+    for tables in (found.quantities, again):
+        # The toy network has less gray matter than the template, so only the lobes' borders count.
+        in_lobes = np.isin(labels, range(1, 6)) & np.isin(tables.atlas, range(1, 6))
+        assert in_lobes.sum() * again.grid.voxel_ml > 600
+        assert np.mean((tables.atlas == labels)[in_lobes]) > 0.97
+        assert not [one for one in tables.findings if (one.code, one.level) == ("atlas", "warning")]
+
+
+@pytest.mark.slow
+def test_the_viewer_saves_the_maps_in_mni_space(files, toy_weights, user, tmp_path):
+    user.open(*(files / f"{name}.nii.gz" for name in ("pet", "t1", "lesion")))
+    start = user.dock(GUIDE).go_to("Start")
+    start.fwhm.value, start.mni.value = "5", True
+    user.press(start, start.run)
+    [result] = user.results
+    assert (result.save(tmp_path / "out") / "mni/abundances.nii.gz").is_file()
+    assert not requests.changed_since_tables(start.scene)
