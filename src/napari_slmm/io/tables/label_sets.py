@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 _SIDES = {"left": "left", "l": "left", "lh": "left", "right": "right", "r": "right", "rh": "right"}
 # Desikan and Killiany's parcels by lobe, as FreeSurfer's makers group them.
@@ -64,6 +65,8 @@ def with_side_named(name: str, word: str) -> str:
     return f"{word} {_sided(name)[1]}"
 
 
+# The usual sets ask this 38,000 times for a gtmseg.
+@lru_cache(4096)
 def _sided(name: str) -> tuple[str | None, str]:
     """'ctx-lh-cuneus' is ('left', 'ctx cuneus')."""
     # FreeSurfer 6 and earlier call the thalamus 'Thalamus-Proper'.

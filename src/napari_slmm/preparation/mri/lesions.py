@@ -9,8 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.interpolate import RBFInterpolator
-from scipy.spatial import KDTree
 
 from napari_slmm.kernels.domain import Domain
 
@@ -170,6 +168,10 @@ def _within_the_brain(domain: Domain, is_tissue: np.ndarray, doubted: np.ndarray
     within = np.ones(domain.size, bool)
     if not doubted.any():
         return within
+    # These bring most of SciPy with them, and few scans come this far.
+    from scipy.interpolate import RBFInterpolator
+    from scipy.spatial import KDTree
+
     is_surface = is_tissue & ~is_tissue[domain.neighbours].all(axis=0)
     surface, lesion = (
         domain.indices(np.flatnonzero(one)) * domain.spacing for one in (is_surface, doubted)
