@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from conftest import HEAD, HEAD_FWHM, read_tsv, write_image
 from head_family import draw_motion
+from motion_screen import moved
 from nibabel.affines import apply_affine
 from simulated.head import make_head
 from simulated.head_scoring import score_head
@@ -12,6 +13,8 @@ from simulated.head_scoring import score_head
 import napari_slmm as slmm
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
+from napari_slmm.preparation.displacement import head_centre, motion_if_still
+from napari_slmm.preparation.frames import Overview
 from napari_slmm.preparation.motion import estimate_motion
 
 
@@ -48,6 +51,15 @@ def test_a_run_without_realigning_names_the_frames_and_the_distance(moving):
 def test_voxels_that_leave_the_view_are_marked(moving):
     realigned = slmm.realign(replace(moving.scan, data=moving.scan.data[:, :, 12:44]))
     assert realigned.in_view[4:-4, 4:-4, 4:-4].all() and not realigned.in_view[..., [0, -1]].all()
+
+
+@pytest.mark.parametrize("kind", ["jerk", "drift"])
+def test_the_screen_spares_a_still_head_and_no_other(head, twin, kind):
+    for scan in (head.scan, twin.scan):
+        overview = Overview.of(scan)
+        assert motion_if_still(overview).distances.max() < 0.7
+        other = moved(scan, head_centre(overview), kind, np.random.default_rng(0))
+        assert motion_if_still(Overview.of(other)) is None
 
 
 def test_realigning_can_be_cancelled(moving):

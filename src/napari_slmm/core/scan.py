@@ -172,6 +172,10 @@ class Scan:
             ),
         )
 
+    def found_still(self, motion: Motion) -> "Scan":
+        """With its `motion` on record, which is too slight for any frame to be realigned."""
+        return replace(self, history=replace(self.past, motion=motion))
+
     def with_timing(self, timing: Timing) -> "Scan":
         if self.load_options.get("correct_decay"):
             raise InputError(f"'{self.name}' was corrected for decay on its present frame times.")

@@ -8,12 +8,11 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.wording import frames_named
-from napari_slmm.preparation.displacement import is_volume, rough_motion
+from napari_slmm.preparation.displacement import is_volume, motion_if_still
 from napari_slmm.preparation.frames import Overview, check_frames, roughness
 
 ATTENUATION = "The mismatch between a moved head and its attenuation map is not corrected."
-# In mm for an adult: a rough distance that is worth measuring, and one that is worth a warning.
-_SUSPECT = 1.3
+# In mm for an adult: a distance that is worth a warning.
 _HARMFUL = 1.5
 # Faults that make every later check meaningless.
 _GROSS = ("order", "scales")
@@ -37,9 +36,7 @@ def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: 
         scan = scan.without_frames(left_out)
         overview = overview.without(left_out)
     if scan.past.motion is None and settings.realign:
-        from napari_slmm.preparation.motion import estimate_motion, without_motion
-
-        scan = without_motion(scan, estimate_motion(scan))
+        scan = _realigned(scan, overview)
     if scan.past.motion is not None:
         messages.note("motion", realignment_note(scan))
         _check_realignment(scan.past.motion, messages)
@@ -71,20 +68,28 @@ def _check_realignment(motion: Motion, messages: Messages) -> None:
     messages.check("Motion", said, error, warning if error > _HARMFUL * motion.size else None)
 
 
+def _realigned(scan: Scan, overview: Overview) -> Scan:
+    if is_volume(overview) and (slight := motion_if_still(overview)):
+        return scan.found_still(slight)
+    from napari_slmm.preparation.motion import estimate_motion, without_motion
+
+    return without_motion(scan, estimate_motion(scan))
+
+
 def _check_stillness(scan: Scan, overview: Overview, messages: Messages) -> None:
     if not is_volume(overview):
         return
-    distances, warning = rough_motion(overview).distances, None
-    if distances.max() >= _SUSPECT * overview.size:
+    if (motion := motion_if_still(overview)) is None:
         from napari_slmm.preparation.motion import estimate_motion
 
-        distances = estimate_motion(scan).distances
-        moved = np.array(scan.past.kept)[distances > _HARMFUL * overview.size]
-        if moved.size:
-            warning = (
-                f"There is head motion: in {frames_named(moved.tolist())} it lies up to "
-                f"{distances.max():.1f} mm from where it lay at first. Realign the scan "
-                "(--realign)."
-            )
+        motion = estimate_motion(scan)
+    distances = motion.distances
+    moved = np.array(scan.past.kept)[distances > _HARMFUL * overview.size]
+    warning = None
+    if moved.size:
+        warning = (
+            f"There is head motion: in {frames_named(moved.tolist())} it lies up to "
+            f"{distances.max():.1f} mm from where it lay at first. Realign the scan (--realign)."
+        )
     said = f"The head strays by up to {distances.max():.1f} mm"
     messages.check("Motion", said, distances.max(), warning)

@@ -1,11 +1,14 @@
 """How small rigid displacements change an image, and by that a quick look for motion."""
 
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
 from nibabel.affines import apply_affine
+from scipy import ndimage
 
+from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
+from napari_slmm.core.progress import checkpoint
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.frames import Overview
 
@@ -28,9 +31,6 @@ def slopes(
 _PAST_BOLUS = 80.0
 _SHORTEST = 45.0
 _FEWEST_SLICES = 6
-# In mm for an adult: detail between these widths shows a displacement, and kinetics little.
-_FINE = 9.0
-_BROAD = 30.0
 
 
 def is_volume(overview: Overview) -> bool:
@@ -56,26 +56,6 @@ def stretches(overview: Overview) -> list[list[int]]:
     return groups
 
 
-def rough_motion(overview: Overview) -> Motion:
-    """The sum of the small displacements that best turn each stretch of frames into the next."""
-    grid, size, centre = overview.grid, overview.size, head_centre(overview)
-    parameters = np.zeros((len(overview.frames), 6))
-    view = Domain(np.isfinite(overview.frames).all(axis=0), grid.stack_spacing)
-    groups = stretches(overview)
-    means = np.array([view.pack(overview.frames[group].mean(axis=0)) for group in groups])
-    smooth = view.blur(means, _FINE * size)
-    detail = smooth - view.average(smooth, np.ones(view.size, np.float32), _BROAD * size)
-    voxels = np.flatnonzero(view.pack(overview.head))
-    offsets = apply_affine(grid.affine, view.indices(voxels)[:, ::-1]) - centre
-    axes = grid.affine[:3, :3] / grid.voxel_size
-    detail /= np.maximum(detail[:, voxels].std(axis=1, keepdims=True), 1e-30)
-    for group, (before, after) in zip(groups[1:], pairwise(detail), strict=True):
-        between = (before + after) / 2
-        design = np.vstack([slopes(view, between, voxels, offsets, axes), between[voxels]]).T
-        parameters[group[0] :] += np.linalg.lstsq(design, (after - before)[voxels])[0][:6]
-    return Motion(parameters, centre, size)
-
-
 # In mm for an adult: a turn counts by its arc at the cortex.
 _ARM = 50.0
 # In mm from one frame to the next, along each axis.
@@ -86,7 +66,12 @@ _FREEDOM = 3.0
 def smoothed(
     parameters: np.ndarray, covariances: np.ndarray, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From poses (n, 6) and their covariances (n, 6, 6): the path, and each pose's error in mm."""
+    """From poses (n, 6) and their covariances (n, 6, 6): the path, and each pose's error in mm.
+
+    A head drifts, and now and then jerks. So the changes from frame to frame are taken to follow
+    Student's distribution, whose usual size is read from the poses themselves. A noisy frame then
+    leans on its neighbours, and a jerk that the noise cannot explain is left as it is.
+    """
     count, arm = len(parameters), np.repeat([1, _ARM * size], 3)
     found = (parameters * arm).ravel()
     own = np.linalg.inv(covariances * np.outer(arm, arm) + 1e-6 * np.eye(6))
@@ -133,3 +118,91 @@ def likenesses(placed: dict[int, np.ndarray], index: int, weights: np.ndarray) -
         @ np.nan_to_num(rows)
         / np.where(seen > 0.5 * fractions.sum(axis=1)[:, None], seen, np.nan)
     )
+
+
+def frame_poses(poses: np.ndarray, groups: list[list[int]], n_frames: int) -> np.ndarray:
+    """From the first of the `groups`. The bolus's frames take the pose of the first after it."""
+    starts = [group[0] for group in groups]
+    own = np.maximum(np.searchsorted(starts, np.arange(n_frames), "right") - 1, 0)
+    return poses[own] @ np.linalg.inv(poses[0])
+
+
+def lengths_of(groups: list[list[int]], overview: Overview) -> np.ndarray:
+    timing = overview.timing
+    lengths = timing.frame_duration if timing else np.ones(len(overview.frames))
+    return np.array([lengths[group].sum() for group in groups])
+
+
+def blocks_of(offsets: np.ndarray, size: float) -> np.ndarray:
+    """(n,): numbers blocks of the head. Neighbouring voxels share their noise, and these hardly."""
+    cells = np.floor(offsets / (_CELL_MM * size)).astype(int)
+    return np.unique(cells @ [1, 1000, 1000**2], return_inverse=True)[1]
+
+
+# In mm for an adult: detail between these widths shows a displacement, and kinetics little.
+_FINE = 5.0
+_BROAD = 24.0
+_CELL_MM = 28.0
+# In mm for an adult. With a larger standard error, a pose of 1.5 mm could pass for none.
+_MOST_ERROR = 0.4
+
+
+def motion_if_still(overview: Overview) -> Motion | None:
+    """The head's motion, if that is surely too slight to be corrected.
+
+    It is the full search with each displacement taken to first order, which needs no interpolation
+    and holds well below a voxel. That takes about a thirtieth of the time.
+    """
+    grid, size, centre = overview.grid, overview.size, head_centre(overview)
+    near = ndimage.binary_dilation(overview.head, iterations=2)
+    domain = Domain(near & np.isfinite(overview.frames).all(axis=0), grid.stack_spacing)
+    groups = stretches(overview)
+    if len(groups) < 2 or 2 * domain.size < overview.head.sum():
+        return None
+    means = np.array([domain.pack(overview.frames[group].mean(axis=0)) for group in groups])
+    means /= np.maximum(means.mean(axis=1, keepdims=True), 1e-30)
+    evenly = np.ones(domain.size, np.float32)
+    smooth = domain.average(means, evenly, _FINE * size)
+    detail = smooth - domain.average(smooth, evenly, _BROAD * size)
+    offsets = apply_affine(grid.affine, domain.indices(np.arange(domain.size))[:, ::-1]) - centre
+    found, covariances = _first_order_poses(
+        domain, detail, lengths_of(groups, overview), offsets, grid, size
+    )
+
+    def as_motion(path: np.ndarray, errors: np.ndarray) -> Motion | None:
+        poses = frame_poses(Motion(path, centre).matrices, groups, len(overview.frames))
+        motion = replace(Motion.of(poses, centre, size), error=round(float(errors.max()), 2))
+        return motion if motion.is_still and errors.max() < _MOST_ERROR * size else None
+
+    # Smoothing the path takes longer than all the rest, and only noisy scans need it.
+    arms = np.repeat([1, _ARM * size], 3)
+    errors = np.sqrt(np.einsum("nii,i->n", covariances, arms**2))
+    return as_motion(found, errors) or as_motion(*smoothed(found, covariances, size))
+
+
+def _first_order_poses(
+    domain: Domain,
+    detail: np.ndarray,
+    lengths: np.ndarray,
+    offsets: np.ndarray,
+    grid: Grid,
+    size: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n, 6) with their covariances, for packed images `detail` (n, N) of these `lengths`."""
+    voxels, count = np.arange(domain.size), len(detail)
+    is_inner, cells = (domain.neighbours != voxels).all(axis=0), blocks_of(offsets, size)
+    axes, middle = grid.affine[:3, :3] / grid.voxel_size, count // 2
+    poses, covariances = np.zeros((count, 6)), np.zeros((count, 6, 6))
+    placed = {middle: detail[middle]}
+    outwards = sorted(range(count), key=lambda index: abs(index - middle))
+    for index in (*outwards[1:], *outwards):
+        checkpoint()
+        images, own = likenesses(placed, index, lengths), detail[index]
+        expected = np.linalg.lstsq((images @ images.T).astype(float), images @ own)[0] @ images
+        design = np.vstack([slopes(domain, expected, voxels, offsets, axes), images]) * is_inner
+        solver = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design
+        fit = solver @ own
+        poses[index], placed[index] = fit[:6], own - (fit[:6] @ design[:6]).astype(np.float32)
+        by_cell = np.array([np.bincount(cells, row) for row in solver[:6] * (own - fit @ design)])
+        covariances[index] = by_cell @ by_cell.T
+    return poses, covariances

@@ -2,10 +2,6 @@
 
 The frame is fitted by any mixture of those images, so its contrast may differ from each of theirs.
 Only their slopes steer the search. The frame's own noise, which interpolation changes, does not.
-
-A head drifts, and now and then jerks. So the changes from frame to frame are taken to follow
-Student's distribution, whose usual size is read from the poses themselves. A noisy frame then leans
-on its neighbours, and a jerk that the noise cannot explain is left as it is.
 """
 
 from dataclasses import replace
@@ -24,8 +20,11 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation import itk
 from napari_slmm.preparation.displacement import (
+    blocks_of,
+    frame_poses,
     head_centre,
     is_volume,
+    lengths_of,
     likenesses,
     slopes,
     smoothed,
@@ -38,7 +37,6 @@ from napari_slmm.preparation.frames import Overview
 COARSE = (14.0, 70.0, 0.3)
 FINE = (0.0, 24.0, 0.02)
 _MOST_STEPS = 15
-_CELL_MM = 28.0
 
 
 class Frame:
@@ -58,8 +56,7 @@ class Matcher:
         self._domain, self._grid, self._centre, self._size = domain, grid, centre, size
         self._all = np.arange(domain.size)
         self._points = apply_affine(grid.affine, domain.indices(self._all)[:, ::-1])
-        cells = np.floor((self._points - centre) / (_CELL_MM * size)).astype(int)
-        self._blocks = np.unique(cells @ [1, 1000, 1000**2], return_inverse=True)[1]
+        self._blocks = blocks_of(self._points - centre, size)
         self._is_inner = (domain.neighbours != self._all).all(axis=0)
 
     def placed(self, frame: Frame, pose: np.ndarray) -> np.ndarray:
@@ -105,7 +102,6 @@ class Matcher:
             if mean_displacement(step, self._points[::50]) < negligible:
                 break
             values = self.placed(frame, pose)
-        # Neighbouring voxels share their noise, and blocks of the head hardly do.
         pulls = solver * (target - inverse @ target @ design)
         by_block = np.array([np.bincount(self._blocks[used], row) for row in pulls])
         return pose, by_block @ by_block.T
@@ -120,7 +116,7 @@ def estimate_motion(scan: Scan) -> Motion:
     """Each frame's pose, from that of the first minutes in which the head can be made out.
 
     Each frame is matched to those already placed, outwards from the middle of the scan, and then
-    once more to all the others. Those of the bolus take the pose of the first that follows it.
+    once more to all the others.
     """
     overview = Overview.of(scan, _BLOCK)
     if not is_volume(overview):
@@ -129,8 +125,7 @@ def estimate_motion(scan: Scan) -> Motion:
     centre, frames = head_centre(overview), _frames(overview, groups)
     compared = Domain(ndimage.binary_dilation(overview.head, iterations=2), grid.stack_spacing)
     matcher, count = Matcher(compared, grid, centre, size), len(groups)
-    lengths = overview.timing.frame_duration if overview.timing else np.ones(scan.n_frames)
-    weights = np.array([lengths[group].sum() for group in groups])
+    weights = lengths_of(groups, overview)
     poses, middle = np.array([np.eye(4)] * count), count // 2
     placed = {middle: matcher.placed(frames[middle], poses[middle])}
     covariances = np.zeros((count, 6, 6))
@@ -146,10 +141,8 @@ def estimate_motion(scan: Scan) -> Motion:
         )
         placed[index] = matcher.placed(frames[index], poses[index])
     path, errors = smoothed(Motion.of(poses, centre).parameters, covariances, size)
-    poses = Motion(path, centre).matrices
-    starts = [group[0] for group in groups]
-    own = np.maximum(np.searchsorted(starts, np.arange(scan.n_frames), "right") - 1, 0)
-    motion = Motion.of(poses[own] @ np.linalg.inv(poses[0]), centre, size)
+    poses = frame_poses(Motion(path, centre).matrices, groups, scan.n_frames)
+    motion = Motion.of(poses, centre, size)
     return replace(motion, error=round(float(errors.max()), 2))
 
 
@@ -168,7 +161,7 @@ def _frames(overview: Overview, groups: list[list[int]]) -> list[Frame]:
 def without_motion(scan: Scan, motion: Motion) -> Scan:
     """Each frame that moved is interpolated once, by cubic splines, and is 0 beyond its view."""
     if motion.is_still:
-        return replace(scan, history=replace(scan.past, motion=motion))
+        return scan.found_still(motion)
     require_memory(scan.data.nbytes, f"Realigning '{scan.name}'")
     data = np.empty_like(scan.data, order="F")
     in_view = np.ones(scan.grid.shape, bool)
