@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from conftest import read_tsv, write_image
+from conftest import read_tsv, with_scan_record, write_image
 from mni_people import GRID, NAMES, in_mni, tissue_maps, warped, warped_scan, write_atlas
 from nibabel.affines import apply_affine
 from scipy.ndimage import binary_erosion
@@ -139,3 +139,12 @@ def test_mni_space_needs_an_anatomy(scan, result, atlas):
         slmm.quantify(result, atlas=atlas, atlas_space="MNI")
     with pytest.raises(slmm.InputError, match="has no transform"):
         slmm.to_mni(result.roi, result)
+
+
+def test_a_scan_that_was_normalised_takes_such_an_atlas_as_it_lies(person, atlas):
+    result = slmm.unmix(person["pet"], person["roi"], fwhm=6)
+    named = replace(slmm.load_image(atlas), name="lobes_space-MNI")
+    with pytest.warns(slmm.SlmmWarning, match="By its name .* lies in MNI space"):
+        slmm.quantify(result, atlas=named)
+    normalised = with_scan_record(result, name="sub-1_space-MNI152NLin2009cAsym_pet")
+    assert "MNI space" not in " ".join(slmm.quantify(normalised, atlas=named).warnings)

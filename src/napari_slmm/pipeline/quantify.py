@@ -27,7 +27,7 @@ from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
 from napari_slmm.kinetics.suvr import Suvr
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.norms import with_z_scores
-from napari_slmm.pipeline.steps.normalising import Brain, from_mni_if_there
+from napari_slmm.pipeline.steps.normalising import Brain, atlas_space_for, from_mni_if_there
 from napari_slmm.pipeline.steps.placing import placed_on
 from napari_slmm.preparation.cleaning import clean
 from napari_slmm.quantification.comparing import with_models
@@ -211,7 +211,7 @@ def _request(
     atlas, reference = from_mni_if_there(
         atlas,
         reference,
-        options.atlas_space,
+        atlas_space_for(options.atlas_space, scan_record(source).name),
         [source.grid],
         lambda: Brain.of_result(source) if isinstance(source, Result) else None,
         messages,

@@ -14,6 +14,7 @@ from napari_slmm.core.spaces import SubjectImages, needs_registration
 from napari_slmm.core.volume import Volume
 from napari_slmm.pipeline.steps.normalising import (
     Brain,
+    atlas_space_for,
     from_mni_if_there,
     may_lie_in_mni,
 )
@@ -44,7 +45,8 @@ def with_mri_ready(
     is_automatic: bool = False,
 ) -> ReadyImages:
     """A step that is left at None is done if the run `is_automatic` and the inputs need it."""
-    space = InputOptions(atlas_space=atlas_space).atlas_space
+    declared = InputOptions(atlas_space=atlas_space).atlas_space
+    space = atlas_space_for(declared, scan.name)
     grids = [scan.grid, *(one.grid for one in (images.mri, images.anatomy) if one)]
     grids += [one.grid for one in images.tissue_maps.values()]
     is_atlas_own = images.atlas is not None and not may_lie_in_mni(images.atlas, space, grids)

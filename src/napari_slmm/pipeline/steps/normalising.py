@@ -114,14 +114,22 @@ def may_lie_in_mni(image: Volume, space: str | None, subjects: Iterable[Grid]) -
     own, grids = _in_file(image).grid, list(subjects)
     if any(own.canonical.matches(grid.canonical) for grid in grids):
         return False
-    extent = own.canonical.shape * own.canonical.voxel_size
-    has_their_field = any(np.allclose(extent, field, atol=2.1) for field in _MNI_FIELDS)
     is_coded = image.space == MNI_CODE and all(grid.space != MNI_CODE for grid in grids)
-    return is_named_mni(image.name) or has_their_field or is_coded
+    return is_named_mni(image.name) or _has_mni_field(own) or is_coded
 
 
 def is_named_mni(name: str) -> bool:
     return bool(_NAMED_MNI.search(name))
+
+
+def atlas_space_for(declared: str | None, scan_name: str) -> str | None:
+    """A scan that has been normalised already shares its space with an atlas of MNI's."""
+    return declared or (SUBJECT if is_named_mni(scan_name) else None)
+
+
+def _has_mni_field(grid: Grid) -> bool:
+    extent = grid.canonical.shape * grid.canonical.voxel_size
+    return any(np.allclose(extent, field, atol=2.1) for field in _MNI_FIELDS)
 
 
 def from_mni_if_there(
@@ -142,6 +150,9 @@ def from_mni_if_there(
         if image is not None and may_lie_in_mni(image, declared, subjects)
     }
     brain = find_brain() if found else None
+    # With no anatomy to tell, a subject on such a grid is taken to lie there too.
+    if brain is None and space is None and any(map(_has_mni_field, subjects)):
+        return atlas, reference
     carried = {image: _on_subject(image, one, brain, messages) for image, one in found.items()}
     return atlas and carried.get(atlas, atlas), reference and carried.get(reference, reference)
 
