@@ -19,10 +19,10 @@ from napari_slmm.preparation.motion import estimate_motion
 MOVED_MM = 1.5
 
 
-def moved(scan, centre, kind, rng):
+def moved(scan, centre, kind, rng, distance=MOVED_MM):
     """In a random direction and turn: at once in the second half of the frames, or evenly."""
     pose = rng.normal(size=6) / np.repeat([1, 50], 3)
-    pose *= MOVED_MM / Motion(pose[None], centre).distances[0]
+    pose *= distance / Motion(pose[None], centre).distances[0]
     shares = scan.timing.frame_mid / scan.timing.frame_mid[-1]
     if kind == "jerk":
         shares = np.arange(scan.n_frames) >= rng.integers(scan.n_frames // 2, scan.n_frames)
