@@ -12,7 +12,7 @@ from measuring import hardware, seconds, show
 from public_data import needed
 
 import napari_slmm as slmm
-from napari_slmm.kernels.threads import set_thread_count
+from napari_slmm.core.threads import set_thread_count
 from napari_slmm.simulation.phantom import Recipe, make_phantom, score
 
 SEEDS = range(200, 212)

@@ -25,7 +25,7 @@ from twin_family import DEVELOPMENT, REPORT, load_twin
 from twins import lesion_rows
 
 import napari_slmm as slmm
-from napari_slmm.kernels.threads import set_thread_count
+from napari_slmm.core.threads import set_thread_count
 from napari_slmm.simulation.phantom import score
 
 NOTICEABLE = 0.03

@@ -18,11 +18,12 @@ from scipy import ndimage
 from sklearn.decomposition import NMF
 
 import napari_slmm as slmm
+from napari_slmm.core import threads
 from napari_slmm.core.grid import FWHM_PER_SIGMA
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.kernels import threads
+from napari_slmm.kernels.threads import run_split
 from napari_slmm.pipeline.steps.prepare import prepare
 from napari_slmm.simulation.phantom import Recipe, make_phantom, score
 from napari_slmm.unmixing.estimate import Estimate
@@ -146,7 +147,7 @@ def hashing_seconds():
         for _ in range(first, last):
             hashlib.sha256(block)
 
-    return seconds(lambda: threads.run_split(hash_blocks, 1000), 1)
+    return seconds(lambda: run_split(hash_blocks, 1000), 1)
 
 
 def longest_silence(scan, phantom):

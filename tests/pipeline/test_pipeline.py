@@ -7,8 +7,7 @@ import pytest
 from conftest import SMALL
 
 import napari_slmm as slmm
-from napari_slmm.core import memory
-from napari_slmm.kernels import threads
+from napari_slmm.core import memory, threads
 
 
 def assert_constraints(result):

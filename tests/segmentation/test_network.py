@@ -9,8 +9,8 @@ from toy_network import write_network, write_thresholds
 
 import napari_slmm as slmm
 from napari_slmm.core.progress import DOWNLOADING, reporting_to
+from napari_slmm.core.threads import set_thread_count, thread_count
 from napari_slmm.io.saved import cache
-from napari_slmm.kernels.threads import set_thread_count, thread_count
 from napari_slmm.preparation.segmentation import weights
 from napari_slmm.preparation.segmentation.network import MeshNet
 

@@ -1,6 +1,7 @@
 """The `slmm` command. Each subcommand imports what it needs when it runs, to start quickly."""
 
 import atexit
+import ctypes
 import gc
 import os
 import sys
@@ -14,6 +15,8 @@ from napari_slmm.cli import preparing, quantifying, results, showcase, study, un
 from napari_slmm.cli.console import say
 from napari_slmm.core.errors import InputError, SlmmWarning
 from napari_slmm.core.version import __version__
+
+_M_ARENA_MAX = -8
 
 app = typer.Typer(
     add_completion=False,
@@ -60,11 +63,18 @@ def run() -> None:
     # Imports make millions of objects, none of them garbage, now or at exit.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    _share_one_heap()
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     if {"analyse", "unmix", "quantify"} & set(sys.argv[1:2]):
         _import_nibabel_alone()
     main()
+
+
+def _share_one_heap() -> None:
+    """With a heap for each thread, as glibc has it, a run's peak memory is a quarter higher."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def _import_nibabel_alone() -> None:

@@ -17,6 +17,7 @@ from napari_slmm.core.options import QUANTIFY_OPTIONS, QuantifyOptions
 
 if TYPE_CHECKING:
     from napari_slmm.core.scan import Scan
+    from napari_slmm.pipeline.analysis import Analysis
 
 
 _OF_BLOOD = {name: one for name, one in QUANTIFY_OPTIONS.items() if one.topic == "the blood"}
@@ -122,13 +123,8 @@ def analyse(
     It realigns, registers and segments as the inputs need, unmixes and quantifies. The reference
     region is the cerebellar cortex if the atlas has one. A static scan gives its SUVR.
     """
-    from napari_slmm.pipeline.analysis import run
-
-    plan = o.plan_from(
-        given, settings, assignments, is_automatic=True, pet=pet, derived=derived, report=report
-    )
-    with progress_bar():
-        analysis = run(plan, out, overwrite=overwrite)
+    asked = {"is_automatic": True, "derived": derived, "report": report}
+    analysis = _run(pet, given, settings, assignments, asked, out, overwrite=overwrite)
     assert analysis.quantities is not None
     warn_all(analysis.warnings)
     for note in analysis.notes:
@@ -149,19 +145,32 @@ def unmix(
     **given: Any,
 ) -> None:
     """Unmix a dynamic scan into a result folder."""
-    from napari_slmm.pipeline.analysis import run
-
-    report = report or "mri" in given
-    plan = o.plan_from(
-        given, settings, assignments, is_quantified=False, pet=pet, derived=derived, report=report
-    )
-    with progress_bar():
-        result = run(plan, out, overwrite=overwrite).result
+    asked = {"is_quantified": False, "derived": derived, "report": report or "mri" in given}
+    result = _run(pet, given, settings, assignments, asked, out, overwrite=overwrite).result
     assert result is not None
     warn_all(result.warnings)
     for note in result.notes:
         say(f"Note: {note}")
     print(f"Specific binding fills {result.figures.specific_ml:.1f} mL. Saved in {out}")
+
+
+def _run(
+    pet: list[Path],
+    given: dict[str, Any],
+    settings: Path | None,
+    assignments: list[str] | None,
+    asked: dict[str, bool],
+    out: Path,
+    *,
+    overwrite: bool,
+) -> "Analysis":
+    from napari_slmm.pipeline.reading import reading
+
+    with progress_bar(), reading(pet, given) as read_scan:
+        from napari_slmm.pipeline.analysis import run
+
+        plan = o.plan_from(given, settings, assignments, pet=pet, **asked)
+        return run(plan, out, overwrite=overwrite, read_scan=read_scan)
 
 
 @o.taking(

@@ -102,12 +102,20 @@ def resample(array: np.ndarray, source: Grid, target: Grid, *, order: int = 1) -
     return target.from_stack(moved.T)
 
 
+def cropped(mask: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """The box around a mask that is not empty, and its grid."""
+    used = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    part = mask[tuple(slice(side[0], side[-1] + 1) for side in used)]
+    corner = from_matvec(np.eye(3), [side[0] for side in used])
+    return part, Grid(part.shape, grid.affine @ corner, grid.space)
+
+
 def resample_mask(mask: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """Where a mask that is not empty interpolates to a half or more. Only its box is visited."""
     if source.canonical.matches(target.canonical):
         return resample(mask, source, target)
-    used = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    corners = list(product(*((side[0] - 1, side[-1] + 1) for side in used)))
+    mask, source = cropped(mask, source)
+    corners = list(product(*((-1, side) for side in source.shape)))
     reach = apply_affine(np.linalg.inv(target.affine) @ source.affine, corners)
     low = np.maximum(np.floor(reach.min(axis=0)), 0).astype(int)
     high = np.minimum(np.ceil(reach.max(axis=0)) + 1, target.shape).astype(int)

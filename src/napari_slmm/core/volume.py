@@ -162,7 +162,8 @@ class Volume:
         if self.data.dtype == bool:
             return None
         values = self._finite
-        filled = values[values != 0].astype(float)
+        flat = values.ravel("K")
+        filled = flat[flat != 0].astype(float)
         if not filled.size or (_are_whole(filled) and not _fades(values)):
             return None
         # Weighted by value, the skirt of a blur counts for little, and so does an overshoot.
@@ -202,7 +203,10 @@ class Volume:
 
     @property
     def has_whole_labels(self) -> bool:
-        return self.data.dtype.kind != "f" or _are_whole(self.data[np.abs(self.data) > 0])
+        if self.data.dtype.kind != "f":
+            return True
+        flat = self.data.ravel("K")
+        return _are_whole(flat[np.abs(flat) > 0])
 
     def whole_labels(self) -> np.ndarray:
         """The labels as integers. A scaled header leaves them a little off."""
@@ -253,7 +257,8 @@ def _are_whole(values: np.ndarray) -> bool:
 def _fades(values: np.ndarray) -> bool:
     """Whether whole numbers are a smoothed mask: many, and only the low ones at its rim."""
     whole = np.rint(values) if values.dtype.kind == "f" else values
-    if len(np.unique(whole[whole != 0])) < 12:
+    flat = whole.ravel("K")
+    if len(np.unique(flat[flat != 0])) < 12:
         return False
     rows = np.moveaxis(whole, np.argmax(whole.shape), 0)
     before, after = rows[:-1], rows[1:]

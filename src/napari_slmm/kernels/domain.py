@@ -1,5 +1,6 @@
 """The voxels of a mask, packed into rows, and the Gaussian blur H on them."""
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -35,6 +36,15 @@ def combine(matrix: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None)
         out = np.empty((len(small), rows.shape[1]), np.float32)
     run_split(loops.combine_rows, loops.count_chunks(rows.shape[1]), small, as_rows(rows), out)
     return out[0] if matrix.ndim == 1 else out
+
+
+def along_axes(images: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+    """(..., z, y, x) `images`, with a matrix applied along each of z, y and x."""
+    of_z, of_y, of_x = matrices
+    *others, depth, height, width = images.shape
+    found = of_z @ images.reshape(*others, depth, height * width)
+    found = (found.reshape(-1, width) @ of_x.T).reshape(-1, height, len(of_x))
+    return (of_y @ found).reshape(*others, len(of_z), len(of_y), len(of_x))
 
 
 class Domain:

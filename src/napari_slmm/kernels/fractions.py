@@ -7,7 +7,7 @@ from scipy import sparse
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.volume import Volume
-from napari_slmm.kernels.loops import OPTIONS
+from napari_slmm.kernels.loops import HELPER, OPTIONS
 from napari_slmm.kernels.threads import run_split
 
 NEGLIGIBLE = 1e-3
@@ -109,7 +109,7 @@ def slope_along(
 
 # No voxel holds more labels than this.
 _SLOTS = 12
-_BLOCK = 2**17
+_PLANES = 32
 
 
 def place_labels(
@@ -128,23 +128,21 @@ def place_labels(
         labels, mapping = labels.T, mapping[::-1]
     source = (np.require(labels, np.int32, ["C", "W"]), np.ascontiguousarray(mapping.round(6)))
     half = np.linalg.norm(source[1][:, :3], axis=1) / 2
-    shape = np.array(grid.canonical.shape[::-1])
-    counts, found, fractions = [], [], []
-    slots = np.empty((_BLOCK, _SLOTS), np.int32)
-    weights = np.empty((_BLOCK, _SLOTS), np.float32)
-    for start in range(0, shape.prod(), _BLOCK):
+    counts = np.zeros(grid.canonical.shape[::-1], np.int32)
+    room = (min(_PLANES, len(counts)), counts[0].size * _SLOTS)
+    slots, weights = np.empty(room, np.int32), np.empty(room, np.float32)
+    found, fractions = [], []
+    for start in range(0, len(counts), _PLANES):
         checkpoint()
-        size = min(_BLOCK, shape.prod() - start)
-        used = np.empty(size, np.int32)
-        run_split(_fill_boxes, size, start, shape, *source, present, half, slots, weights, used)
-        firsts = _SLOTS * np.arange(size) - np.cumsum(used) + used
-        filled = np.repeat(firsts, used) + np.arange(used.sum())
-        counts.append(used)
-        found.append(slots.ravel()[filled])
-        fractions.append(weights.ravel()[filled])
-    ends = np.concatenate([[0], *counts]).cumsum(dtype=np.int32)
+        planes = counts[start : start + _PLANES]
+        run_split(_fill_boxes, len(planes), start, *source, present, half, slots, weights, planes)
+        for plane, used in enumerate(planes.sum(axis=(1, 2))):
+            found.append(slots[plane, :used].copy())
+            fractions.append(weights[plane, :used].copy())
+    ends = np.zeros(counts.size + 1, np.int32)
+    np.cumsum(counts, out=ends[1:])
     entries = (np.concatenate(fractions), np.concatenate(found), ends)
-    return present, sparse.csr_array(entries, shape=(shape.prod(), len(present)))
+    return present, sparse.csr_array(entries, shape=(counts.size, len(present)))
 
 
 @njit(**OPTIONS)
@@ -152,7 +150,6 @@ def _fill_boxes(
     first: int,
     last: int,
     start: int,
-    shape: np.ndarray,
     labels: np.ndarray,
     mapping: np.ndarray,
     present: np.ndarray,
@@ -161,37 +158,62 @@ def _fill_boxes(
     weights: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """For each voxel from `start` on: its count of labels, their columns and their fractions."""
-    low = np.empty(3)
-    high = np.empty(3)
+    """For planes from `start` on: each voxel's count of labels, their columns and fractions."""
+    low, high = np.empty(3), np.empty(3)
+    own, parts = np.empty(_SLOTS, np.int32), np.empty(_SLOTS, np.float32)
     per_volume = 1 / (8 * half[0] * half[1] * half[2])
-    for item in range(first, last):
-        row, x = divmod(start + item, shape[2])
-        z, y = divmod(row, shape[1])
-        for axis in range(3):
-            at = mapping[axis, 0] * z + mapping[axis, 1] * y + mapping[axis, 2] * x
-            at += mapping[axis, 3] + 0.5
-            low[axis] = max(at - half[axis], 0.0)
-            high[axis] = max(min(at + half[axis], labels.shape[axis]), 0.0)
-        used = 0
-        for i in range(int(low[0]), int(np.ceil(high[0]))):
-            depth = (min(i + 1, high[0]) - max(i, low[0])) * per_volume
-            for j in range(int(low[1]), int(np.ceil(high[1]))):
-                area = depth * (min(j + 1, high[1]) - max(j, low[1]))
-                for k in range(int(low[2]), int(np.ceil(high[2]))):
-                    label, slot = labels[i, j, k], 0
-                    if label == 0:
-                        continue
-                    while slot < used and slots[item, slot] != label:
-                        slot += 1
-                    if slot == used < _SLOTS:
-                        slots[item, slot], weights[item, slot], used = label, 0, used + 1
-                    if slot < used:
-                        weights[item, slot] += area * (min(k + 1, high[2]) - max(k, low[2]))
-        kept = 0
-        for slot in range(used):
-            if weights[item, slot] > NEGLIGIBLE:
-                slots[item, kept] = np.searchsorted(present, slots[item, slot])
-                weights[item, kept] = weights[item, slot]
-                kept += 1
-        counts[item] = kept
+    # Neighbours mostly have one label, whose column is then looked up once.
+    latest, column = 0, 0
+    for plane in range(first, last):
+        entry = 0
+        for y, x in np.ndindex(counts.shape[1], counts.shape[2]):
+            for axis in range(3):
+                at = (
+                    mapping[axis, 0] * (start + plane) + mapping[axis, 1] * y + mapping[axis, 2] * x
+                )
+                at += mapping[axis, 3] + 0.5
+                low[axis] = max(at - half[axis], 0.0)
+                high[axis] = min(at + half[axis], labels.shape[axis])
+            if high[0] <= low[0] or high[1] <= low[1] or high[2] <= low[2]:
+                continue
+            for slot in range(_labels_in_box(labels, low, high, own, parts)):
+                if own[slot] and parts[slot] * per_volume > NEGLIGIBLE:
+                    if own[slot] != latest:
+                        latest, column = own[slot], np.searchsorted(present, own[slot])
+                    slots[plane, entry], weights[plane, entry] = column, parts[slot] * per_volume
+                    counts[plane, y, x] += 1
+                    entry += 1
+
+
+@njit(**HELPER)
+def _labels_in_box(
+    labels: np.ndarray, low: np.ndarray, high: np.ndarray, own: np.ndarray, parts: np.ndarray
+) -> int:
+    """How many there are. `own` gets them, and `parts` how many voxels of each the box covers."""
+    i0, j0, k0 = np.uint64(low[0]), np.uint64(low[1]), np.uint64(low[2])
+    i1, j1 = np.uint64(np.ceil(high[0])), np.uint64(np.ceil(high[1]))
+    k1 = np.uint64(np.ceil(high[2]))
+    own[0], others = labels[i0, j0, k0], 0
+    for i in range(i0, i1):
+        for j in range(j0, j1):
+            for k in range(k0, k1):
+                others |= labels[i, j, k] ^ own[0]
+    if not others:
+        parts[0] = (high[0] - low[0]) * (high[1] - low[1]) * (high[2] - low[2])
+        return 1
+    used = 0
+    for i in range(i0, i1):
+        depth = min(i + 1.0, high[0]) - max(float(i), low[0])
+        for j in range(j0, j1):
+            area = depth * (min(j + 1.0, high[1]) - max(float(j), low[1]))
+            for k in range(k0, k1):
+                label, slot = labels[i, j, k], 0
+                if label == 0:
+                    continue
+                while slot < used and own[slot] != label:
+                    slot += 1
+                if slot == used < _SLOTS:
+                    own[slot], parts[slot], used = label, 0, used + 1
+                if slot < used:
+                    parts[slot] += area * (min(k + 1.0, high[2]) - max(float(k), low[2]))
+    return used

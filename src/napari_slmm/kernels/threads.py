@@ -12,24 +12,11 @@ from itertools import pairwise
 from threading import Lock
 from typing import Any
 
-import numba
 from numba.core import event
 from threadpoolctl import threadpool_limits
 
 from napari_slmm.core.progress import COMPILING, report
-
-# A call lasts a few milliseconds, and more threads would spend that on waking up.
-_MOST_THREADS = 8
-_count = min(int(numba.config.NUMBA_NUM_THREADS), _MOST_THREADS)
-
-
-def thread_count() -> int:
-    return _count
-
-
-def set_thread_count(count: int) -> None:
-    global _count
-    _count = max(1, count)
+from napari_slmm.core.threads import thread_count
 
 
 @cache
@@ -94,7 +81,7 @@ def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any, least:
         # Load or compile it on this thread, where a compilation can be reported.
         with event.install_listener("numba:compile", _CompileNotice()):
             kernel(0, 0, *arguments)
-    n_threads = max(1, min(_count, n_items))
+    n_threads = max(1, min(thread_count(), n_items))
     shares = iter(_shares(n_items, n_threads, least))
 
     def work() -> None:
@@ -105,6 +92,8 @@ def run_split(kernel: Callable[..., None], n_items: int, *arguments: Any, least:
     try:
         work()
     finally:
+        # A helper that has not begun has nothing left to do.
+        futures = [future for future in futures if not future.cancel()]
         wait(futures)
     for future in futures:
         future.result()

@@ -4,12 +4,10 @@
 They differ only in their `Plan`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import copy_context
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
-from importlib import import_module
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -36,16 +34,22 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import SETTING_OPTIONS, Settings
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.start import Start
+from napari_slmm.core.threads import beside
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
-from napari_slmm.io.loading import existing, load_image, load_mask, read_pet
+from napari_slmm.io.loading import existing, load_image, load_mask
 from napari_slmm.io.tables import label_names as naming
 from napari_slmm.io.tables.label_sets import named_set, usual_sets
+from napari_slmm.kernels.domain import combine
+from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.kinetics.models import ModelChoice
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.quantify import check_options, gives_suvr, norms_of, quantified
+from napari_slmm.pipeline.reading import reading
 from napari_slmm.pipeline.save import check_destination, save_result, save_static
 from napari_slmm.pipeline.steps.mri import ReadyImages, with_mri_ready
+from napari_slmm.pipeline.unmix import unmixed
+from napari_slmm.preparation.cleaning import Cleaned
 from napari_slmm.quantification.pvc.base import NoPvc
 from napari_slmm.quantification.pvc.methods import chosen_pvc
 from napari_slmm.quantification.quantities import Quantities
@@ -287,12 +291,21 @@ def run(
     *,
     overwrite: bool,
     finish: Callable[[Analysis, Path], object] | None = None,
+    read_scan: Callable[[], Scan] | None = None,
 ) -> Analysis:
-    """`finish` may add files to the folder, before that takes its place. Issues no warning."""
+    """`finish` may add files to the folder, before that takes its place. Issues no warning.
+
+    A caller that has begun `reading` the plan's scan gives the function that waits for it.
+    """
     if out is not None:
         check_destination(out, overwrite=overwrite)
-    with muted():
-        analysis = _analysed(plan)
+    with muted(), quiet_blas:
+        with ExitStack() as stack:
+            begun = read_scan or stack.enter_context(
+                reading(plan.pet, vars(plan.inputs), plan.raw_dir)
+            )
+            scan, images = _read_inputs(plan, begun)
+        analysis = _analysed(plan, scan, images)
         if out is not None:
             save_analysis(
                 analysis,
@@ -340,35 +353,30 @@ def save_analysis(
     )
 
 
-def _analysed(plan: Plan) -> Analysis:
-    with _solver_loading(plan.inputs):
-        given = _read_images(plan)
-        scan = _read_scan(plan)
-    from napari_slmm.pipeline.unmix import unmixed
+def _read_inputs(plan: Plan, read_scan: Callable[[], Scan]) -> tuple[Scan, SubjectImages]:
+    with beside(_read_images, plan) as read_images:
+        # The first kernel to be called starts numba.
+        combine(np.ones(1), np.ones((1, 1)))
+        given, scan = read_images(), read_scan()
+    return scan, inputs.as_images(scan, **given)
 
-    images = inputs.as_images(scan, **given)
+
+def _analysed(plan: Plan, scan: Scan, images: SubjectImages) -> Analysis:
     if plan.quantify is not None:
         _check_tables_can_be_made(plan.quantify, scan, images)
-    ready = with_mri_ready(
-        scan,
-        images,
-        plan.settings,
-        register=plan.inputs.register,
-        # A start brings its own tissues.
-        segment=False if plan.start and not plan.inputs.segment else plan.inputs.segment,
-        mni=plan.inputs.mni,
-        atlas_space=plan.inputs.atlas_space,
-        is_automatic=plan.is_automatic,
-    )
-    images = ready.images
     settings = plan.settings
     # The person may have left the scanner between two runs.
     is_wanted = plan.realigns_if_needed or (plan.may_realign and scan.is_joined)
     if is_wanted and plan.start is None and can_be_realigned(scan):
         settings = settings.updated(realign=True)
     if plan.skips_unmixing(scan):
-        return _of_static_scan(plan, scan, ready, settings)
-    result = unmixed(scan, images, settings, inputs.as_basis(plan.inputs.basis), plan.start)
+        return _of_static_scan(plan, scan, _with_mri_ready(plan, scan, images), settings)
+    # A start says itself how its scan was cleaned.
+    clean = partial(Cleaned.of, scan, settings, checks_motion=True)
+    with nullcontext() if plan.start else beside(clean) as cleaning:
+        ready = _with_mri_ready(plan, scan, images)
+        images, basis = ready.images, inputs.as_basis(plan.inputs.basis)
+        result = unmixed(scan, images, settings, basis, plan.start, cleaning)
     move = result.provenance.mri_move
     mri = move.follow(images.mri, scan.grid) if move and images.mri else images.mri
     analysis = Analysis(result, None, ready.registration, mri)
@@ -381,6 +389,20 @@ def _analysed(plan: Plan) -> Analysis:
         return replace(analysis, quantities=quantified(result, options))
     except InputError as error:
         raise QuantificationFailed(str(error), analysis) from error
+
+
+def _with_mri_ready(plan: Plan, scan: Scan, images: SubjectImages) -> ReadyImages:
+    return with_mri_ready(
+        scan,
+        images,
+        plan.settings,
+        register=plan.inputs.register,
+        # A start brings its own tissues.
+        segment=False if plan.start and not plan.inputs.segment else plan.inputs.segment,
+        mni=plan.inputs.mni,
+        atlas_space=plan.inputs.atlas_space,
+        is_automatic=plan.is_automatic,
+    )
 
 
 def _with_images(plan: Plan, images: SubjectImages) -> QuantifyOptions:
@@ -408,24 +430,6 @@ def _of_static_scan(plan: Plan, scan: Scan, ready: ReadyImages, settings: Settin
     )
 
 
-def _read_scan(plan: Plan) -> Scan:
-    """From the plan's files, unless it has a scan in memory."""
-    given = plan.inputs
-    if not isinstance(plan.pet, Scan):
-        return read_pet(
-            plan.pet,
-            given.timing,
-            given.series,
-            given.correct_decay,
-            given.half_life,
-            given.flip,
-            plan.raw_dir,
-        )
-    if given.timing or given.series or given.flip or given.correct_decay:
-        raise InputError("timing, series, flip and correct_decay go with a file, not with a Scan.")
-    return plan.pet
-
-
 def _read_images(plan: Plan) -> dict[str, Any]:
     """By the fields of `SubjectImages`. Arrays stay as they are, until the scan's grid is known."""
     given = plan.inputs
@@ -451,24 +455,6 @@ def _read_mask(mask: Any, labels: Sequence[Label] | None) -> Any:
     if isinstance(mask, Volume):
         return naming.select_labels(mask, labels)
     return naming.select_labels(Volume(np.asarray(mask), np.eye(4), "mask"), labels).data
-
-
-@contextmanager
-def _solver_loading(given: InputOptions) -> Iterator[None]:
-    """Unpacking the files releases the GIL, so numba and the solver can load meanwhile."""
-
-    def load() -> None:
-        from napari_slmm.kernels.domain import combine
-
-        import_module("napari_slmm.pipeline.unmix")
-        combine(np.ones(1), np.ones((1, 1)))
-        if given.anatomy is None and given.mri is None and not given.tissue_maps:
-            import_module("napari_slmm.preparation.brain.cranium")
-
-    with ThreadPoolExecutor(1) as pool:
-        loading = pool.submit(copy_context().run, load)
-        yield
-    loading.result()
 
 
 def _check_tables_can_be_made(options: QuantifyOptions, scan: Scan, images: SubjectImages) -> None:

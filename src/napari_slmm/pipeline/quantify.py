@@ -1,6 +1,7 @@
 """From a result to the numbers that are published: maps, and tables of lesions and regions."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -18,6 +19,7 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.spaces import SubjectImages
+from napari_slmm.core.threads import beside
 from napari_slmm.core.timing import Untimed
 from napari_slmm.core.volume import Volume
 from napari_slmm.group.norms import Norms, load_norms
@@ -31,7 +33,12 @@ from napari_slmm.pipeline.steps.normalising import Brain, atlas_space_for, from_
 from napari_slmm.pipeline.steps.placing import placed_on
 from napari_slmm.preparation.cleaning import clean
 from napari_slmm.quantification.comparing import with_models
-from napari_slmm.quantification.estimating import estimated, scan_record, with_raw_values
+from napari_slmm.quantification.estimating import (
+    estimated,
+    scan_record,
+    values_alone,
+    with_raw_values,
+)
 from napari_slmm.quantification.measuring import measure
 from napari_slmm.quantification.pvc.base import NoPvc
 from napari_slmm.quantification.pvc.methods import chosen_pvc
@@ -120,22 +127,24 @@ def quantified(
         if isinstance(source, Scan) and (images or method.needs_unmixing):
             request = _with_images(request, source, images, messages)
         measured = measure(request, method, messages)
-        found = estimated(measured, choice, rule, messages, lists_white=is_study)
-        others = [
-            estimated(measured, one, rule, Messages(), lists_white=is_study)
-            for one in choice.others
-        ]
-        found = with_models(found, others)
-        if norms:
-            found = with_z_scores(found, norms, options.covariates or {})
-        if options.with_raw and method is not NoPvc:
-            report("Measuring without PVC")
-            ignored = Messages()
-            raw = estimated(
-                measure(request, NoPvc, ignored), choice, rule, ignored, lists_white=is_study
-            )
-            found = with_raw_values(found, raw)
+        has_raw = options.with_raw and method is not NoPvc
+        with beside(_without_pvc, request, choice) if has_raw else nullcontext() as raw:
+            found = estimated(measured, choice, rule, messages, lists_white=is_study)
+            others = [
+                estimated(measured, one, rule, Messages(), lists_white=is_study)
+                for one in choice.others
+            ]
+            found = with_models(found, others)
+            if norms:
+                found = with_z_scores(found, norms, options.covariates or {})
+            if raw:
+                report("Measuring without PVC")
+                found = with_raw_values(found, raw())
     return replace(found.finished(), request=_saved_request(request))
+
+
+def _without_pvc(request: Request, choice: ModelChoice) -> dict[tuple, float]:
+    return values_alone(measure(request, NoPvc, Messages()), choice)
 
 
 def gives_suvr(scan: Scan, options: QuantifyOptions) -> bool:

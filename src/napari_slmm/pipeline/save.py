@@ -10,6 +10,7 @@ from napari_slmm.core.progress import report
 from napari_slmm.core.provenance import ImageRecord
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
+from napari_slmm.core.threads import beside
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.files import PathArgument
@@ -62,10 +63,11 @@ def save_result(
         # So that the viewer finds the MRI again.
         images = result.provenance.images | ({"mri": ImageRecord.of(mri)} if mri else {})
         provenance = replace(result.provenance, images=images)
-        result_folder.write_result(replace(result, provenance=provenance), draft)
-        if quantities:
-            files.write_quantities(quantities, draft)
-            _write_classes(quantities, draft)
+        with beside(_write_classes, quantities, draft) as classes:
+            result_folder.write_result(replace(result, provenance=provenance), draft)
+            if quantities:
+                files.write_quantities(quantities, draft)
+            classes()
         if derived:
             from napari_slmm.pipeline.derive import derive
 
@@ -165,13 +167,12 @@ def _is_our_page(path: Path) -> bool:
     return path.is_file() and b"napari-slmm is research software" in path.read_bytes()[-1000:]
 
 
-def _write_classes(quantities: Quantities, folder: Path) -> None:
+def _write_classes(quantities: Quantities | None, folder: Path) -> None:
     """While the scan is at hand, so that a study's group level need read no image."""
     from napari_slmm.quantification.svca import classes_of
 
-    result = quantities.result
-    classes = classes_of(quantities) if result and result.scan else None
-    if classes:
+    has_scan = quantities and quantities.result and quantities.result.scan
+    if quantities and has_scan and (classes := classes_of(quantities)):
         text = tacs_tsv(classes.timing, classes.named_curves)
         (folder / result_folder.CLASSES_FILE).write_text(text, newline="")
 

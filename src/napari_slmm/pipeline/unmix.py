@@ -1,7 +1,8 @@
 """Unmixing a scan: prepare, regions, basis, initialize, unmix and review."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from napari_slmm.pipeline.steps.prepare import prepare, with_regions
 from napari_slmm.pipeline.steps.review import review
 from napari_slmm.pipeline.steps.solve import solve
 from napari_slmm.pipeline.steps.start import make_start, needs_basis, with_basis_region
+from napari_slmm.preparation.cleaning import Cleaned
 
 
 @takes(SETTING_OPTIONS)
@@ -123,15 +125,23 @@ def unmix(
 
 
 def unmixed(
-    scan: Scan, images: SubjectImages, settings: Settings, basis: Basis | None, start: Start | None
+    scan: Scan,
+    images: SubjectImages,
+    settings: Settings,
+    basis: Basis | None,
+    start: Start | None,
+    cleaning: Callable[[], Cleaned] | None = None,
 ) -> Result:
-    """`unmix`, for callers that have read the inputs and report the warnings themselves."""
+    """`unmix`, for callers that have read the inputs and report the warnings themselves.
+
+    One that has begun to clean the scan gives the function that waits for that.
+    """
     with quiet_blas:
         if start is not None:
             images, basis, settings = _resume(start, scan, images, basis, settings)
         images = with_basis_region(images, basis, scan)
-        prepared = prepare(scan, images, settings, checks_motion=True)
-        prepared = with_regions(prepared)
+        cleaning = cleaning or partial(Cleaned.of, scan, settings, checks_motion=True)
+        prepared = with_regions(prepare(scan, images, settings, cleaning))
         basis = choose_basis(prepared, basis) if needs_basis(prepared) else None
         start = start or make_start(prepared, basis)
         result = solve(prepared, start, basis, settings)

@@ -1,5 +1,7 @@
 """From the scan as it was read to the frames that are analysed: checked, and realigned if asked."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from napari_slmm.core.findings import Messages
@@ -16,6 +18,19 @@ ATTENUATION = "The mismatch between a moved head and its attenuation map is not 
 _HARMFUL = 1.5
 # Faults that make every later check meaningless.
 _GROSS = ("order", "scales")
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """What `clean` gives, with the file's findings and its own."""
+
+    scan: Scan
+    messages: Messages
+
+    @classmethod
+    def of(cls, scan: Scan, settings: Settings, *, checks_motion: bool) -> "Cleaned":
+        messages = Messages(scan.findings)
+        return cls(clean(scan, settings, messages, checks_motion=checks_motion), messages)
 
 
 def clean(scan: Scan, settings: Settings, messages: Messages, *, checks_motion: bool) -> Scan:

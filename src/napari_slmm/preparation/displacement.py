@@ -9,21 +9,41 @@ from scipy import ndimage
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.progress import checkpoint
+from napari_slmm.core.threads import in_parallel
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.frames import Overview
 
 
-def slopes(
-    domain: Domain, image: np.ndarray, voxels: np.ndarray, offsets: np.ndarray, axes: np.ndarray
-) -> np.ndarray:
-    """(6, n): the change in a packed image at `voxels` per mm along, and radian about, R, A and S.
+class Turns:
+    """What rigid moves do at some `voxels` of a domain, which lies on a canonical `grid`.
 
-    `offsets` (n, 3) are those voxels' places from the centre of rotation, and the columns of
-    `axes` are the directions of the domain's x, y and z.
+    `offsets` (n, 3) are those voxels' places from the centre of rotation.
     """
-    near = image[domain.neighbours[:, voxels]]
-    gradient = axes @ ((near[1::2] - near[::2]) / (2 * domain.spacing[:, None]))[::-1]
-    return -np.vstack([gradient, np.cross(offsets, gradient.T).T])
+
+    def __init__(
+        self, domain: Domain, voxels: np.ndarray | slice, offsets: np.ndarray, grid: Grid
+    ) -> None:
+        self._neighbours = domain.neighbours[:, voxels].astype(np.intp)
+        self._offsets = np.ascontiguousarray(offsets.T, np.float32)
+        axes = grid.affine[:3, :3] / grid.voxel_size
+        self._per_mm = (axes[:, ::-1] / (2 * domain.spacing)).astype(np.float32)
+
+    def slopes(self, image: np.ndarray) -> np.ndarray:
+        """(6, n): the change in a packed image per mm along, and per radian about, R, A and S."""
+        near = image.take(self._neighbours)
+        (r, a, s), (x, y, z) = self._per_mm @ (near[::2] - near[1::2]), self._offsets
+        return np.array([r, a, s, y * s - z * a, z * r - x * s, x * a - y * r])
+
+
+def pose_covariance(
+    design: np.ndarray, inverse: np.ndarray, residual: np.ndarray, blocks: np.ndarray
+) -> np.ndarray:
+    """(6, 6), of a fit to the rows of `design`. `inverse` is that of their products.
+
+    The residual may be of any size and kind, as long as `blocks` (n,) are independent.
+    """
+    by_block = inverse[:6] @ np.array([np.bincount(blocks, row) for row in design * residual])
+    return by_block @ by_block.T
 
 
 # Seconds after arrival from which the image shows tissue, and the shortest stretch that holds
@@ -93,7 +113,7 @@ def smoothed(
         )
         return misfit + prior + np.linalg.slogdet(whole)[1], path, spread.diagonal()
 
-    _, path, variances = min(map(solved, _DRIFTS * size), key=lambda one: one[0])
+    _, path, variances = min(in_parallel(solved, _DRIFTS * size), key=lambda one: one[0])
     return path.reshape(-1, 6) / arm, np.sqrt(variances.reshape(-1, 6).sum(axis=1))
 
 
@@ -112,12 +132,14 @@ def likenesses(placed: dict[int, np.ndarray], index: int, weights: np.ndarray) -
         near * (others > index),
     ]
     fractions = fractions[fractions.any(axis=1)][: len(others)].astype(np.float32)
-    seen = fractions @ np.isfinite(rows)
-    return (
-        fractions
-        @ np.nan_to_num(rows)
-        / np.where(seen > 0.5 * fractions.sum(axis=1)[:, None], seen, np.nan)
+    totals = fractions.sum(axis=1, keepdims=True)
+    means = fractions @ rows / totals
+    cut = np.flatnonzero(np.isnan(means).any(axis=0))
+    seen = fractions @ np.isfinite(rows[:, cut])
+    means[:, cut] = (
+        fractions @ np.nan_to_num(rows[:, cut]) / np.where(seen > totals / 2, seen, np.nan)
     )
+    return means
 
 
 def frame_poses(poses: np.ndarray, groups: list[list[int]], n_frames: int) -> np.ndarray:
@@ -177,7 +199,9 @@ def motion_if_still(overview: Overview) -> Motion | None:
     # Smoothing the path takes longer than all the rest, and only noisy scans need it.
     arms = np.repeat([1, _ARM * size], 3)
     errors = np.sqrt(np.einsum("nii,i->n", covariances, arms**2))
-    return as_motion(found, errors) or as_motion(*smoothed(found, covariances, size))
+    if (motion := as_motion(found, errors)) is not None:
+        return motion
+    return as_motion(*smoothed(found, covariances, size))
 
 
 def _first_order_poses(
@@ -191,18 +215,19 @@ def _first_order_poses(
     """(n, 6) with their covariances, for packed images `detail` (n, N) of these `lengths`."""
     voxels, count = np.arange(domain.size), len(detail)
     is_inner, cells = (domain.neighbours != voxels).all(axis=0), blocks_of(offsets, size)
-    axes, middle = grid.affine[:3, :3] / grid.voxel_size, count // 2
+    turns, middle = Turns(domain, slice(None), offsets, grid), count // 2
     poses, covariances = np.zeros((count, 6)), np.zeros((count, 6, 6))
     placed = {middle: detail[middle]}
     outwards = sorted(range(count), key=lambda index: abs(index - middle))
-    for index in (*outwards[1:], *outwards):
+    for done, index in enumerate((*outwards[1:], *outwards), 1):
         checkpoint()
         images, own = likenesses(placed, index, lengths), detail[index]
-        expected = np.linalg.lstsq((images @ images.T).astype(float), images @ own)[0] @ images
-        design = np.vstack([slopes(domain, expected, voxels, offsets, axes), images]) * is_inner
-        solver = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design
-        fit = solver @ own
+        mixture = np.linalg.lstsq((images @ images.T).astype(float), images @ own)[0]
+        slopes = turns.slopes(mixture.astype(np.float32) @ images)
+        design = np.vstack([slopes * is_inner, images * is_inner], dtype=float)
+        inverse = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True)
+        fit = inverse @ (design @ own)
         poses[index], placed[index] = fit[:6], own - (fit[:6] @ design[:6]).astype(np.float32)
-        by_cell = np.array([np.bincount(cells, row) for row in solver[:6] * (own - fit @ design)])
-        covariances[index] = by_cell @ by_cell.T
+        if done >= count:
+            covariances[index] = pose_covariance(design, inverse, own - fit @ design, cells)
     return poses, covariances

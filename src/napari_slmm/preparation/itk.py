@@ -108,11 +108,6 @@ def use_mutual_information(method: Any, mask: Any, most_samples: int) -> None:
     method.SetMetricSamplingPercentage(min(most_samples / size, 1.0), seed=1)
 
 
-def resampled(image: Any, transform: Any, interpolator: int) -> np.ndarray:
-    """(x, y, z) on the image's own grid."""
-    return from_itk(sitk.Resample(image, transform, interpolator))
-
-
 def on_grid(array: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
     """As `core.grid.resample`, in float32 and several times as fast."""
     image = to_itk(np.asarray(array, np.float32), source)

@@ -7,7 +7,6 @@ Only their slopes steer the search. The frame's own noise, which interpolation c
 from dataclasses import replace
 
 import numpy as np
-import SimpleITK as sitk
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
@@ -18,15 +17,16 @@ from napari_slmm.core.motion import Motion, mean_displacement, rigid_matrix
 from napari_slmm.core.progress import checkpoint, report
 from napari_slmm.core.scan import Scan
 from napari_slmm.kernels.domain import Domain
-from napari_slmm.preparation import itk
+from napari_slmm.kernels.splines import Spline
 from napari_slmm.preparation.displacement import (
+    Turns,
     blocks_of,
     frame_poses,
     head_centre,
     is_volume,
     lengths_of,
     likenesses,
-    slopes,
+    pose_covariance,
     smoothed,
     stretches,
 )
@@ -39,14 +39,17 @@ FINE = (0.0, 24.0, 0.02)
 _MOST_STEPS = 15
 
 
-class Frame:
-    """A (z, y, x) image, with NaN where nothing was measured."""
+def _spline_of(image: np.ndarray, sigma: np.ndarray) -> Spline:
+    """Of a (z, y, x) image, smoothed. It has NaN where nothing was measured."""
+    known = np.isfinite(image)
+    smooth = ndimage.gaussian_filter(np.where(known, image, 0), sigma)
+    return Spline.of(smooth, ndimage.minimum_filter(known, 3, mode="constant"))
 
-    def __init__(self, image: np.ndarray, sigma: np.ndarray) -> None:
-        known = np.isfinite(image)
-        smooth = ndimage.gaussian_filter(np.where(known, image, 0), sigma)
-        self.spline = ndimage.spline_filter(smooth, 2, np.float32, "nearest")
-        self.is_known = ndimage.minimum_filter(known, 3, mode="constant")
+
+def _in_voxels(pose: np.ndarray, grid: Grid) -> np.ndarray:
+    """A matrix in mm, as one on the (z, y, x) of a canonical grid."""
+    order = [2, 1, 0, 3]
+    return (np.linalg.inv(grid.affine) @ pose @ grid.affine)[np.ix_(order, order)]
 
 
 class Matcher:
@@ -55,28 +58,28 @@ class Matcher:
     def __init__(self, domain: Domain, grid: Grid, centre: np.ndarray, size: float) -> None:
         self._domain, self._grid, self._centre, self._size = domain, grid, centre, size
         self._all = np.arange(domain.size)
-        self._points = apply_affine(grid.affine, domain.indices(self._all)[:, ::-1])
+        self._voxels = domain.indices(self._all).astype(np.int16, order="C")
+        self._points = apply_affine(grid.affine, self._voxels[:, ::-1])
+        self._turns = Turns(domain, slice(None), self._points - centre, grid)
         self._blocks = blocks_of(self._points - centre, size)
         self._is_inner = (domain.neighbours != self._all).all(axis=0)
 
-    def placed(self, frame: Frame, pose: np.ndarray) -> np.ndarray:
+    def placed(self, frame: Spline, pose: np.ndarray) -> np.ndarray:
         """Packed, as it would be had the head not moved so, with NaN beyond its view."""
         checkpoint()
-        at = apply_affine(np.linalg.inv(self._grid.affine) @ pose, self._points).T[::-1]
-        values = ndimage.map_coordinates(frame.spline, at, order=2, mode="nearest", prefilter=False)
-        return np.where(ndimage.map_coordinates(frame.is_known, at, order=0), values, np.nan)
+        return frame.at(_in_voxels(pose, self._grid), self._voxels)
 
     def matched(
-        self, frame: Frame, pose: np.ndarray, images: np.ndarray, band: tuple[float, float, float]
+        self, frame: Spline, pose: np.ndarray, images: np.ndarray, band: tuple[float, float, float]
     ) -> tuple[np.ndarray, np.ndarray]:
         """From a first `pose`, against packed `images` (k, N). With its covariance (6, 6)."""
         blur, trend, negligible = np.multiply(band, self._size)
         domain, values = self._domain, self.placed(frame, pose)
         known = np.isfinite(images).all(axis=0) & np.isfinite(values)
-        used = known & known[domain.neighbours].all(axis=0) & self._is_inner
+        used = known & known.take(domain.neighbours).all(axis=0) & self._is_inner
         if used.sum() < 100:
             return pose, np.eye(6) * 1e6
-        weights, images = used.astype(np.float32), np.nan_to_num(images)
+        weights, images = used.astype(np.float32), np.where(np.isfinite(images), images, 0)
         reach = [np.maximum(domain.blur(weights, width), 1e-6) for width in (blur, trend)]
 
         def detail(rows: np.ndarray) -> np.ndarray:
@@ -84,27 +87,23 @@ class Matcher:
                 domain.blur(rows * weights, w) / r
                 for w, r in zip((blur, trend), reach, strict=True)
             )
-            return (sharp - broad)[..., used].astype(float)
+            return (sharp - broad).compress(used, axis=-1).astype(float)
 
-        mixed = detail(images)
-        expected = np.linalg.lstsq(mixed.T, detail(np.nan_to_num(values)))[0] @ images
-        axes = self._grid.affine[:3, :3] / self._grid.voxel_size
-        moves = slopes(domain, expected, self._all, self._points - self._centre, axes)
-        design = np.vstack([detail(moves.astype(np.float32)), mixed])
-        inverse = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True) @ design
-        solver = inverse[:6]
+        mixed, own = detail(images), detail(np.where(used, values, 0))
+        expected = np.linalg.lstsq(mixed @ mixed.T, mixed @ own)[0].astype(np.float32) @ images
+        design = np.vstack([detail(self._turns.slopes(expected)), mixed])
+        inverse = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True)
         for _ in range(_MOST_STEPS):
             seen = np.where(np.isfinite(values), values, expected).astype(np.float32)
             # Differences between voxels understate the slopes, and so overstate the step.
             target = detail(seen)
-            step = rigid_matrix(0.8 * solver @ target, self._centre)
+            fit = inverse @ (design @ target)
+            step = rigid_matrix(0.8 * fit[:6], self._centre)
             pose = pose @ step
             if mean_displacement(step, self._points[::50]) < negligible:
                 break
             values = self.placed(frame, pose)
-        pulls = solver * (target - inverse @ target @ design)
-        by_block = np.array([np.bincount(self._blocks[used], row) for row in pulls])
-        return pose, by_block @ by_block.T
+        return pose, pose_covariance(design, inverse, target - fit @ design, self._blocks[used])
 
 
 # In mm for an adult: the voxels and the smoothing with which frames are compared.
@@ -146,7 +145,7 @@ def estimate_motion(scan: Scan) -> Motion:
     return replace(motion, error=round(float(errors.max()), 2))
 
 
-def _frames(overview: Overview, groups: list[list[int]]) -> list[Frame]:
+def _frames(overview: Overview, groups: list[list[int]]) -> list[Spline]:
     sigma = _SMOOTHING * overview.size / FWHM_PER_SIGMA / overview.grid.stack_spacing
     frames = []
     for group in groups:
@@ -154,7 +153,7 @@ def _frames(overview: Overview, groups: list[list[int]]) -> list[Frame]:
         # Frames that were realigned before lack the voxels that they moved away from.
         mean[(mean == 0) & overview.head] = np.nan
         level = np.nan_to_num(mean[overview.head])
-        frames.append(Frame(mean / np.float32(max(level.mean(), 1e-30)), sigma))
+        frames.append(_spline_of(mean / np.float32(max(level.mean(), 1e-30)), sigma))
     return frames
 
 
@@ -163,19 +162,20 @@ def without_motion(scan: Scan, motion: Motion) -> Scan:
     if motion.is_still:
         return scan.found_still(motion)
     require_memory(scan.data.nbytes, f"Realigning '{scan.name}'")
-    data = np.empty_like(scan.data, order="F")
-    in_view = np.ones(scan.grid.shape, bool)
+    grid, data = scan.grid, np.empty_like(scan.data, order="F")
+    given, realigned = grid.to_stack(scan.data), grid.to_stack(data)
+    in_view = np.ones(given.shape[1:], bool)
+    voxels = np.indices(in_view.shape, np.int16).reshape(3, -1).T.copy()
     for frame, (pose, distance) in enumerate(zip(motion.matrices, motion.distances, strict=True)):
         report("Realigning", frame / scan.n_frames)
-        values = scan.data[..., frame]
         if distance < 1e-3:
-            data[..., frame] = values
+            realigned[frame] = given[frame]
             continue
-        transform, known = itk.rigid(pose, motion.centre), np.isfinite(values)
-        image = itk.to_itk(np.where(known, values, np.float32(0)), scan.grid)
-        seen = itk.resampled(
-            itk.to_itk(known.astype(np.uint8), scan.grid), transform, sitk.sitkNearestNeighbor
-        )
-        data[..., frame] = itk.resampled(image, transform, sitk.sitkBSpline) * seen
-        in_view &= seen > 0
-    return replace(scan, data=data, history=replace(scan.past, motion=motion, in_view=in_view))
+        known = np.isfinite(given[frame])
+        spline = Spline.of(np.where(known, given[frame], np.float32(0)), known)
+        values = spline.at(_in_voxels(pose, grid.canonical), voxels).reshape(in_view.shape)
+        is_seen = ~np.isnan(values)
+        realigned[frame] = np.where(is_seen, values, np.float32(0))
+        in_view &= is_seen
+    history = replace(scan.past, motion=motion, in_view=grid.from_stack(in_view))
+    return replace(scan, data=data, history=history)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from napari_slmm.core.progress import checkpoint
-from napari_slmm.kernels.domain import Domain, gaussian_taps
+from napari_slmm.kernels.domain import Domain, along_axes, gaussian_taps
 from napari_slmm.kernels.fractions import sum_columns
 from napari_slmm.kernels.threads import run_split
 
@@ -138,8 +138,5 @@ class Design:
         rows = (np.cumsum(is_near) - 1)[near.indices]
         sharp = np.zeros((is_near.sum(), box.size), np.float32)
         sharp[rows, np.repeat(places, np.diff(near.indptr))] = near.data
-        seen = blurs[0] @ sharp.reshape(len(sharp), len(box), box[0].size)
-        seen = (seen.reshape(-1, box.shape[2]) @ blurs[2].T).reshape(
-            -1, box.shape[1], len(blurs[2])
-        )
-        return np.flatnonzero(is_near), (blurs[1] @ seen).reshape(len(sharp), number[tile].size)
+        seen = along_axes(sharp.reshape(len(sharp), *box.shape), blurs)
+        return np.flatnonzero(is_near), seen.reshape(len(sharp), number[tile].size)

@@ -64,7 +64,8 @@ class VoxelTacs:
         return self.at(sample(np.arange(len(self))))
 
     def mean(self, voxels: np.ndarray) -> np.ndarray:
-        means = self.maps[:, voxels].mean(axis=1, dtype=float)
+        voxels = np.flatnonzero(voxels) if voxels.dtype == bool else voxels
+        means = self.maps.take(voxels, axis=1).mean(axis=1, dtype=float)
         return means if self.tacs is None else self.tacs @ means
 
     def pack(self, image: np.ndarray) -> np.ndarray:

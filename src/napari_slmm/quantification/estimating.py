@@ -314,16 +314,31 @@ def _named_tacs(regions: list[Entry]) -> dict[str, np.ndarray]:
     return tacs
 
 
-def with_raw_values(found: Quantities, raw: Quantities) -> Quantities:
-    def identity(row: Row) -> tuple:
-        return tuple(row.get(name) for name in ("label", "labels", "lesion", "zone"))
+def values_alone(found: Measured, choice: ModelChoice) -> dict[tuple, float]:
+    """The model's quantity for every row, without its error, and without the maps."""
+    model = _model(found, scan_record(found.pvc.request.source), choice, Messages())[0]
+    zoning = found.zoning
+    entries = [*found.regions, *found.sets, *found.lesions, *zoning.entries, zoning.normal_white]
+    tacs = {
+        _identity(one.before): one.tac.values
+        for one in entries
+        if one and one.tac.values is not None
+    }
+    values = model.fit(np.array(list(tacs.values()), float).T)[0] if tacs else np.zeros(0)
+    return dict(zip(tacs, values.tolist(), strict=True))
+
+
+def with_raw_values(found: Quantities, raw: dict[tuple, float]) -> Quantities:
+    """`raw` is what `values_alone` gives without PVC."""
 
     def joined(table: str) -> tuple[Row, ...]:
-        values = {identity(row): row[raw.key] for row in getattr(raw, table)}
         return tuple(
-            row | {found.raw_key: values.get(identity(row), np.nan)}
-            for row in getattr(found, table)
+            row | {found.raw_key: raw.get(_identity(row), np.nan)} for row in getattr(found, table)
         )
 
     regions, sets, lesions, zones = map(joined, TABLES)
     return replace(found, regions=regions, sets=sets, lesions=lesions, zones=zones)
+
+
+def _identity(row: Row) -> tuple:
+    return tuple(row.get(name) for name in ("label", "labels", "lesion", "zone"))

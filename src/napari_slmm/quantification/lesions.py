@@ -140,15 +140,19 @@ def _assigned(
     owner, around = np.zeros((2, domain.size), np.int32)
     for number, voxels in enumerate(outlined, 1):
         owner[voxels] = number
-    image = domain.unpack(owner)[domain.box]
+    is_used = owner > 0
+    is_used[np.concatenate(patches)] = True
+    box = Domain(domain.unpack(is_used), domain.spacing).box
+    image = domain.unpack(owner)[box]
     distance, nearest = ndimage.distance_transform_edt(
         image == 0, domain.spacing, return_indices=True
     )
-    inside = domain.mask[domain.box]
-    distance, owner, alone = distance[inside], image[*nearest[:, inside]], []
+    places, alone = np.flatnonzero(domain.mask), []
     for voxels in patches:
-        if np.median(distance[voxels]) <= SHELLS[-1]:
-            around[voxels] = owner[voxels]
+        at = np.array(np.unravel_index(places[voxels], domain.mask.shape))
+        at -= [[side.start] for side in box]
+        if np.median(distance[*at]) <= SHELLS[-1]:
+            around[voxels] = image[*nearest[:, *at]]
         else:
             alone.append(voxels)
     rings = {int(around[voxels[0]]): voxels for voxels in _parts(around)}

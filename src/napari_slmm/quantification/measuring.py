@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.parsing import as_labels
+from napari_slmm.core.threads import beside
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import some_of
 from napari_slmm.io.tables import label_names as naming
@@ -44,17 +45,21 @@ def measure(request: Request, method: type[Pvc], messages: Messages) -> Measured
     pvc = method.of(request, messages)
     if request.atlas is not None:
         _check_atlas(request.atlas, pvc, messages)
-    reference, flow = chosen_reference(pvc, messages), Flow(pvc)
-    regions = region_entries(pvc, flow, messages)
-    sets = set_entries(as_labels(options.sets or ()), pvc, regions)
+    flow, of_zones = Flow(pvc), Messages()
+    with beside(measure_zones, pvc, flow, checked_shells(options.shells), of_zones) as zoning:
+        reference = chosen_reference(pvc, messages)
+        regions = region_entries(pvc, flow, messages)
+        sets = set_entries(as_labels(options.sets or ()), pvc, regions)
+        lesions = lesion_entries(pvc, flow)
+        measured = Measured(pvc, reference, regions, sets, lesions, zoning())
     if result and result.excess is None:
         messages.warn(
             "binding",
             f"'{result.name}' has no map of the excess, so its lesions were set against the tissue "
             "around them, of whatever kind. Unmix the scan again with the auto preset.",
         )
-    zoning = measure_zones(pvc, flow, checked_shells(options.shells), messages)
-    return Measured(pvc, reference, regions, sets, lesion_entries(pvc, flow), zoning)
+    messages.findings += of_zones.findings
+    return measured
 
 
 def _has_reference(request: Request) -> bool:

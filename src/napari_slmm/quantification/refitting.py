@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.provenance import Known, Obtained
-from napari_slmm.core.regions import OTHER, Compartments, RegionalFit
+from napari_slmm.core.regions import COMPARTMENT_FIELDS, OTHER, Compartments, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.spaces import SubjectImages
@@ -42,6 +43,7 @@ from napari_slmm.pvc.forward import beyond_gaussian
 from napari_slmm.pvc.gtm import gtm_compartments
 from napari_slmm.pvc.warp import Displacement, displaced
 from napari_slmm.quantification.fitted import matter_of, model_of
+from napari_slmm.quantification.kept import kept, key_of
 from napari_slmm.quantification.subject import LesionMask, PlacedImages
 from napari_slmm.quantification.uncertainty import USUAL_FWHM, Noise
 
@@ -99,7 +101,8 @@ class ResultAnatomy(KnownAnatomy):
 
     def __init__(self, result: Result, atlas: Volume | None, messages: Messages) -> None:
         super().__init__(result.grid, LesionMask.of(result))
-        self._result, self._messages = result, messages
+        self._given = self._result = result
+        self._messages = messages
         if result.regions is not None:
             self.compartments, self.motion = result.regions.compartments, result.regions.motion
         elif result.variation is not None:
@@ -143,8 +146,18 @@ class ResultAnatomy(KnownAnatomy):
             return result.regions
         is_stated = result.provenance.psf is Obtained.GIVEN
         blur = Blur(result.grid.stack_widths(result.settings.fwhm), is_stated)
-        blood = result.named_curves.get("blood")
-        return fit_regions(self._view(compartments), compartments, blur, self.motion, blood)[0]
+        blood, has_scan = result.named_curves.get("blood"), self._scan() is not None
+        if not has_scan:
+            self._messages.warn(
+                "pvc",
+                f"The scan of '{result.name}' is not at hand, so the regions were fitted to its "
+                "smoother fitted image, which flattens their differences. Give the scan (--pet).",
+            )
+
+        def fitted() -> RegionalFit:
+            return fit_regions(self._view(compartments), compartments, blur, self.motion, blood)[0]
+
+        return kept(self._given, "regions", (_key(compartments), has_scan), fitted)
 
     def _view(self, compartments: Compartments) -> View:
         result, grid, noise = self._result, self._result.grid, Noise.of(self._result)
@@ -153,11 +166,6 @@ class ResultAnatomy(KnownAnatomy):
             frames = grid.to_stack(scan.data)
             measured = summarize(scan).measured
             return View.around(brain, frames, noise.frames, measured)
-        self._messages.warn(
-            "pvc",
-            f"The scan of '{result.name}' is not at hand, so the regions were fitted to its "
-            "smoother fitted image, which flattens their differences. Give the scan (--pet).",
-        )
         frames = grid.to_stack(np.asarray(model_of(result).as_scanned()))
         view = View.around(brain, frames, noise.frames, grid.to_stack(result.mask))
         return replace(view, least_noise=2 * noise.correlation)
@@ -213,18 +221,30 @@ def _resolving(compartments: Compartments, divisions: list[Areas]) -> Compartmen
     return compartments
 
 
+def _key(compartments: Compartments) -> bytes:
+    fractions = compartments.fractions
+    fields = (getattr(compartments, name) for name in COMPARTMENT_FIELDS)
+    return key_of(fractions.indices, fractions.data, *fields)
+
+
 @dataclass(frozen=True, eq=False)
 class GtmRegions:
     """The regions of an atlas, of a reference that cuts across it, and of what both leave out."""
 
-    grid: Grid
+    source: Result | Scan
     compartments: Compartments
     view: View
     has_tail: bool
 
     @classmethod
     def of(
-        cls, scan: Scan, divisions: list[Areas], noise: Noise, *, has_tail: bool
+        cls,
+        source: Result | Scan,
+        scan: Scan,
+        divisions: list[Areas],
+        noise: Noise,
+        *,
+        has_tail: bool,
     ) -> "GtmRegions":
         grid, summaries = scan.grid, summarize(scan)
         filled = sum(np.diff(areas.fractions.indptr) for areas in divisions) > 0
@@ -237,7 +257,7 @@ class GtmRegions:
                 found = overlap(compartments.fractions, areas.fractions)
                 compartments = by_region(compartments, found)[0]
         view = View.around(labelled, grid.to_stack(scan.data), noise.frames, summaries.measured)
-        return cls(grid, compartments, view, has_tail)
+        return cls(source, compartments, view, has_tail)
 
     def fitted(
         self, lesions: LesionMask | None, fwhm: Fwhm | None, zones: ZoneLayout | None = None
@@ -248,9 +268,12 @@ class GtmRegions:
             compartments = by_map(compartments, zones.mirrors, compartments.tissue != OTHER)
             shells = fitted_shells(zones.shells)
         if lesions is not None:
-            spacing = self.grid.stack_spacing
+            spacing = self.source.grid.stack_spacing
             compartments = by_zone(compartments, lesions.fraction, lesions.marked, spacing, shells)
-        widths = self.grid.stack_widths(USUAL_FWHM if fwhm is None else fwhm)
+        widths = self.source.grid.stack_widths(USUAL_FWHM if fwhm is None else fwhm)
         blur = Blur(widths, fwhm is not None, self.has_tail)
-        fit, factor = fit_gtm(self.view, compartments, blur, np.eye(4), has_zones=zones is not None)
+        has_zones = zones is not None
+        key = (_key(compartments), key_of(widths), blur.is_stated, self.has_tail, has_zones)
+        fitting = partial(fit_gtm, self.view, compartments, blur, np.eye(4), has_zones=has_zones)
+        fit, factor = kept(self.source, "GTM", key, fitting)
         return fit, factor * USUAL_FWHM if fwhm is None else fwhm

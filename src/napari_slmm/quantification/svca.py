@@ -46,9 +46,12 @@ class Classes:
         bolus = timing.frame_duration * (timing.frame_start < _BOLUS_SECONDS)
         if not (bolus.any() and brain.any() and all(mask.any() for mask in masks.values())):
             return None
-        voxels = masks | {"blood": np.argsort(bolus.astype(np.float32) @ frames)[-_BLOOD_VOXELS:]}
-        tacs = [frames[:, voxels[name]].mean(axis=1, dtype=float) for name in CLASSES]
-        return cls(timing, np.column_stack(tacs), frames[:, brain].mean(axis=1, dtype=float))
+        is_blood = np.zeros_like(brain)
+        is_blood[np.argsort(bolus.astype(np.float32) @ frames)[-_BLOOD_VOXELS:]] = True
+        voxels = masks | {"blood": is_blood}
+        tacs = [frames.compress(voxels[name], axis=1).mean(axis=1, dtype=float) for name in CLASSES]
+        mean = frames.compress(brain, axis=1).mean(axis=1, dtype=float)
+        return cls(timing, np.column_stack(tacs), mean)
 
     @classmethod
     def mean_of(cls, controls: Sequence["Classes"]) -> "Classes":

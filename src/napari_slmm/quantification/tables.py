@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from napari_slmm.io.tables.label_names import numbered
 from napari_slmm.io.tables.label_sets import usual_sets
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.fitted import model_of
+from napari_slmm.quantification.kept import kept
 from napari_slmm.quantification.lesions import find_lesions, untested_lesions
 from napari_slmm.quantification.pvc.base import Pvc
 from napari_slmm.quantification.tacs import Tac
@@ -110,7 +112,7 @@ def _atlas_entries(pvc: Pvc, flow: Flow, messages: Messages) -> list[Entry]:
             caveat = "tiny"
         sizes = {"volume_ml": float(millilitres[row]), "in_brain_ml": float(in_brain[row])}
         tissue = None if caveat == "empty" else measured.tissues[row]
-        voxels = np.flatnonzero(pvc.labels == label)
+        voxels = pvc.voxels_of((label,))
         own_flow = np.nan if tissue == "other" else flow.mean_in(voxels)
         after = {"tissue": tissue, "caveat": caveat, "flow": own_flow}
         entries.append(Entry({"label": label, "name": name} | sizes, tac, after))
@@ -138,7 +140,7 @@ def _tell_caveats(
 
 def lesion_entries(pvc: Pvc, flow: Flow) -> list[Entry]:
     if pvc.result is not None:
-        lesions = find_lesions(pvc.result)
+        lesions = kept(pvc.result, "lesions", None, partial(find_lesions, pvc.result))
     elif pvc.request.lesions is not None:
         lesions = untested_lesions(pvc.request.lesions.marked, pvc.brain.domain, pvc.brain.grid)
     else:

@@ -140,7 +140,7 @@ class MapErrors:
 
     def in_mean(self, voxels: np.ndarray) -> float:
         allowed = self.allowance
-        slopes = self.slopes[:, voxels].mean(axis=1)
+        slopes = self.slopes.take(voxels, axis=1).mean(axis=1)
         terms = (
             allowed.region * self.correction[voxels].mean(),
             allowed.shift * np.linalg.norm(slopes[1::2] - slopes[::2]) / 2,

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +18,7 @@ from napari_slmm.kernels.domain import Domain
 from napari_slmm.kinetics.base import KineticModel
 from napari_slmm.pvc.compartments import RIM_MM, LesionMasks
 from napari_slmm.pvc.zones import MIRROR, Zone, draw_zones, find_midline
+from napari_slmm.quantification.kept import kept, key_of
 from napari_slmm.quantification.lesions import lesion_mask_parts
 from napari_slmm.quantification.pvc.base import Pvc
 from napari_slmm.quantification.refitting import ZoneLayout
@@ -48,7 +50,16 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
     labels = np.zeros(domain.size, np.int32)
     if matter is None:
         return Zoning([], [], labels, None, None)
-    zones, left_fractions = _drawn(pvc.request.lesions, domain, matter, shells, messages)
+    drawing = partial(_drawn, pvc.request.lesions, domain, matter, shells)
+    if result := pvc.result:
+        drawing = partial(kept, result, "zones", key_of(matter, np.array(shells)), drawing)
+    zones, left_fractions, mismatch = drawing()
+    if mismatch > _MOST_MISMATCH:
+        messages.warn(
+            "zones",
+            "The brain shows no clear midline, so the mirrors and the asymmetry may be wrong. Look "
+            "at the zones.",
+        )
     is_free, mirrors = np.ones(domain.size, bool), np.zeros_like(labels)
     for label, zone in enumerate(zones, 1):
         labels[zone.voxels] = label
@@ -56,10 +67,10 @@ def measure_zones(pvc: Pvc, flow: Flow, shells: Sequence[float], messages: Messa
         mirrors[zone.band] = zone.lesion * (zone.name == MIRROR)
     zoned = pvc.with_zones(ZoneLayout(shells, domain.unpack(mirrors))) if zones else pvc
     entries = [_entry(zoned, flow, label, zone) for label, zone in enumerate(zones, 1)]
-    if partial := [str(zone.lesion) for zone in zones if zone.kept < _LEAST_KEPT]:
+    if cut := [str(zone.lesion) for zone in zones if zone.kept < _LEAST_KEPT]:
         messages.note(
             "zones",
-            f"The mirror of lesion(s) {some_of(partial)} lies mostly in a lesion, in its shells or "
+            f"The mirror of lesion(s) {some_of(cut)} lies mostly in a lesion, in its shells or "
             "in other tissue. Only the rest was measured.",
         )
     white = _normal_white(pvc, flow, matter, is_free)
@@ -71,26 +82,19 @@ def _drawn(
     domain: Domain,
     matter: np.ndarray,
     shells: Sequence[float],
-    messages: Messages,
-) -> tuple[list[Zone], list[float]]:
-    """With the fraction of each lesion that lies on the left."""
+) -> tuple[list[Zone], list[float], float]:
+    """With the fraction of each lesion that lies on the left, and the midline's mismatch."""
     if mask is None or not (lesions := lesion_mask_parts(domain, mask.marked)):
-        return [], []
+        return [], [], 0.0
     report("Drawing the zones")
     is_diseased = domain.grow(domain.pack(mask.marked), RIM_MM)
     maps = np.array([matter.sum(axis=0), matter[WHITE]])
     midline = find_midline(domain, maps, ~is_diseased)
-    if midline.mismatch > _MOST_MISMATCH:
-        messages.warn(
-            "zones",
-            "The brain shows no clear midline, so the mirrors and the asymmetry may be wrong. Look "
-            "at the zones.",
-        )
     is_tissue = domain.unpack(maps[0] >= 0.5)
     lesion_masks = LesionMasks.of(mask.marked, mask.fraction, is_tissue, domain.spacing, shells[-1])
     on_left = [midline.is_left(domain.indices(one) * domain.spacing) for one in lesions]
     zones = draw_zones(domain, lesion_masks, lesions, matter, shells, midline)
-    return zones, [float(one.mean()) for one in on_left]
+    return zones, [float(one.mean()) for one in on_left], midline.mismatch
 
 
 def _entry(pvc: Pvc, flow: Flow, label: int, zone: Zone) -> Entry:

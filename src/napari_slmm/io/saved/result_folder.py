@@ -3,8 +3,9 @@
 import json
 import zipfile
 import zlib
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
+from functools import partial
+from operator import call
 from os import PathLike
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from napari_slmm.core.provenance_json import checks_in, figures_in, findings_in,
 from napari_slmm.core.regions import COMPARTMENT_FIELDS, Compartments, Legend, RegionalFit
 from napari_slmm.core.result import Result
 from napari_slmm.core.settings import Settings
+from napari_slmm.core.threads import in_parallel
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import write_arrays
 from napari_slmm.io.images.nifti import read_nifti, write_nifti
@@ -143,12 +145,13 @@ def is_result(path: Path) -> bool:
 def write_result(result: Result, folder: Path) -> None:
     """Fill an empty folder."""
     images = {name: getattr(result, name) for name in IMAGES if getattr(result, name) is not None}
-    with ThreadPoolExecutor(1) as pool:
-        regions = result.regions and pool.submit(write_regions, result.regions, folder / _REGIONS)
-        for name, image in images.items():
-            write_nifti(folder / f"{name}.nii.gz", image, result.grid)
-        if regions:
-            regions.result()
+    writes = [
+        partial(write_nifti, folder / f"{name}.nii.gz", image, result.grid)
+        for name, image in images.items()
+    ]
+    if result.regions:
+        writes.insert(0, partial(write_regions, result.regions, folder / _REGIONS))
+    in_parallel(call, writes)
     content = {
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
         "settings": result.settings.to_dict(),

@@ -52,7 +52,7 @@ class Outcome:
 def process(entry: StudyScan, threads: int, redo: bool) -> Outcome:
     from threadpoolctl import threadpool_limits
 
-    from napari_slmm.kernels.threads import set_thread_count
+    from napari_slmm.core.threads import set_thread_count
 
     set_thread_count(threads)
     threadpool_limits(threads)

@@ -1,7 +1,8 @@
 """Making the MRI ready: registering it, segmenting it, and finding its place in MNI space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from napari_slmm.core.errors import InputError, muted
@@ -11,6 +12,7 @@ from napari_slmm.core.options import MNI, InputOptions
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.spaces import SubjectImages, needs_registration
+from napari_slmm.core.threads import beside
 from napari_slmm.core.volume import Volume
 from napari_slmm.pipeline.steps.normalising import (
     Brain,
@@ -67,14 +69,17 @@ def with_mri_ready(
     if images.mri is not None:
         if register is None:
             register = bool(is_automatic or segment) and needs_registration(images.mri, scan.grid)
-        if register:
-            registration, images = _registered(scan, images.mri, images)
         is_lacking = _lacks_anatomy(images, scan, settings, is_atlas_own=is_atlas_own)
+        segmenting = _unchanged
         if segment or (segment is None and is_automatic and is_lacking):
             from napari_slmm.pipeline.segment import with_segmentation
 
             # Unless they are told otherwise, the published methods start as they were published.
-            images = with_segmentation(images, as_atlas=not (segment or settings.is_auto))
+            segmenting = partial(with_segmentation, as_atlas=not (segment or settings.is_auto))
+        if register:
+            registration, images = _registered(scan, images.mri, images, segmenting)
+        else:
+            images = segmenting(images)
     return ReadyImages(_with_mni(images, space, grids, is_wanted=mni), registration)
 
 
@@ -109,22 +114,38 @@ def _with_mni(
     )
 
 
+def _unchanged(images: SubjectImages) -> SubjectImages:
+    return images
+
+
 def _registered(
-    scan: Scan, mri: Volume, images: SubjectImages
+    scan: Scan,
+    mri: Volume,
+    images: SubjectImages,
+    segmenting: Callable[[SubjectImages], SubjectImages],
 ) -> tuple["Registration", SubjectImages]:
+    """The T1 is segmented meanwhile, unless that needs a lesion mask that was drawn on the scan."""
     from napari_slmm.pipeline.register import register
 
     along = [one for one in images.in_space_of(mri, scan.grid) if one is not mri]
-    with muted():
-        found = register(mri, scan, also=along)
+    stayed = [one for one in images.volumes if one is not mri and one not in along]
+    meanwhile, later = (
+        (_unchanged, segmenting) if images.roi in stayed else (segmenting, _unchanged)
+    )
+    with muted(), beside(register, mri, scan, also=along) as registering:
+        segmented = meanwhile(images)
+        found = registering()
     moved = dict(zip([mri, *along], found.images, strict=True))
-    stayed = [one for one in images.volumes if one not in moved]
-    messages = Messages(list(images.findings))
+    moved |= {one: found.moved(one) for one in segmented.volumes if one not in images.volumes}
+    messages = Messages(list(segmented.findings))
     messages.note(
         "registration",
         found.note,
         *(f"'{one.name}' lies on the scan's grid, and stayed." for one in stayed),
     )
-    return found, replace(
-        images.changed(lambda one: moved.get(one, one)), findings=tuple(messages.findings)
+    images = replace(
+        segmented.changed(lambda one: moved.get(one, one)),
+        mni=segmented.mni and segmented.mni.moved(found.matrix),
+        findings=tuple(messages.findings),
     )
+    return found, later(images)

@@ -1,7 +1,9 @@
 """From a scan and its masks to the packed, scaled form that the three steps work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from napari_slmm.core.regions import RegionalFit
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.settings import PAPER_FWHM, RETIRED, Settings
 from napari_slmm.core.spaces import SubjectImages
+from napari_slmm.core.threads import beside
 from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation.brain.landmarks import (
@@ -23,7 +26,7 @@ from napari_slmm.preparation.brain.landmarks import (
     find_landmarks,
 )
 from napari_slmm.preparation.brain.mask import find_brain, size_warning, trim_to_brain
-from napari_slmm.preparation.cleaning import clean
+from napari_slmm.preparation.cleaning import Cleaned
 from napari_slmm.preparation.mri.anatomy import (
     guiding_anatomy,
     lesion_mask_of,
@@ -120,32 +123,25 @@ class Prepared:
 
 
 def prepare(
-    scan: Scan, sources: SubjectImages, settings: Settings, *, checks_motion: bool = False
+    scan: Scan,
+    sources: SubjectImages,
+    settings: Settings,
+    cleaning: Callable[[], Cleaned] | None = None,
 ) -> Prepared:
+    """`cleaning` gives the cleaned scan. By default that is not checked for motion."""
     _check_sizes(scan, settings)
     require_memory(40 * int(np.prod(scan.grid.shape)), f"Masking '{scan.name}'")
-    refuse_countless_lesions(sources, scan)
-    messages = Messages(scan.findings)
-    scan = clean(scan, settings, messages, checks_motion=checks_motion)
-    _check_sizes(scan, settings)
+    # Most scans are left as they are, so the anatomy is fitted while they are checked.
+    with beside(_Placed.on, scan, sources, settings) as on_given_scan:
+        refuse_countless_lesions(sources, scan)
+        cleaned = cleaning() if cleaning else Cleaned.of(scan, settings, checks_motion=False)
+        _check_sizes(cleaned.scan, settings)
+        placed = on_given_scan() if cleaned.scan.data is scan.data else None
+    scan, messages = cleaned.scan, cleaned.messages
     settings = _with_kept_noise(scan, settings)
-    report("Masking")
-    if unused := [name for name in RETIRED if getattr(settings, name) is not None]:
-        messages.note("settings", f"The present model has no use for {', '.join(unused)}.")
-    for volume in filter(None, (sources.roi, sources.mask)):
-        messages.note("mask", *volume.mask_notes)
-    summaries = summarize(scan)
-    require_activity(scan, summaries)
-    if excluded := int(np.count_nonzero(~summaries.finite)):
-        messages.warn("frames", f"{excluded} voxel(s) hold NaN or infinity, and were left out.")
-    if lacking := int(np.count_nonzero(summaries.lacking)):
-        messages.add(
-            "frames",
-            "note" if settings.realign else "warning",
-            f"{lacking} voxel(s) are out of view in some frames, and were left out.",
-        )
-
-    sources, maps, anatomy = guiding_anatomy(scan, sources, settings, summaries, messages)
+    summaries, sources, maps, anatomy, found = placed or _Placed.on(scan, sources, settings)
+    messages.findings += found.findings
+    messages.checks += found.checks
     if sources.atlas is not None and anatomy is None:
         messages.note(
             "atlas",
@@ -163,6 +159,38 @@ def prepare(
         prepared = observed(settings.updated(fwhm=width), Obtained.ESTIMATED)
     _check_brain(prepared)
     return prepared
+
+
+class _Placed(NamedTuple):
+    """The scan's summaries, and the subject's images as they fit those."""
+
+    summaries: Summaries
+    sources: SubjectImages
+    maps: dict[str, Volume]
+    anatomy: Anatomy | None
+    messages: Messages
+
+    @classmethod
+    def on(cls, scan: Scan, sources: SubjectImages, settings: Settings) -> "_Placed":
+        report("Masking")
+        messages = Messages()
+        if unused := [name for name in RETIRED if getattr(settings, name) is not None]:
+            messages.note("settings", f"The present model has no use for {', '.join(unused)}.")
+        for volume in filter(None, (sources.roi, sources.mask)):
+            messages.note("mask", *volume.mask_notes)
+        summaries = summarize(scan)
+        require_activity(scan, summaries)
+        if excluded := int(np.count_nonzero(~summaries.finite)):
+            messages.warn("frames", f"{excluded} voxel(s) hold NaN or infinity, and were left out.")
+        if lacking := int(np.count_nonzero(summaries.lacking)):
+            messages.add(
+                "frames",
+                "note" if settings.realign else "warning",
+                f"{lacking} voxel(s) are out of view in some frames, and were left out.",
+            )
+
+        guiding = guiding_anatomy(scan, sources, settings, summaries, messages)
+        return cls(summaries, *guiding, messages)
 
 
 def _observed(
@@ -332,11 +360,11 @@ def with_regions(prepared: Prepared) -> Prepared:
     report("Fitting the regions")
     is_psf_stated = prepared.psf is Obtained.GIVEN
     brain, frames = observation.domain, scan.grid.to_stack(scan.data)
-    compartments, legend = head_compartments(
-        anatomy, prepared.sources, scan.grid, brain, prepared.lesion_mask
-    )
-    view = View.around(brain, frames, observation.scale, prepared.weights)
-    blood = prepared.background[:, 2] * observation.scale
+    head = (anatomy, prepared.sources, scan.grid, brain, prepared.lesion_mask)
+    with beside(head_compartments, *head) as cut:
+        view = View.around(brain, frames, observation.scale, prepared.weights)
+        blood = prepared.background[:, 2] * observation.scale
+        compartments, legend = cut()
     blur = Blur(observation.psf, is_psf_stated)
     fit, factor, displacement = fit_regions(view, compartments, blur, anatomy.motion, blood)
     width = factor * float(np.sqrt(np.mean(observation.psf[brain.long_axes] ** 2)))

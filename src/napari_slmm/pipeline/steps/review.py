@@ -11,6 +11,7 @@ from napari_slmm.core.findings import Check, Messages, unique
 from napari_slmm.core.progress import report
 from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.result import Result
+from napari_slmm.core.threads import beside
 from napari_slmm.kernels.domain import combine
 from napari_slmm.pipeline.steps.basis import NO_BINDING
 from napari_slmm.pipeline.steps.prepare import Prepared
@@ -35,7 +36,9 @@ def review(prepared: Prepared, result: Result) -> Result:
     report("Reviewing")
     observation, model, grid = prepared.observation, model_of(result), result.grid
     tacs, index = model.curves / observation.scale[:, None], prepared.pack(model.index)
-    noise, misfit_share = estimate.residual_structure(observation, tacs, model.blurred, index)
+    with beside(_residual_rms, prepared, result) as measuring:
+        noise, misfit_share = estimate.residual_structure(observation, tacs, model.blurred, index)
+        residual_rms = measuring()
     factors = tacs[:, : model.n_tissues].copy()
     bound = model.sharp[0].sum()
     if bound > 0:
@@ -53,7 +56,7 @@ def review(prepared: Prepared, result: Result) -> Result:
         abundance_uncertainty=dict(zip(result.tissues, uncertainty.tolist(), strict=True)),
         measured_fwhm=_measured_fwhm(prepared),
     )
-    reviewed = replace(result, figures=figures, residual_rms=_residual_rms(prepared, result))
+    reviewed = replace(result, figures=figures, residual_rms=residual_rms)
     share_model(result, reviewed)
     messages = _judged(prepared, reviewed)
     # Rounded as they are saved, so that a result that is opened again has the same.
@@ -85,8 +88,9 @@ def _residual_rms(prepared: Prepared, result: Result) -> np.ndarray:
     model, grid = model_of(result), result.grid
     domain = model.domain
     total = np.zeros(domain.size)
-    for frame, weights in zip(grid.to_stack(prepared.scan.data), model.curves, strict=True):
-        total += np.square(domain.pack(frame) - combine(weights, model.blurred), dtype=float)
+    fitted = combine(model.curves, model.blurred)
+    for frame, own in zip(grid.to_stack(prepared.scan.data), fitted, strict=True):
+        total += np.square(domain.pack(frame) - own, dtype=float)
     return grid.from_stack(domain.unpack(np.sqrt(total / len(model.curves)).astype(np.float32)))
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Messages
-from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, resample
+from napari_slmm.core.grid import FWHM_PER_SIGMA, Grid, coarsened, cropped, resample
 from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.progress import report
 from napari_slmm.core.scan import Scan
@@ -132,7 +132,8 @@ def lesion_fraction_of(sources: SubjectImages, grid: Grid) -> np.ndarray:
     shape = grid.canonical.shape[::-1]
     if sources.roi is None:
         return np.zeros(shape, np.float32)
-    fractions = place_labels(replace(sources.roi, data=sources.roi.filled), grid)[1]
+    mask, box = cropped(sources.roi.filled, sources.roi.grid)
+    fractions = place_labels(Volume(mask, box.affine), grid)[1]
     return fractions.toarray().reshape(shape)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -11,10 +11,11 @@ from scipy import ndimage, sparse
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid, resample_mean
 from napari_slmm.core.motion import mean_displacement, rigid_matrix
+from napari_slmm.core.threads import in_parallel
 from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.kernels.fractions import place_labels
-from napari_slmm.preparation.displacement import slopes
+from napari_slmm.preparation.displacement import Turns
 from napari_slmm.preparation.mri.lesions import LesionScan, Mending, mended, with_lesions_labelled
 from napari_slmm.preparation.mri.segmentations import LabelReading, is_nested
 from napari_slmm.preparation.noise import robust_sd, sample
@@ -165,17 +166,20 @@ def fit_anatomy(
     detail = Detail(domain, domain.pack(inflow), usable)
     points = apply_affine(grid.canonical.affine, domain.indices(detail.voxels)[:, ::-1])
     centre, motion = points.mean(axis=0), np.eye(4)
-    axes = grid.canonical.affine[:3, :3] / grid.canonical.voxel_size
+    turns = Turns(domain, detail.voxels, points - centre, grid.canonical)
 
     def moves(anatomy: Anatomy) -> tuple[np.ndarray, np.ndarray]:
         rows = np.array([domain.pack(fraction) for fraction in anatomy.fractions.values()])
         blurred = domain.blur(rows, 6.0)
         image = detail.fit(blurred)[0].astype(np.float32) @ blurred
-        return rows, slopes(domain, detail.of_all(image), detail.voxels, points - centre, axes)
+        return rows, turns.slopes(detail.of_all(image))
+
+    def fit_at(rows: np.ndarray, shifts: np.ndarray, width: float) -> tuple[np.ndarray, float]:
+        return detail.fit(domain.blur(rows, width), shifts)
 
     rows, shifts = moves(anatomy)
     for _ in range(_MOST_MOVES):
-        fits = [detail.fit(domain.blur(rows, width), shifts) for width in _WIDTHS]
+        fits = in_parallel(partial(fit_at, rows, shifts), _WIDTHS)
         misfits = np.array([misfit for _, misfit in fits])
         step = rigid_matrix(fits[int(misfits.argmin())][0][2:], centre)
         distance = mean_displacement(step, points)

@@ -20,7 +20,7 @@ from napari_slmm.core.progress import checkpoint, report
 from napari_slmm.core.volume import Volume
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.preparation import itk
-from napari_slmm.preparation.displacement import slopes
+from napari_slmm.preparation.displacement import Turns
 from napari_slmm.preparation.mri.fitting import Detail
 from napari_slmm.preparation.noise import sample
 
@@ -394,6 +394,6 @@ def _explained(mri: np.ndarray, domain: Domain, detail: Detail, grid: Grid) -> f
     fits = [(*detail.fit(blurred), blurred) for blurred in (domain.blur(rows, w) for w in _WIDTHS)]
     terms, _, blurred = min(fits, key=lambda fit: fit[1])
     points = apply_affine(grid.affine, domain.indices(detail.voxels)[:, ::-1])
-    image, axes = terms.astype(np.float32) @ blurred, grid.affine[:3, :3] / grid.voxel_size
-    moves = slopes(domain, detail.of_all(image), detail.voxels, points - points.mean(axis=0), axes)
+    turns = Turns(domain, detail.voxels, points - points.mean(axis=0), grid)
+    moves = turns.slopes(detail.of_all(terms.astype(np.float32) @ blurred))
     return 1 - detail.fit(blurred, moves)[1]

@@ -129,12 +129,26 @@ class Pvc(ABC):
 
     def of_labels(self, labels: Sequence[int]) -> Tac:
         """Of some of the atlas's regions together."""
-        voxels = np.isin(self.labels, labels)
-        if not voxels.any():
+        voxels = self.voxels_of(labels)
+        if not voxels.size:
             # They hold no voxel's centre, but may lie within some voxels.
-            filled = self.atlas.fractions @ np.isin(self.atlas.labels, labels)
-            voxels = filled[self.brain.domain.mask.ravel()] > 0
-        return self.of_voxels(np.flatnonzero(voxels))
+            is_own = np.isin(self.atlas.labels, labels).astype(np.float32)
+            voxels = np.flatnonzero((self.atlas.fractions @ is_own)[self.brain.domain.mask.ravel()])
+        return self.of_voxels(voxels)
+
+    def voxels_of(self, labels: Sequence[int]) -> np.ndarray:
+        """The packed voxels that have one of the atlas's labels."""
+        order, ascending = self._by_label
+        own = np.unique(labels)
+        spans = zip(
+            *(np.searchsorted(ascending, own, side) for side in ("left", "right")), strict=True
+        )
+        return np.sort(np.concatenate([order[:0], *(order[low:high] for low, high in spans)]))
+
+    @cached_property
+    def _by_label(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.labels)
+        return order, self.labels[order]
 
     def of_reference_mask(self, voxels: np.ndarray) -> Tac:
         return self.of_voxels(voxels)

@@ -43,7 +43,9 @@ class Gtm(FittedPvc):
         if not areas.is_listed:
             raise InputError("The GTM corrects regions, so it needs an atlas.")
         known = _known_psf(request)
-        regions = GtmRegions.of(scan, areas.divisions, brain.noise, has_tail=cls.has_tail)
+        regions = GtmRegions.of(
+            request.source, scan, areas.divisions, brain.noise, has_tail=cls.has_tail
+        )
         fit, fwhm = regions.fitted(request.lesions, known.value if known else None)
         if known:
             widths = " x ".join(f"{width:g}" for width in np.atleast_1d(fwhm))
