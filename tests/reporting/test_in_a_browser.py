@@ -37,6 +37,8 @@ def test_the_sagittal_view_faces_left_as_in_the_viewer():
     grid, nose = Grid((8, 8, 8), np.eye(4)), np.zeros((8, 8, 8))
     nose[:, 7] = 1
     panel = slices.Panel("nose", nose, "gray")
-    axes = slices.slice_figure([panel], grid, np.ones(grid.shape), (4, 4, 4)).axes[2]
-    column = np.asarray(axes.images[1].get_array())[0].argmax()
-    assert axes.transLimits.transform((column, 0))[0] < 0.2 and axes.texts[0].get_text() == "A"
+    (axes,) = slices.slice_figure([panel], grid, np.ones(grid.shape), (4, 4, 4)).axes
+    sagittal = axes.images[2]
+    assert np.asarray(sagittal.get_array())[0, :, 0].argmax() == 0
+    across = {text.get_text(): text.get_position()[0] for text in axes.texts}
+    assert across["A"] < np.mean(sagittal.get_extent()[:2]) < across["P"]

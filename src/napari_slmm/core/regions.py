@@ -43,8 +43,12 @@ class Compartments:
 
     def matter(self, mask: np.ndarray) -> np.ndarray:
         """(2, N): the gray and white matter in the voxels of a (z, y, x) mask."""
-        kinds = (self.tissue[:, None] == (GRAY, WHITE)).astype(np.float32)
-        return np.ascontiguousarray((self.fractions @ kinds)[mask.ravel()].T)
+        return self._matter.compress(mask.ravel(), axis=1)
+
+    @cached_property
+    def _matter(self) -> np.ndarray:
+        kinds = ((self.tissue == kind).astype(np.float32) for kind in (GRAY, WHITE))
+        return np.array([self.fractions @ one for one in kinds])
 
     def split(self, fractions: "sparse.csr_array", parents: np.ndarray) -> "Compartments":
         """New compartments, each like its parent."""

@@ -11,6 +11,8 @@ from napari_slmm.kernels import loops
 from napari_slmm.kernels.threads import run_split
 
 _REACH_IN_SIGMAS = 3.5
+# In a box of fewer than so many reaches, products with matrices are faster: 3 times for motion.
+_AS_MATRICES = 6
 
 Width = float | np.ndarray
 """A full width at half maximum in mm: one for all axes, or (z, y, x)."""
@@ -22,6 +24,15 @@ def gaussian_taps(fwhm: float, spacing: float) -> np.ndarray:
     sigma = max(fwhm / FWHM_PER_SIGMA / spacing, 1e-6)
     taps = np.exp(-0.5 * (np.arange(int(_REACH_IN_SIGMAS * sigma + 0.5) + 1) / sigma) ** 2)
     return (taps / (2 * taps.sum() - 1)).astype(np.float32)
+
+
+@lru_cache
+def _blur_matrix(size: int, fwhm: float, spacing: float) -> np.ndarray:
+    from scipy import ndimage
+
+    side = gaussian_taps(fwhm, spacing)
+    taps = np.concatenate([side[:0:-1], side])
+    return ndimage.correlate1d(np.eye(size, dtype=np.float32), taps, axis=0)
 
 
 def as_rows(array: np.ndarray) -> np.ndarray:
@@ -47,6 +58,18 @@ def along_axes(images: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray
     return (of_y @ found).reshape(*others, len(of_z), len(of_y), len(of_x))
 
 
+def scale_frames(frames: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> None:
+    """Divide packed `frames` by their `scale`, and clear the voxels that have no weight."""
+    void = np.flatnonzero(weights == 0)
+
+    def scale_rows(first: int, last: int) -> None:
+        for frame, size in zip(frames[first:last], scale[first:last], strict=True):
+            frame[void] = 0
+            frame /= np.float32(size)
+
+    run_split(scale_rows, len(frames))
+
+
 class Domain:
     """The N voxels of a (z, y, x) mask, in storage order.
 
@@ -57,7 +80,11 @@ class Domain:
     def __init__(self, mask: np.ndarray, spacing: np.ndarray) -> None:
         self.mask = np.ascontiguousarray(mask, dtype=bool)
         self.spacing = np.asarray(spacing, dtype=float)
-        used = [np.flatnonzero(self.mask.any(axis=other)) for other in ((1, 2), (0, 2), (0, 1))]
+        plane = np.asarray(self.mask.any(axis=0))
+        used = [
+            np.flatnonzero(one)
+            for one in (self.mask.any(axis=(1, 2)), plane.any(axis=1), plane.any(axis=0))
+        ]
         self.box = tuple(slice(int(index[0]), int(index[-1]) + 1) for index in used)
         self._inside = self.mask[self.box].copy()
         self.size = int(np.count_nonzero(self._inside))
@@ -93,7 +120,11 @@ class Domain:
         widths = fwhm * self.long_axes
         taps = [gaussian_taps(*pair) for pair in zip(widths, self.spacing, strict=True)]
         reach = tuple(len(side) - 1 for side in taps)
-        if any(reach):
+        if sum(self._inside.shape) < _AS_MATRICES * sum(reach):
+            matrices = self.blur_matrices(widths)
+            within = [one[side, side].copy() for one, side in zip(matrices, self.box, strict=True)]
+            run_split(self._through_matrices, len(source), source, within, out)
+        elif any(reach):
             if reach not in self._layouts:
                 self._layouts[reach] = self._layout(*reach)
             n_planes = len(source) * self.mask.shape[0]
@@ -103,6 +134,19 @@ class Domain:
         else:
             out[:] = source
         return out.reshape(rows.shape)
+
+    def blur_matrices(self, fwhm: Width) -> list[np.ndarray]:
+        """H along each of z, y and x."""
+        axes = zip(self.mask.shape, fwhm * self.long_axes, self.spacing, strict=True)
+        return [_blur_matrix(*axis) for axis in axes]
+
+    def _through_matrices(
+        self, first: int, last: int, rows: np.ndarray, matrices: list[np.ndarray], out: np.ndarray
+    ) -> None:
+        image = np.zeros(self._inside.shape, np.float32)
+        for row in range(first, last):
+            image[self._inside] = rows[row]
+            out[row] = along_axes(image, matrices)[self._inside]
 
     def average(self, rows: np.ndarray, weights: np.ndarray, fwhm: Width) -> np.ndarray:
         """The local Gaussian mean of `rows` under `weights`; zero where no weight reaches."""
@@ -144,8 +188,11 @@ class Domain:
 
     def widened(self, distance: float) -> "Domain":
         """The domain with the voxels within about `distance` mm of it."""
-        mask = self.mask.copy()
-        left = np.where(self.long_axes, distance, 0.0)
+        left, whole = np.where(self.long_axes, distance, 0.0), self.mask.copy()
+        margins = np.ceil(left / self.spacing).astype(int)
+        sides = zip(self.box, margins, strict=True)
+        box = tuple(slice(max(side.start - n, 0), side.stop + n) for side, n in sides)
+        mask = whole[box].copy()
         # Steps along one axis, then along all at once, round the corners off.
         while (axes := np.flatnonzero(left >= self.spacing / 2)).size:
             source = mask.copy()
@@ -157,7 +204,8 @@ class Domain:
                 if round(left[axis] / self.spacing[axis]) % 3 == 0:
                     source = mask.copy()
             left[axes] -= self.spacing[axes]
-        return Domain(mask, self.spacing)
+        whole[box] = mask
+        return Domain(whole, self.spacing)
 
     def indices(self, voxels: np.ndarray) -> np.ndarray:
         """(n, 3): z, y and x of some packed voxels."""

@@ -7,15 +7,30 @@ from scipy import sparse
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.progress import checkpoint
 from napari_slmm.core.volume import Volume
+from napari_slmm.kernels.domain import as_rows
 from napari_slmm.kernels.loops import HELPER, OPTIONS
 from napari_slmm.kernels.threads import run_split
 
 NEGLIGIBLE = 1e-3
 """A smaller fraction of a voxel than this is rounding."""
+AT_ONCE = 4
+# Sums are made in so many parts, whatever the number of threads.
+_PARTS = 8
+
+
+def column_sums(fractions: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
+    """S' rows': (columns, R), in float64, from `fractions` S (N, columns) and `rows` (R, N)."""
+    entries, found = (fractions.indptr, fractions.indices, fractions.data), []
+    for first in range(0, len(rows), AT_ONCE):
+        some = as_rows(rows[first : first + AT_ONCE])
+        sums = np.zeros((_PARTS, fractions.shape[1], AT_ONCE))
+        run_split(_sum_columns, _PARTS, *entries, some, sums)
+        found.append(sums.sum(axis=0)[:, : len(some)])
+    return np.hstack(found)
 
 
 @njit(**OPTIONS)
-def sum_columns(
+def _sum_columns(
     first: int,
     last: int,
     ends: np.ndarray,
@@ -24,14 +39,23 @@ def sum_columns(
     rows: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Out = rows @ S for a CSR matrix S, summed in float64."""
-    for row in range(first, last):
-        values, sums = rows[row], out[row]
-        sums[:] = 0
-        for voxel in range(values.size):
-            value = values[voxel]
-            for entry in range(np.uint64(ends[voxel]), np.uint64(ends[voxel + 1])):
-                sums[np.uint64(columns[entry])] += fractions[entry] * value
+    """out[part] += (rows @ S).T for a CSR matrix S, over equal parts of its voxels, in float64.
+
+    It takes AT_ONCE rows, since each sum must wait for the one before. The last may stand for more.
+    """
+    n_rows, size = rows.shape
+    a, b, c, d = rows[0], rows[min(1, n_rows - 1)], rows[min(2, n_rows - 1)], rows[n_rows - 1]
+    for part in range(first, last):
+        sums = out[part]
+        for voxel in range(part * size // len(out), (part + 1) * size // len(out)):
+            at = np.uint64(voxel)
+            p, q, r, s = a[at], b[at], c[at], d[at]
+            for entry in range(np.uint64(ends[at]), np.uint64(ends[at + np.uint64(1)])):
+                column, fraction = np.uint64(columns[entry]), fractions[entry]
+                sums[column, 0] += fraction * p
+                sums[column, 1] += fraction * q
+                sums[column, 2] += fraction * r
+                sums[column, 3] += fraction * s
 
 
 @njit(**OPTIONS)

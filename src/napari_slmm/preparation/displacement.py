@@ -167,6 +167,7 @@ _BROAD = 24.0
 _CELL_MM = 28.0
 # In mm for an adult. With a larger standard error, a pose of 1.5 mm could pass for none.
 _MOST_ERROR = 0.4
+_SURELY_MOVED = 1.5
 
 
 def motion_if_still(overview: Overview) -> Motion | None:
@@ -201,6 +202,10 @@ def motion_if_still(overview: Overview) -> Motion | None:
     errors = np.sqrt(np.einsum("nii,i->n", covariances, arms**2))
     if (motion := as_motion(found, errors)) is not None:
         return motion
+    # No smoothing brings together two poses that lie so far apart, beyond their errors.
+    apart = np.linalg.norm((found - found[errors.argmin()]) * arms, axis=1)
+    if (apart > _SURELY_MOVED * size + 4 * (errors + errors.min())).any():
+        return None
     return as_motion(*smoothed(found, covariances, size))
 
 

@@ -16,6 +16,7 @@ from napari_slmm.core.memory import require_memory
 from napari_slmm.core.motion import Motion, mean_displacement, rigid_matrix
 from napari_slmm.core.progress import checkpoint, report
 from napari_slmm.core.scan import Scan
+from napari_slmm.core.threads import in_parallel
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.kernels.splines import Spline
 from napari_slmm.preparation.displacement import (
@@ -128,17 +129,21 @@ def estimate_motion(scan: Scan) -> Motion:
     poses, middle = np.array([np.eye(4)] * count), count // 2
     placed = {middle: matcher.placed(frames[middle], poses[middle])}
     covariances = np.zeros((count, 6, 6))
-    outwards = sorted(range(count), key=lambda index: abs(index - middle))
-    for done, index in enumerate([*outwards[1:], *outwards] if count > 1 else []):
-        report("Finding the motion", done / (2 * count))
-        images = likenesses(placed, index, weights)
+
+    def place(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        images, pose = likenesses(placed, index, weights), poses[index]
         if index not in placed:
             nearest = poses[index + np.sign(middle - index)]
-            poses[index] = matcher.matched(frames[index], nearest, images, COARSE)[0]
-        poses[index], covariances[index] = matcher.matched(
-            frames[index], poses[index], images, FINE
-        )
-        placed[index] = matcher.placed(frames[index], poses[index])
+            pose = matcher.matched(frames[index], nearest, images, COARSE)[0]
+        pose, covariance = matcher.matched(frames[index], pose, images, FINE)
+        return pose, covariance, matcher.placed(frames[index], pose)
+
+    # The two frames that lie as far from the middle hardly depend on each other.
+    pairs = [[n for n in range(count) if abs(n - middle) == far] for far in range(middle + 1)]
+    for done, pair in enumerate([*pairs[1:], *pairs] if count > 1 else []):
+        report("Finding the motion", done / (2 * len(pairs)))
+        for index, found in zip(pair, in_parallel(place, pair), strict=True):
+            poses[index], covariances[index], placed[index] = found
     path, errors = smoothed(Motion.of(poses, centre).parameters, covariances, size)
     poses = frame_poses(Motion(path, centre).matrices, groups, scan.n_frames)
     motion = Motion.of(poses, centre, size)
@@ -164,18 +169,21 @@ def without_motion(scan: Scan, motion: Motion) -> Scan:
     require_memory(scan.data.nbytes, f"Realigning '{scan.name}'")
     grid, data = scan.grid, np.empty_like(scan.data, order="F")
     given, realigned = grid.to_stack(scan.data), grid.to_stack(data)
-    in_view = np.ones(given.shape[1:], bool)
+    in_view, poses, distances = np.ones(given.shape[1:], bool), motion.matrices, motion.distances
     voxels = np.indices(in_view.shape, np.int16).reshape(3, -1).T.copy()
-    for frame, (pose, distance) in enumerate(zip(motion.matrices, motion.distances, strict=True)):
+
+    def realign(frame: int) -> None:
         report("Realigning", frame / scan.n_frames)
-        if distance < 1e-3:
+        if distances[frame] < 1e-3:
             realigned[frame] = given[frame]
-            continue
+            return
         known = np.isfinite(given[frame])
         spline = Spline.of(np.where(known, given[frame], np.float32(0)), known)
-        values = spline.at(_in_voxels(pose, grid.canonical), voxels).reshape(in_view.shape)
-        is_seen = ~np.isnan(values)
-        realigned[frame] = np.where(is_seen, values, np.float32(0))
-        in_view &= is_seen
+        values = spline.at(_in_voxels(poses[frame], grid.canonical), voxels).reshape(in_view.shape)
+        is_unseen = np.isnan(values)
+        values[is_unseen], in_view[is_unseen] = 0, False
+        realigned[frame] = values
+
+    in_parallel(realign, range(scan.n_frames))
     history = replace(scan.past, motion=motion, in_view=grid.from_stack(in_view))
     return replace(scan, data=data, history=history)

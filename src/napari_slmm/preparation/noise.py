@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from napari_slmm.core.threads import in_parallel
 from napari_slmm.kernels.domain import Domain
 
 _SAMPLE_SIZE = 20_000
@@ -26,7 +27,7 @@ def robust_sd(values: np.ndarray) -> np.ndarray:
 def _capped_rms(values: np.ndarray, tails: np.ndarray) -> np.ndarray:
     """Each row's RMS, with the top fraction `tails` capped, so that vessels weigh little."""
     squares = np.square(values)
-    caps = [np.quantile(row, 1 - tail) for row, tail in zip(squares, tails, strict=True)]
+    caps = in_parallel(lambda row: np.quantile(squares[row], 1 - tails[row]), range(len(tails)))
     capped = np.minimum(squares, np.array(caps)[:, None])
     return np.sqrt(np.maximum(capped.mean(axis=-1), 0.1 * squares.mean(axis=-1)))
 

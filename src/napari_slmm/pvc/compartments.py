@@ -10,7 +10,7 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.regions import OTHER, Compartments, Legend
 from napari_slmm.core.spaces import SubjectImages
-from napari_slmm.kernels.domain import Domain
+from napari_slmm.kernels.domain import Domain, as_rows
 from napari_slmm.preparation.mri.anatomy import lesion_fraction_of
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
@@ -215,7 +215,7 @@ def values_of_tissue(
     A voxel that holds none of them gets those of the nearest, or else their mean.
     """
     columns = np.column_stack([values, np.ones(len(values))]) * is_own[:, None]
-    sums = (fractions @ columns.astype(np.float32)).T
+    sums = as_rows((fractions @ columns.astype(np.float32)).T)
     usual = sums.sum(axis=1) / max(sums[-1].sum(), 1e-9)
     usual[-1] = 1
     # The small weights only order the three: the voxel's own, the nearest, and the mean.

@@ -1,15 +1,14 @@
 """The part of a scan that is fitted, and the compartments as the scanner sees them: D = H S."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from napari_slmm.core.progress import checkpoint
-from napari_slmm.kernels.domain import Domain, along_axes, gaussian_taps
-from napari_slmm.kernels.fractions import sum_columns
+from napari_slmm.kernels.domain import Domain, along_axes, scale_frames
+from napari_slmm.kernels.fractions import AT_ONCE, column_sums
 from napari_slmm.kernels.threads import run_split
 
 # In mm from the brain: how far the scan is fitted, and how far what spills into that is modelled.
@@ -40,8 +39,7 @@ class View:
         domain = modelled_around(brain)
         data = domain.pack(frames)
         own = domain.pack(weights * brain.widened(_FITTED).mask).astype(np.float32)
-        data[:, own == 0] = 0
-        data /= scale[:, None].astype(np.float32)
+        scale_frames(data, scale, own)
         return cls(domain, data, scale, own, domain.pack(brain.mask))
 
     @property
@@ -67,7 +65,6 @@ def modelled_around(brain: Domain) -> Domain:
 # In voxels along each axis. So small a part of the head holds few compartments, and stays in the
 # cache.
 _TILE = 18
-_AT_ONCE = 4
 
 
 class Design:
@@ -82,12 +79,9 @@ class Design:
 
     def project(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """D' diag(w) y: (Q, R) from (R, N)."""
-        sums = np.empty((len(rows), self.fractions.shape[1]))
-        for first in range(0, len(rows), _AT_ONCE):
-            seen = self.domain.blur(rows[first : first + _AT_ONCE] * weights, self.psf)
-            fractions = (self.fractions.indptr, self.fractions.indices, self.fractions.data)
-            run_split(sum_columns, len(seen), *fractions, seen, sums[first:], least=1)
-        return sums.T
+        groups = (rows[first : first + AT_ONCE] for first in range(0, len(rows), AT_ONCE))
+        blurred = (self.domain.blur(group * weights, self.psf) for group in groups)
+        return np.hstack([column_sums(self.fractions, one) for one in blurred])
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """D' diag(w) D."""
@@ -111,23 +105,12 @@ class Design:
             gram[np.ix_(columns, columns)] += block
         return gram
 
-    @cached_property
-    def _blurs(self) -> list[np.ndarray]:
-        """H along each axis, as a matrix."""
-        domain, matrices = self.domain, []
-        axes = zip(domain.mask.shape, self.psf * domain.long_axes, domain.spacing, strict=True)
-        for size, width, spacing in axes:
-            side = gaussian_taps(width, spacing)
-            taps = np.concatenate([side[:0:-1], side])
-            matrices.append(ndimage.correlate1d(np.eye(size, dtype=np.float32), taps, axis=0))
-        return matrices
-
     def _seen_in(
         self, tile: tuple[slice, ...], number: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The compartments that reach a tile, and a row of blurred fractions for each."""
         blurs, reach = [], []
-        for matrix, side in zip(self._blurs, tile, strict=True):
+        for matrix, side in zip(self.domain.blur_matrices(self.psf), tile, strict=True):
             used = np.flatnonzero(matrix[side].any(axis=0))
             reach.append(slice(used[0], used[-1] + 1))
             blurs.append(matrix[side, reach[-1]])

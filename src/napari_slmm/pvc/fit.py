@@ -7,7 +7,8 @@ from scipy import sparse
 
 from napari_slmm.core.progress import report
 from napari_slmm.core.regions import GRAY, MORE_GRAY, WHITE, Compartments, RegionalFit
-from napari_slmm.kernels.domain import combine
+from napari_slmm.core.threads import beside, in_parallel
+from napari_slmm.kernels.domain import as_rows, combine
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.pvc import forward
 from napari_slmm.pvc.design import Design, View
@@ -221,12 +222,14 @@ class _Solver:
         # Glands and unmarked lesions are in no label map, and weigh less.
         misfit = domain.blur(np.mean(residual**2 / variance, axis=0), _MISFIT_FWHM)
         weights = (view.weights / np.maximum(misfit, 1) / variance).astype(np.float32)
-        widening = self._unexplained(forward.widening(domain, image, self._design.psf))
+        changes = [forward.widening, forward.tail][: 1 + blur.has_tail]
+        widening, *tails = in_parallel(
+            lambda change: self._unexplained(change(domain, image, self._design.psf)), changes
+        )
         step = _regressed(residual, widening, weights)
         residual -= np.float32(step) * widening
-        if blur.has_tail:
+        for tail in tails:
             # The tail counts only as far as no change of the width can stand in for it.
-            tail = self._unexplained(forward.tail(domain, image, self._design.psf))
             alike = _regressed(tail, widening, weights)
             tail -= np.float32(alike) * widening
             fraction = _regressed(residual, tail, weights)
@@ -269,11 +272,12 @@ class _Solver:
         leading += moved
         del moved, widening
         image -= self._along(directions[:, chosen])
-        noise = self._noise(image, n_leading)
+        with beside(self._more_gray, sums[:, :n_leading]) as more_gray:
+            noise = self._noise(image, n_leading)
+            thickened = design.project(more_gray(), view.weights)
 
         effects = np.empty_like(sums)
         psf_change, gray_change = np.zeros((2, *sums.shape))
-        thickened = design.project(self._more_gray(sums[:, :n_leading]), view.weights)
         covariances = []
         gram = self._gram
         if self._effects.loose is not None:
@@ -314,7 +318,8 @@ class _Solver:
         tacs = self._loadings @ (self._inverse @ sums)
         columns = np.column_stack([np.ones(len(tacs)), tacs]).astype(np.float32)
         gray, rest = (
-            (self._packed @ (columns * own[:, None])).T for own in (tissue == GRAY, tissue != GRAY)
+            as_rows((self._packed @ (columns * own[:, None])).T)
+            for own in (tissue == GRAY, tissue != GRAY)
         )
         beside = domain.blur(gray, 2 * domain.mean_spacing)
         grown = beside[0] * rest[0]

@@ -128,7 +128,10 @@ def inverse(precision: np.ndarray) -> np.ndarray:
     if failed:
         return np.linalg.pinv(precision, hermitian=True)
     lower = lapack.dpotri(factor, lower=True)[0]
-    return lower + np.tril(lower, -1).T
+    # Above the diagonal it is zero.
+    whole = lower + lower.T
+    np.fill_diagonal(whole, np.diag(lower))
+    return whole
 
 
 def posterior(

@@ -7,7 +7,8 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from napari_slmm.core.grid import FWHM_PER_SIGMA
-from napari_slmm.kernels.domain import Domain, as_rows
+from napari_slmm.core.threads import in_parallel
+from napari_slmm.kernels.domain import Domain, along_axes, as_rows
 from napari_slmm.kernels.fractions import slope_along
 from napari_slmm.kernels.threads import run_split
 
@@ -20,12 +21,12 @@ _CELL = 7.0
 
 def gradient(domain: Domain, rows: np.ndarray) -> np.ndarray:
     """(3, R, N): the change per mm along z, y and x."""
-    near, slopes = domain.neighbours, np.empty((3, *rows.shape), np.float32)
-    for axis, spacing in enumerate(domain.spacing):
-        for row, slope in zip(rows, slopes[axis], strict=True):
-            np.subtract(row.take(near[2 * axis + 1]), row.take(near[2 * axis]), out=slope)
-        slopes[axis] *= np.float32(0.5 / spacing)
-    return slopes
+    near, per_mm = domain.neighbours, (0.5 / domain.spacing).astype(np.float32)
+
+    def along_axis(axis: int) -> np.ndarray:
+        return (rows.take(near[2 * axis + 1], 1) - rows.take(near[2 * axis], 1)) * per_mm[axis]
+
+    return np.array(in_parallel(along_axis, range(3)))
 
 
 def along(domain: Domain, shift: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -65,29 +66,29 @@ class Warp:
         self._domain = domain
         self._step = np.maximum(np.rint(_CELL / domain.spacing), 1).astype(int)
         self._shape = -(-np.array(domain.mask.shape) // self._step)
-        cells = np.arange(self._shape.prod(), dtype=np.int32).reshape(self._shape)
+        cells = np.arange(self._shape.prod()).reshape(self._shape)
         spread = np.ix_(
             *(np.arange(n) // s for n, s in zip(domain.mask.shape, self._step, strict=True))
         )
         self._cell = domain.pack(cells[spread])
-        self._sigma = (
-            _SMOOTHNESS / FWHM_PER_SIGMA / (self._step * domain.spacing) * domain.long_axes
-        )
-        self._gain = _EXPECTED * np.sqrt(
-            np.prod(2 * np.sqrt(np.pi) * self._sigma[domain.long_axes])
-        )
+        sigma = _SMOOTHNESS / FWHM_PER_SIGMA / (self._step * domain.spacing) * domain.long_axes
+        self._gain = _EXPECTED * np.sqrt(np.prod(2 * np.sqrt(np.pi) * sigma[domain.long_axes]))
+        self._smoothing = [
+            ndimage.gaussian_filter(np.eye(n), (one, 0), mode="constant", truncate=3)
+            for n, one in zip(self._shape, sigma, strict=True)
+        ]
 
     def fit(self, slopes: np.ndarray, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The most probable u, for a `residual` (R, N) whose precision is `weights` (R, N)."""
         weighted, size = slopes * weights, self._shape.prod()
 
-        def summed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return np.bincount(self._cell, np.einsum("rn,rn->n", left, right), size)
+        def summed(pair: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            return np.bincount(self._cell, np.einsum("rn,rn->n", *pair), size)
 
-        pull = np.array([summed(one, residual) for one in weighted])
-        stiffness = np.empty((3, 3, size))
-        for a, b in zip(*np.triu_indices(3), strict=True):
-            stiffness[a, b] = stiffness[b, a] = summed(weighted[a], slopes[b])
+        pull = np.array(in_parallel(summed, ((one, residual) for one in weighted)))
+        stiffness, (rows, columns) = np.empty((3, 3, size)), np.triu_indices(3)
+        pairs = ((weighted[a], slopes[b]) for a, b in zip(rows, columns, strict=True))
+        stiffness[rows, columns] = stiffness[columns, rows] = in_parallel(summed, pairs)
 
         def curvature(white: np.ndarray) -> np.ndarray:
             pulled = np.einsum("abn,bn->an", stiffness, self._smoothed(white))
@@ -98,14 +99,12 @@ class Warp:
         return self._on_voxels(self._smoothed(white))
 
     def _smoothed(self, white: np.ndarray) -> np.ndarray:
-        field = white.reshape(3, *self._shape)
-        field = ndimage.gaussian_filter(field, (0, *self._sigma), mode="constant", truncate=3)
+        field = along_axes(white.reshape(3, *self._shape), self._smoothing)
         return self._gain * field.reshape(3, -1)
 
     def _on_voxels(self, field: np.ndarray) -> np.ndarray:
-        field = field.reshape(3, *self._shape).astype(np.float32)
+        hats = []
         for n, step, n_cells in zip(self._domain.mask.shape, self._step, self._shape, strict=True):
             place = np.clip((np.arange(n) + 0.5) / step - 0.5, 0, n_cells - 1)
-            hats = np.maximum(1 - np.abs(place - np.arange(n_cells)[:, None]), 0)
-            field = np.tensordot(field, hats.astype(np.float32), (1, 0))
-        return self._domain.pack(field)
+            hats.append(as_rows(np.maximum(1 - np.abs(place[:, None] - np.arange(n_cells)), 0)))
+        return self._domain.pack(along_axes(as_rows(field.reshape(3, *self._shape)), hats))

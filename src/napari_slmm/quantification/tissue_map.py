@@ -12,7 +12,7 @@ from scipy import sparse
 
 from napari_slmm.core.regions import GRAY, OTHER, WHITE, Compartments, RegionalFit
 from napari_slmm.core.result import Result
-from napari_slmm.kernels.domain import Domain
+from napari_slmm.kernels.domain import Domain, combine
 from napari_slmm.pvc.compartments import values_of_tissue
 from napari_slmm.quantification.fitted import fitted_matter, model_of
 from napari_slmm.quantification.uncertainty import Noise
@@ -42,7 +42,7 @@ class MainTissue:
 
     def at(self, block: slice) -> np.ndarray:
         """(L, n), for a block of the `voxels`."""
-        return (self.weights[block] @ self.tacs).T
+        return (self.weights[block] @ self.tacs.astype(np.float32)).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class MainTissueOfResult(MainTissue):
         return cls(voxels, weights, tacs, axes * scale, departures)
 
     def at(self, block: slice) -> np.ndarray:
-        return super().at(block) + self.curves @ self.departures[:, block]
+        return super().at(block) + combine(self.curves, self.departures[:, block])
 
 
 def _main_compartments(

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from napari_slmm.core.grid import Grid
-from napari_slmm.reporting.slices import Panel, upper_limit
+from napari_slmm.reporting.sheet import Panel
+from napari_slmm.reporting.slices import upper_limit
 
 # In inches.
 _WIDTH, _BAR = 11.4, 1.0

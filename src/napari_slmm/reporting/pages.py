@@ -21,5 +21,7 @@ def render(template: str, **values: Any) -> str:
 
 def embedded(figure: Figure) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
+    figure.savefig(
+        image, format="png", dpi=100, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,16 +1,18 @@
 """One self-contained HTML page for a result."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from napari_slmm.core.grid import Grid
 from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.naming import subject_names
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import late_weights
 from napari_slmm.core.volume import Volume
+from napari_slmm.preparation.summaries import weighted_sum
 from napari_slmm.quantification.fitted import model_of
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.svca import CLASSES
@@ -23,11 +25,37 @@ from napari_slmm.reporting.colours import (
     MOST_Z_SHOWN,
 )
 from napari_slmm.reporting.pages import embedded, render
+from napari_slmm.reporting.sheet import Panel
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """Where a result's figures cut the head, and what lies under and over their maps."""
+
+    grid: Grid
+    backdrop: np.ndarray
+    voxel: tuple[int, ...]
+    outline: np.ndarray | None
+
+    def of(self, panels: list[Panel], inches: float = 1.9) -> Figure:
+        return slices.slice_figure(
+            panels, self.grid, self.backdrop, self.voxel, self.outline, inches
+        )
+
+
+def _view_of(result: Result, mri: Volume | None) -> _View:
+    return _View(result.grid, slices.backdrop(result, mri), slices.focus(result), result.roi)
+
+
+def maps_figure(result: Result, mri: Volume | None) -> Figure:
+    """Each abundance, B and the residual, side by side."""
+    return _view_of(result, mri).of(_map_panels(result))
 
 
 def result_page(result: Result, anatomy: Volume | None, quantities: Quantities | str) -> str:
     """`quantities` is text when there are none, and says why."""
     found = quantities if isinstance(quantities, Quantities) else None
+    view = _view_of(result, anatomy)
     return render(
         "report.html",
         result=result,
@@ -36,17 +64,17 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         checks=[*result.checks, *(found.checks if found else ())],
         unquantified=None if found else quantities,
         warnings=list(dict.fromkeys([*result.warnings, *(found.warnings if found else ())])),
-        binding=embedded(binding_figure(result, anatomy, found)),
+        binding=embedded(view.of(_binding_panels(result, found), 2.6)),
         lesions=found and tables.lesion_table(found),
         zones=found and tables.zone_table(found),
         profiles=embedded(plots.profiles_figure(found)) if found and found.zones else None,
         most_plotted=plots.MOST_PLOTTED,
-        scores=_scores_image(result, anatomy, found),
-        weights=_weights_image(result, anatomy, found),
+        scores=_scores_image(result, view, found),
+        weights=_weights_image(result, view, found),
         regions=found and tables.region_table(found),
         sets=found and tables.set_table(found),
         fits=found and _fits(found),
-        maps=embedded(maps_figure(result, anatomy)),
+        maps=embedded(view.of(_map_panels(result))),
         borders=_borders_image(result, anatomy),
         warp=result.mni and _warp_image(result.mni, anatomy, _uptake(result)),
         curves=embedded(_tacs_figure(result)),
@@ -108,7 +136,7 @@ def _fits(found: Quantities) -> dict[str, Any] | None:
     }
 
 
-def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[slices.Panel]:
+def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[Panel]:
     """The map of the main tissue comes first, and gives that of whole voxels its scale."""
     if not found.maps:
         return []
@@ -120,14 +148,12 @@ def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[slices.Panel
     # A lesion is a small part of the brain, and must not run off the scale.
     top = slices.upper_limit(next(iter(images.values()))[inside], 0.999)
     panels = [
-        slices.Panel(title, np.where(inside, image, np.nan), COLOUR_MAPS["dvr"], top, unit)
+        Panel(title, np.where(inside, image, np.nan), COLOUR_MAPS["dvr"], top, unit)
         for title, image in images.items()
     ]
     if (errors := found.maps.get(f"{found.key}_se")) is not None:
         style = (COLOUR_MAPS["error"], slices.upper_limit(errors[inside], 0.99), unit)
-        panels.append(
-            slices.Panel(f"Standard error of {name}", np.where(inside, errors, np.nan), *style)
-        )
+        panels.append(Panel(f"Standard error of {name}", np.where(inside, errors, np.nan), *style))
     return panels
 
 
@@ -135,17 +161,17 @@ def _uptake(result: Result) -> Volume:
     """In the scan's second half."""
     late = late_weights(result.timing, len(result.factors))
     if result.scan is not None:
-        uptake = np.nan_to_num(result.scan.data @ late.astype(np.float32))
-        return Volume(uptake, result.affine, "PET")
+        uptake = np.nan_to_num(weighted_sum(result.scan, late))
+        return Volume(result.grid.from_stack(uptake), result.affine, "PET")
     model = model_of(result)
     return Volume(model.unpack(late @ model.curves @ model.blurred), result.affine, "PET as fitted")
 
 
-def binding_figure(result: Result, mri: Volume | None, quantities: Quantities | None) -> Figure:
-    def panel(title: str, image: np.ndarray, quantity: str, unit: str) -> slices.Panel:
+def _binding_panels(result: Result, quantities: Quantities | None) -> list[Panel]:
+    def panel(title: str, image: np.ndarray, quantity: str, unit: str) -> Panel:
         top = slices.upper_limit(image[result.mask], 0.999)
         shown = image if quantity == "activity" else np.where(result.mask, image, np.nan)
-        return slices.Panel(title, shown, COLOUR_MAPS[quantity], top, unit)
+        return Panel(title, shown, COLOUR_MAPS[quantity], top, unit)
 
     uptake = _uptake(result)
     title, unit = f"{uptake.name}, second half", result.units or "activity"
@@ -157,54 +183,39 @@ def binding_figure(result: Result, mri: Volume | None, quantities: Quantities | 
     if result.flow is not None:
         flow = np.where(result.flow > 0, result.flow, np.nan)
         style = (COLOUR_MAPS["flow"], MOST_FLOW_SHOWN, "ratio to the usual flow")
-        panels.append(slices.Panel("Relative flow", flow, *style))
-    anatomy, voxel = slices.backdrop(result, mri), slices.focus(result)
-    return slices.slice_figure(panels, result.grid, anatomy, voxel, result.roi, 2.6)
+        panels.append(Panel("Relative flow", flow, *style))
+    return panels
 
 
-def _scores_image(result: Result, mri: Volume | None, found: Quantities | None) -> str | None:
+def _scores_image(result: Result, view: _View, found: Quantities | None) -> str | None:
     if found is None or found.z_score is None:
         return None
     shown = np.where(result.mask & (found.z_score != 0), found.z_score, np.nan)
-    panel = slices.Panel(
+    panel = Panel(
         "z score", shown, COLOUR_MAPS["z"], MOST_Z_SHOWN, "against the controls", -MOST_Z_SHOWN
     )
     voxel = slices.heart(np.nan_to_num(shown) ** 2, result.grid)
-    return embedded(
-        slices.slice_figure(
-            [panel], result.grid, slices.backdrop(result, mri), voxel, result.roi, 2.2
-        )
-    )
+    return embedded(replace(view, voxel=voxel).of([panel], 2.2))
 
 
-def _weights_image(result: Result, mri: Volume | None, found: Quantities | None) -> str | None:
+def _weights_image(result: Result, view: _View, found: Quantities | None) -> str | None:
     if found is None or found.svca_weights is None or found.reference is None:
         return None
     images = np.where(result.mask, np.moveaxis(found.svca_weights, 3, 0), np.nan)
     panels = [
-        slices.Panel(name, image, COLOUR_MAPS["error"], slices.upper_limit(image), "weight")
+        Panel(name, image, COLOUR_MAPS["error"], slices.upper_limit(image), "weight")
         for name, image in zip(CLASSES, images, strict=True)
     ]
     panels.append(slices.tissue_panel("gray", found.reference.astype(np.float32), "reference"))
-    return embedded(
-        slices.slice_figure(
-            panels, result.grid, slices.backdrop(result, mri), slices.focus(result), result.roi
-        )
-    )
+    return embedded(view.of(panels))
 
 
-def maps_figure(result: Result, mri: Volume | None) -> Figure:
+def _map_panels(result: Result) -> list[Panel]:
     rms = np.where(result.mask, result.residual_rms, np.nan)
-    residual = slices.Panel(
+    residual = Panel(
         "residual RMS", rms, COLOUR_MAPS["error"], slices.upper_limit(rms), result.units or ""
     )
-    return slices.slice_figure(
-        [*slices.result_panels(result), residual],
-        result.grid,
-        slices.backdrop(result, mri),
-        slices.focus(result),
-        result.roi,
-    )
+    return [*slices.result_panels(result), residual]
 
 
 def _tacs_figure(result: Result) -> Figure:

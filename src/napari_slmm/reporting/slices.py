@@ -1,11 +1,10 @@
 """Figures of maps over anatomy, in three views, with the subject's left on the left."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap, LinearSegmentedColormap, to_rgba
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -14,23 +13,12 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.timing import frame_weights
 from napari_slmm.core.volume import Volume
 from napari_slmm.reporting.colours import COLOUR_MAPS, LEAST_SPECIFIC_SHOWN, OUTLINE, tissue_colour
+from napari_slmm.reporting.sheet import Panel, Sheet
 
 # In inches.
 _GAP = 0.08
 _TITLE = 0.26
-_BAR = 0.72
-
-
-@dataclass(frozen=True, eq=False)
-class Panel:
-    """One column of a figure: an (x, y, z) map, with its colours from `bottom` to `top`."""
-
-    title: str
-    image: np.ndarray
-    colours: Colormap | str
-    top: float = 1.0
-    unit: str = ""
-    bottom: float = 0.0
+_BAR = 0.62
 
 
 def tissue_panel(tissue: str, image: np.ndarray, title: str | None = None) -> Panel:
@@ -94,56 +82,29 @@ def slice_figure(
     sizes = grid.to_stack(anatomy)[window].shape * grid.stack_spacing
     views = [axis for axis in range(3) if min(np.delete(grid.canonical.shape[::-1], axis)) > 1]
     heights = [np.divide(*np.delete(sizes, axis)) for axis in views or [0]]
-    figure, cells, bars = _laid_out(len(panels), inches, heights)
-    white = 1.15 * upper_limit(anatomy)
-    for row, axis in zip(cells, views or [0], strict=True):
-        cut = (*window[:axis], centre[axis], *window[axis + 1 :])
-        aspect = np.divide(*np.delete(grid.stack_spacing, axis))
-        common = {"origin": "lower", "aspect": aspect, "interpolation": "nearest"}
-        for axes, below, panel in zip(row, bars, panels, strict=True):
-            axes.imshow(grid.to_stack(anatomy)[cut], "gray", vmin=0, vmax=white, **common)
-            shown = axes.imshow(
-                grid.to_stack(panel.image)[cut],
-                panel.colours,
-                vmin=panel.bottom,
-                vmax=panel.top,
-                **common,
-            )
-            if outline is not None and np.ptp(edge := grid.to_stack(outline)[cut].astype(float)):
-                axes.contour(edge, [0.5], colors=OUTLINE, linewidths=0.7)
-            axes.set_axis_off()
-            if axis == 2:
-                # The head faces left, as in the viewer.
-                axes.invert_xaxis()
-            if row is cells[0]:
-                axes.set_title(panel.title, fontsize="medium", parse_math=False)
-            if row is cells[-1]:
-                bar = figure.colorbar(shown, below, orientation="horizontal")
-                bar.set_label(panel.unit, size="small", parse_math=False)
-        mark_sides(row[0], "AP" if axis == 2 else "LR")
-    return figure
-
-
-def _laid_out(
-    count: int, inches: float, heights: list[float]
-) -> tuple[Figure, list[list[Axes]], list[Axes]]:
-    """The cells and the colour bars. Placing them by hand is twice as fast as an engine."""
     side = inches - _GAP
-    width, height = inches * count, side * sum(heights) + _GAP * len(heights) + _TITLE + _BAR
-    figure = Figure((width, height))
+    tops = _BAR + np.cumsum(side * np.array(heights[::-1]) + _GAP)[::-1]
+    sheet, white = Sheet(inches * len(panels), tops[0] + _TITLE), 1.15 * upper_limit(anatomy)
 
-    def across(left: float, bottom: float, wide: float, high: float) -> list[Axes]:
-        lefts = (inches * column + left for column in range(count))
-        return [
-            figure.add_axes((x / width, bottom / height, wide / width, high / height))
-            for x in lefts
-        ]
+    def cut(image: np.ndarray, axis: int) -> np.ndarray:
+        found = grid.to_stack(image)[(*window[:axis], centre[axis], *window[axis + 1 :])]
+        # The head faces left, as in the viewer.
+        return found[:, ::-1] if axis == 2 else found
 
-    bottoms = height - _TITLE - np.cumsum(side * np.array(heights) + _GAP)
-    cells = [
-        across(_GAP / 2, low, side, side * high) for low, high in zip(bottoms, heights, strict=True)
-    ]
-    return figure, cells, across(0.14 * inches, _BAR - 0.2, 0.72 * inches, 0.1)
+    for column, panel in enumerate(panels):
+        left, middle = inches * column + _GAP / 2, inches * (column + 0.5)
+        sheet.text(middle, tops[0] + _GAP, panel.title, ha="center")
+        for axis, top, high in zip(views or [0], tops, heights, strict=True):
+            box = (left, left + side, top - side * high, top)
+            sheet.picture(panel.over(cut(anatomy, axis) / white, cut(panel.image, axis)), box)
+            if outline is not None:
+                sheet.outline(cut(outline, axis), box, OUTLINE)
+            if not column:
+                sheet.sides(box, "AP" if axis == 2 else "LR")
+        sheet.colour_bar(
+            panel, (middle - 0.36 * inches, middle + 0.36 * inches, _BAR - 0.15, _BAR - 0.05)
+        )
+    return sheet.figure
 
 
 def _window(stack: np.ndarray) -> tuple[slice, ...]:

@@ -16,7 +16,7 @@ from napari_slmm.reporting import plots
 from napari_slmm.reporting.colours import COLOUR_MAPS, group_colour
 from napari_slmm.reporting.mosaic import mosaic_figure
 from napari_slmm.reporting.pages import embedded, render
-from napari_slmm.reporting.slices import Panel
+from napari_slmm.reporting.sheet import Panel
 from napari_slmm.reporting.tables import number
 
 _ROWS_PER_PANEL = 48

@@ -70,8 +70,12 @@ class WeightedSquares:
         self._reduced, self._weights = reduced, weights
 
     def pull(self, blurred: np.ndarray, out: np.ndarray) -> np.ndarray:
-        np.subtract(blurred, self._reduced, out=out)
-        out *= self._weights
+        def pull_part(first: int, last: int) -> None:
+            part = np.s_[..., first:last]
+            np.subtract(blurred[part], self._reduced[part], out=out[part])
+            out[part] *= self._weights[part]
+
+        run_split(pull_part, out.shape[1], least=out.shape[1])
         return out
 
     def value(self, blurred: np.ndarray) -> float:

@@ -143,11 +143,13 @@ class Pvc(ABC):
         spans = zip(
             *(np.searchsorted(ascending, own, side) for side in ("left", "right")), strict=True
         )
-        return np.sort(np.concatenate([order[:0], *(order[low:high] for low, high in spans)]))
+        return np.concatenate([order[:0], *(order[low:high] for low, high in spans)])
 
     @cached_property
     def _by_label(self) -> tuple[np.ndarray, np.ndarray]:
-        order = np.argsort(self.labels)
+        # Numbers of 16 bits are sorted in a single pass.
+        small = np.result_type(*map(np.min_scalar_type, (self.labels.min(), self.labels.max())))
+        order = np.argsort(self.labels.astype(small), kind="stable")
         return order, self.labels[order]
 
     def of_reference_mask(self, voxels: np.ndarray) -> Tac:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from napari_slmm.core.regions import RegionalFit
 from napari_slmm.kernels.domain import Domain
+from napari_slmm.kernels.fractions import column_sums
 from napari_slmm.preparation.mri.fitting import Anatomy
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.pvc.compartments import values_of_tissue
@@ -118,7 +119,8 @@ class Head:
         member = (regions[:, None] == np.arange(regions.max() + 1)) & (
             compartments.tissue == tissue
         )[:, None]
-        totals = member.T @ (self._fractions.T @ np.vstack([sums, weights, reaching]).T)
+        rows = np.vstack([sums, weights, reaching], dtype=np.float32)
+        totals = member.T @ column_sums(self._fractions, rows)
         means = totals[:, :-2] / np.maximum(totals[:, -2:-1], 1e-9) * (totals[:, -1:] > 0)
         found = self.regional_tacs([tissue], member @ means)
         return np.zeros_like(sums) if found is None else found

@@ -8,7 +8,7 @@ import numpy as np
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.progress import report
 from napari_slmm.core.settings import Settings
-from napari_slmm.kernels.domain import Domain, combine
+from napari_slmm.kernels.domain import Domain, as_rows, combine
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.convention import Site, split
 from napari_slmm.unmixing.auto.head import Head
@@ -49,10 +49,13 @@ class Mixture:
     ridge: float
     """nu."""
 
+    def bound(self, state: np.ndarray) -> np.ndarray:
+        """What pure binding adds to the healthy TACs, for the rows a, f and b."""
+        return self.specific - self.healthy + combine(self.components, state[2:])
+
     def tacs(self, state: np.ndarray) -> np.ndarray:
-        """Of the tissue, for the rows a, f and b."""
-        bound = self.specific + combine(self.components, state[2:]) - self.healthy
-        return self.healthy + state[0] * bound + state[1] * self.per_flow
+        """Of the tissue."""
+        return self.healthy + state[0] * self.bound(state) + state[1] * self.per_flow
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -77,22 +80,9 @@ def solve_specific(mixture: Mixture, centre: np.ndarray) -> np.ndarray:
     rows a0, f0 and b0, and is also the start. This is FISTA, with a step for each voxel and row
     from Gershgorin's bound on the curvature.
     """
-    m, shape = mixture, (len(centre) - 2, *mixture.healthy.shape)
-    components = np.broadcast_to(m.components.T[..., None].astype(np.float32), shape)
-
-    def slopes(state: np.ndarray) -> np.ndarray:
-        """(rows, R, n): the change in X for each row."""
-        bound = m.specific + combine(m.components, state[2:]) - m.healthy
-        return m.tissue * np.concatenate([[bound, m.per_flow], state[0] * components])
-
-    full = slopes(np.vstack([np.ones((2, m.site.size), np.float32), centre[2:]]))
-    lengths = np.median(np.linalg.norm(full, axis=1) / m.tissue, axis=1)[:, None] / m.unit
-    lengths = np.maximum(lengths, 1e-3).astype(np.float32)
-    overlaps = np.abs(np.einsum("irn,jrn->ijn", full, full))
-    bound = m.misfit.curvature * lengths * np.einsum("ijn,j->in", overlaps, 1 / lengths[:, 0])
-    ridge = np.where(np.arange(len(centre))[:, None] < 2, 0, m.ridge * lengths**2).astype(
-        np.float32
-    )
+    m, centre = mixture, as_rows(centre)
+    lengths, bound = _curvatures(m, centre)
+    ridge = np.float32(m.ridge) * lengths**2 * (np.arange(len(centre))[:, None] >= 2)
     low, high = np.zeros_like(lengths), np.full_like(lengths, np.inf)
     low[1], high[0] = -np.inf, 1
 
@@ -101,15 +91,25 @@ def solve_specific(mixture: Mixture, centre: np.ndarray) -> np.ndarray:
         report("Fitting the binding", step / _ITERATIONS)
         seen = m.seen(m.tacs(point))
         pull = m.view.blur(m.misfit.pull(seen + m.rest, seen), m.psf).take(m.inside, axis=1)
+        along = [np.einsum("rn,rn->n", tacs, pull) for tacs in (m.bound(point), m.per_flow)]
+        of_data = m.tissue * np.vstack([*along, point[0] * combine(m.components.T, pull)])
         rough, bend = _roughness(lengths * (point - centre), m)
-        gradient = (
-            np.einsum("irn,rn->in", slopes(point), pull)
-            + lengths * rough
-            + ridge * (point - centre)
-        )
+        gradient = of_data + lengths * rough + ridge * (point - centre)
         new = np.clip(point - gradient / (bound + lengths**2 * bend + ridge + 1e-12), low, high)
         state, point = new, new + np.float32(step / (step + 3)) * (new - state)
     return state
+
+
+def _curvatures(m: Mixture, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each row's TAC (rows, 1), and the bound on the data term's curvature."""
+    shape = (len(centre) - 2, *m.healthy.shape)
+    components = np.broadcast_to(m.components.T[..., None].astype(np.float32), shape)
+    slopes = m.tissue * np.concatenate([[m.bound(centre), m.per_flow], components])
+    lengths = np.median(np.linalg.norm(slopes, axis=1) / m.tissue, axis=1)[:, None] / m.unit
+    lengths = np.maximum(lengths, 1e-3).astype(np.float32)
+    overlaps = np.abs(np.einsum("irn,jrn->ijn", slopes, slopes))
+    bound = m.misfit.curvature * lengths * np.einsum("ijn,j->in", overlaps, 1 / lengths[:, 0])
+    return lengths, as_rows(bound)
 
 
 def _roughness(rows: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
@@ -163,7 +163,7 @@ def fit_binding(
     nominal, components = wider.T @ shapes[:, 0], wider.T @ shapes[:, 1:]
 
     def widened(rows: np.ndarray) -> np.ndarray:
-        return np.pad(rows, ((0, wider.shape[1] - depth), (0, 0)))
+        return as_rows(np.pad(rows, ((0, wider.shape[1] - depth), (0, 0))))
 
     flat = site.everywhere(nominal)
     parts = split(site, nominal[:depth], settings.number("variability_fwhm"))
@@ -185,7 +185,7 @@ def fit_binding(
         rest=widened(head.domain.blur(others, observation.psf)[:, near]),
         tissue=site.tissue,
         healthy=widened(site.expected),
-        specific=flat + widened(parts.pure - alike),
+        specific=as_rows(flat + widened(parts.pure - alike)),
         components=components,
         per_flow=widened(site.per_flow),
         links=problem.links[:, at] * (site.domain.neighbours != np.arange(site.domain.size)),

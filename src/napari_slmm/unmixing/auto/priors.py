@@ -11,7 +11,8 @@ import numpy as np
 
 from napari_slmm.core import regions
 from napari_slmm.core.settings import Settings
-from napari_slmm.kernels.domain import combine
+from napari_slmm.core.threads import beside
+from napari_slmm.kernels.domain import combine, scale_frames
 from napari_slmm.preparation.noise import sample
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.head import Head
@@ -136,8 +137,11 @@ def pose_problem(
     """The problem for `healthy` TACs (L, K - 1), gray first, and the state to start from."""
     domain, scales = head.domain, _Scales.of(observation)
     k, n_brain = healthy.shape[1] + 1, min(healthy.shape[1], 2)
-    misfit, reduced = data_term(observation, head, frames, directions, settings.divergence)
-    coverage = domain.blur(head.brain, observation.psf)
+    varying = np.array([*range(n_brain), k - 1])
+    with beside(_regional, head, directions / observation.scale[:, None], len(varying)) as regional:
+        misfit, reduced = data_term(observation, head, frames, directions, settings.divergence)
+        coverage, links = domain.blur(head.brain, observation.psf), _links(head)
+        of_regions = regional()
     far = ~head.possible & (head.weights > 0) & (coverage < _NO_SPILL)
     outside = np.median(sample(reduced[:, far]), axis=1) if far.any() else np.zeros(len(reduced))
     tacs = np.column_stack([directions.T @ healthy, outside])
@@ -166,7 +170,6 @@ def pose_problem(
         cost[BLOOD] = _BLOOD_COST * np.linalg.norm(tacs[:, BLOOD])
     cost[:-1, ~head.possible] = _PROHIBITIVE
 
-    varying = np.array([*range(n_brain), k - 1])
     depth = min(len(_DEVIATION_UNITS), len(tacs))
     restraint = np.empty((len(varying), domain.size), np.float32)
     restraint[:-1] = np.where(head.lesion_mask, _WITHIN_LESION, 1)
@@ -174,7 +177,10 @@ def pose_problem(
     gamma = settings.number("variation_smoothness") * np.array(
         [1] * n_brain + [_OUTSIDE_SMOOTHNESS]
     )
-    offsets, deviations = _offsets(head, directions / observation.scale[:, None], tacs, varying)
+    offsets, deviations = np.zeros((2, len(varying), depth, domain.size), np.float32)
+    for field, own in of_regions.items():
+        offsets[field] = own[:depth] - tacs[:depth, varying[field], None]
+        deviations[field] = own[depth:]
     problem = Problem(
         domain=domain,
         psf=observation.psf,
@@ -185,7 +191,7 @@ def pose_problem(
         prior=prior,
         trust=trust * np.float32(scales.voxel),
         cost=cost * np.float32(scales.voxel),
-        links=_links(head),
+        links=links,
         strengths=scales.pair * np.concatenate([strengths, gamma]),
         knees=scales.size * np.concatenate([knees, np.full(len(varying), _DEVIATION_KNEE)]),
         units=max(np.linalg.norm(tacs[:, GRAY]), 1e-3) * np.array(_DEVIATION_UNITS[:depth]),
@@ -195,26 +201,19 @@ def pose_problem(
     return problem, np.vstack([start - prior, *deviations])
 
 
-def _offsets(
-    head: Head, directions: np.ndarray, tacs: np.ndarray, varying: np.ndarray
-) -> np.ndarray:
-    """(2, F, D, N): how a voxel's region differs from its tissue, and what its lesion adds."""
-    depth = min(len(_DEVIATION_UNITS), len(tacs))
-    found = np.zeros((2, len(varying), depth, head.domain.size), np.float32)
+def _regional(head: Head, directions: np.ndarray, n_fields: int) -> dict[int, np.ndarray]:
+    """By varying tissue, (2 D, N): the TAC of each voxel's region, and what its lesion adds."""
     fit = head.regions
     if fit is None:
-        return found
-    healthy = fit.healthy_tacs
-    both = np.hstack([part @ directions[:, :depth] for part in (healthy, fit.tacs - healthy)])
+        return {}
+    healthy, along = fit.healthy_tacs, directions[:, : len(_DEVIATION_UNITS)]
+    both = np.hstack([part @ along for part in (healthy, fit.tacs - healthy)])
     in_brain = (
-        [[regions.GRAY], [regions.WHITE]] if len(varying) == 3 else [[regions.GRAY, regions.WHITE]]
+        [[regions.GRAY], [regions.WHITE]] if n_fields == 3 else [[regions.GRAY, regions.WHITE]]
     )
-    for field, kinds in enumerate([*in_brain, [regions.OTHER, regions.CAVITY]]):
-        own = head.regional_tacs(kinds, both)
-        if own is not None:
-            found[:, field] = own.reshape(2, depth, -1)
-            found[0, field] -= tacs[:depth, varying[field], None]
-    return found
+    kinds = [*in_brain, [regions.OTHER, regions.CAVITY]]
+    found = (head.regional_tacs(one, both) for one in kinds)
+    return {field: own for field, own in enumerate(found) if own is not None}
 
 
 def _abundances_from_scan(
@@ -258,8 +257,7 @@ def data_term(
 ) -> tuple[Misfit, np.ndarray]:
     """The data term, and the scan (R, N) along the directions, less what the PSF's tail adds."""
     data = head.domain.pack(frames)
-    data[:, head.weights == 0] = 0
-    data /= observation.scale[:, None].astype(np.float32)
+    scale_frames(data, observation.scale, head.weights)
     if head.tail is not None:
         for frame, weights in zip(data, head.tail.directions, strict=True):
             frame -= combine(weights, head.tail.maps)
