@@ -25,7 +25,7 @@ def available_bytes() -> int:
     own = psutil.Process().memory_info().rss
     for path in _limit_files():
         with suppress(OSError, ValueError):
-            free = min(free, int(path.read_text()) - max(own, _held_by_group(path.parent)))
+            free = min(free, int(path.read_text("utf-8")) - max(own, _held_by_group(path.parent)))
     return max(free, 0)
 
 
@@ -33,9 +33,13 @@ def _held_by_group(group: Path) -> int:
     """What all of its processes hold. Cached files do not count, since they make way."""
     for name, prefix in _USES.items():
         if (group / name).exists():
-            lines = (group / "memory.stat").read_text() if (group / "memory.stat").exists() else ""
+            lines = (
+                (group / "memory.stat").read_text("utf-8")
+                if (group / "memory.stat").exists()
+                else ""
+            )
             cached = re.findall(rf"^{prefix}(?:in)?active_file (\d+)", lines, re.MULTILINE)
-            return int((group / name).read_text()) - sum(map(int, cached))
+            return int((group / name).read_text("utf-8")) - sum(map(int, cached))
     return 0
 
 
@@ -43,7 +47,7 @@ def _limit_files() -> Iterator[Path]:
     """Those of the process's own group and all above it. SLURM sets its limit on the job's."""
     lines = ["0::/", "0:memory:/"]
     with suppress(OSError):
-        lines += _OWN_GROUPS.read_text().splitlines()
+        lines += _OWN_GROUPS.read_text("utf-8").splitlines()
     for line in lines:
         _, controllers, group = [*line.split(":", 2), "", ""][:3]
         for mount, name in (_LAYOUTS[c] for c in controllers.split(",") if c in _LAYOUTS):

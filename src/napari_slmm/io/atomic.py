@@ -7,19 +7,26 @@ finds it abandoned finishes the moves.
 import json
 import os
 import shutil
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from uuid import uuid4
+from zlib import crc32
 
 from napari_slmm.core.errors import InputError
 
 PARTIAL = ".partial"
 JOURNAL = "journal.json"
 _LOCK = ".lock"
+_TARGET = "target"
 _NEW_SECONDS = 60
+# On Windows, a virus scanner or an indexer holds a new file for a moment.
+_WAITS = (0.05, 0.2, 0.75) if sys.platform == "win32" else ()
+# What file managers leave in a folder that has only been looked at.
+_LITTER = (".ds_store", "thumbs.db", "desktop.ini")
 
 
 @contextmanager
@@ -32,14 +39,30 @@ def staging_for(parent: Path, target: Path) -> Iterator[Path]:
         with _claim(staging):
             yield staging
     except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+        raise _failure(target, error) from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
 
+def _failure(target: Path, error: OSError) -> InputError:
+    cause = f"Cannot write {target}: {(error.strerror or str(error)).rstrip('.')}."
+    if sys.platform == "win32" and isinstance(error, PermissionError):
+        cause += f" If {Path(error.filename or target).name} is open in another program, close it."
+    return InputError(cause)
+
+
+def _move(source: Path, target: Path) -> None:
+    for wait in _WAITS:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(wait)
+    source.replace(target)
+
+
 def write_journal(staging: Path, replaced: list[str]) -> None:
     """`replaced` are the names beside the staging folder that must not outlive the moves."""
-    (staging / "journal").write_text(json.dumps(replaced))
+    (staging / "journal").write_text(json.dumps(replaced), encoding="utf-8")
     (staging / "journal").replace(staging / JOURNAL)
 
 
@@ -51,7 +74,15 @@ def link_or_copy(source: str | Path, target: str | Path) -> None:
 
 
 def _prefix(target: Path) -> str:
-    return f".{target.name[:100]}."
+    """Short, since Windows allows a path 260 characters in all."""
+    return f".{crc32(os.fsencode(target.name)) & 0xFFFF:04x}."
+
+
+def _target_of(staging: Path) -> Path:
+    """Earlier releases had its name in that of the staging folder."""
+    record = staging / _TARGET
+    name = os.fsdecode(record.read_bytes()) if record.exists() else staging.name[1:-17]
+    return staging.parent / Path(name).name
 
 
 @contextmanager
@@ -70,9 +101,9 @@ def remove_leftovers(parent: Path, target: Path) -> None:
     """Finish or remove what killed processes left in `parent`."""
     for entry in parent.glob(f".*.{'[0-9a-f]' * 8}{PARTIAL}"):
         with suppress(OSError, ValueError):
-            if not _is_abandoned(entry, entry.name[:-16] == _prefix(target)):
+            if not _is_abandoned(entry, entry.name[:-16] in (_prefix(target), f".{target.name}.")):
                 continue
-            place = parent / entry.name[1:-17]
+            place = _target_of(entry)
             if (entry / JOURNAL).is_file():
                 _finish(entry)
             # Killed between the two moves of a swap, it holds the only copy of the old folder.
@@ -90,7 +121,7 @@ def recover(folder: Path) -> None:
 
 
 def _finish(staging: Path) -> None:
-    for name in json.loads((staging / JOURNAL).read_text()):
+    for name in json.loads((staging / JOURNAL).read_bytes()):
         (staging.parent / Path(name).name).unlink(missing_ok=True)
     for draft in (staging / "new").iterdir():
         draft.replace(staging.parent / draft.name)
@@ -140,9 +171,9 @@ class _Change:
             for folder, staging in self._stagings.items():
                 write_journal(staging, [one.name for one in self.removed if one.parent == folder])
             for path, aside in old.items():
-                (link_or_copy if has_no_gap and path in self.written else os.replace)(path, aside)
+                (link_or_copy if has_no_gap and path in self.written else _move)(path, aside)
             for path in self.written:
-                self.staged(path, "new").replace(path)
+                _move(self.staged(path, "new"), path)
                 placed.append(path)
         except BaseException:
             for staging in self._stagings.values():
@@ -187,7 +218,7 @@ def new_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
         try:
             yield change.staged(path.absolute(), "new")
         except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+            raise _failure(path, error) from error
         if path.absolute() not in change.written:
             change.written.append(path.absolute())
 
@@ -217,9 +248,11 @@ def new_folder(
     """
     path = path.resolve()
     # A mount point cannot be renamed, and a shell would be left behind in the working folder.
-    in_place = path.is_dir() and (path.is_mount() or Path.cwd().is_relative_to(path))
+    in_place = path.is_dir() and (os.path.ismount(path) or Path.cwd().is_relative_to(path))
     # So would whatever works in a folder within it, and its parent may not be ours to change.
     in_place |= path.is_dir() and (_has_folders(path) or not os.access(path.parent, os.W_OK))
+    # Windows renames no folder that Explorer shows, or in which a file is open.
+    in_place |= path.is_dir() and sys.platform == "win32"
     with staging_for(path if in_place else path.parent, path) as staging:
         draft = staging / "new"
         draft.mkdir()
@@ -230,7 +263,7 @@ def new_folder(
         elif path.exists():
             _swap(path, draft, staging / "old", is_own)
         else:
-            draft.rename(path)
+            _move(draft, path)
 
 
 def _has_folders(path: Path) -> bool:
@@ -246,6 +279,7 @@ def _swap(path: Path, draft: Path, aside: Path, is_own: Callable[[str], bool]) -
         dirs_exist_ok=True,
         ignore=lambda folder, names: list(filter(is_own, names)) if Path(folder) == path else [],
     )
+    aside.with_name(_TARGET).write_bytes(os.fsencode(path.name))
     try:
         path.rename(aside)
         draft.rename(path)
@@ -274,8 +308,9 @@ def _refill(path: Path, draft: Path, marker: str, is_own: Callable[[str], bool])
 
 
 def is_empty(folder: Path) -> bool:
-    """Or is not there. What a killed run left does not count."""
-    return not folder.is_dir() or all(entry.name.endswith(PARTIAL) for entry in folder.iterdir())
+    """Or is not there. What a killed run or a file manager left does not count."""
+    names = (entry.name.lower() for entry in folder.iterdir()) if folder.is_dir() else ()
+    return all(name.endswith(PARTIAL) or name in _LITTER for name in names)
 
 
 def check_writable(path: Path) -> None:
