@@ -7,6 +7,7 @@ from scipy import ndimage, optimize
 
 from napari_slmm.core.grid import FWHM_PER_SIGMA
 from napari_slmm.kernels.domain import Domain, as_rows
+from napari_slmm.kernels.splines import Spline
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.abundances import Smoothness, step_abundances
 from napari_slmm.unmixing.misfit import BetaDivergence, LeastSquares
@@ -82,3 +83,17 @@ def test_growing_reaches_its_distance_from_a_region_of_any_size(side):
     offsets = (np.argwhere(domain.mask)[:, None] - np.argwhere(region)) * spacing
     expected = np.linalg.norm(offsets, axis=2).min(axis=1) <= 6
     assert np.array_equal(domain.grow(domain.pack(region), 6.0), expected)
+
+
+@given(st.tuples(*[st.integers(3, 12)] * 3), seeds)
+def test_a_spline_is_scipys_where_the_image_is_known(shape, seed):
+    rng = np.random.default_rng(seed)
+    image, is_known = rng.random(shape, np.float32), rng.random(shape) < 0.9
+    mapping = np.eye(4)
+    mapping[:3] += rng.normal(0, 0.1, (3, 4))
+    voxels = np.argwhere(np.ones(shape))
+    places = mapping[:3, :3] @ voxels.T + mapping[:3, 3:]
+    expected = ndimage.map_coordinates(image, places, order=3, mode="mirror")
+    has_value = ndimage.map_coordinates(is_known, places, order=0, mode="grid-constant")
+    found = Spline.of(image, is_known).at(mapping, voxels)
+    np.testing.assert_allclose(found, np.where(has_value, expected, np.nan), atol=1e-4)

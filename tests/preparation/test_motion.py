@@ -11,6 +11,7 @@ from simulated.head import make_head
 from simulated.head_scoring import score_head
 
 import napari_slmm as slmm
+from napari_slmm.core import threads
 from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.preparation.displacement import head_centre, motion_if_still
@@ -51,6 +52,15 @@ def test_a_run_without_realigning_names_the_frames_and_the_distance(moving):
 def test_voxels_that_leave_the_view_are_marked(moving):
     realigned = slmm.realign(replace(moving.scan, data=moving.scan.data[:, :, 12:44]))
     assert realigned.in_view[4:-4, 4:-4, 4:-4].all() and not realigned.in_view[..., [0, -1]].all()
+
+
+def test_the_motion_and_the_realigned_frames_do_not_depend_on_the_threads(moving, monkeypatch):
+    found = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "_count", count)
+        found.append(slmm.realign(replace(moving.scan, data=moving.scan.data[:, :, 12:44])))
+    assert np.array_equal(found[0].motion.parameters, found[1].motion.parameters)
+    assert np.array_equal(found[0].scan.data, found[1].scan.data, equal_nan=True)
 
 
 @pytest.mark.parametrize("kind", ["jerk", "drift"])

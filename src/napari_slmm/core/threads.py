@@ -1,6 +1,7 @@
 """How many threads a run has, and work that goes on beside the caller's."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
@@ -55,7 +56,7 @@ def beside(
     if _count == 1:
         yield cache(call)
         return
-    stopped, reports = Event(), []
+    stopped, reports = Event(), deque[progress.Progress]()
 
     def listen(now: progress.Progress) -> None:
         if stopped.is_set():
@@ -67,11 +68,14 @@ def beside(
             return call()
 
     def value() -> Value:
-        while not wait([future], _WAIT_SECONDS).done:
-            if reports:
-                progress.report(reports[-1].stage, reports[-1].fraction)
-            else:
-                progress.checkpoint()
+        is_done = False
+        while not is_done:
+            is_done = bool(wait([future], _WAIT_SECONDS).done)
+            # Each stage is heard of, also one that ended before anyone waited.
+            news = [reports.popleft() for _ in range(len(reports))]
+            for stage, fraction in {one.stage: one.fraction for one in news}.items():
+                progress.report(stage, fraction)
+            progress.checkpoint()
         return future.result()
 
     with ThreadPoolExecutor(1, "slmm-beside") as pool:
