@@ -24,7 +24,7 @@ from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.images.nifti import write_nifti
 from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.plugin.files.samples import GUIDE
-from napari_slmm.simulation.sample import make_sample
+from napari_slmm.simulation.sample import load_sample
 
 
 class Watch:
@@ -98,10 +98,20 @@ def work_through(watch, viewer, guide, folder):
     look = step("Look", "sum", "panes")
     watch("Coronal", lambda: press(look, look.planes[1]))
     press(look, look.panes)
+    draw = step("Draw", "reference")
+    dab = draw.mask.value
+    for index in (80, 86):
+        dab.data[index, 60:66, 60:66] = 1
+    draw.scene.display.show_plane(0)
+    step("Draw", "between", "grow", "threshold", "undo")
+    draw.scene.assign("reference", None)
+    draw.scene.record.corrected.append(dab)
     step("Prepare", "check", "register")
     look.scene.choose(fwhm="4.4", realigns=False)
     unmixing = step("Unmix", "run")
     watch("Derived images", lambda: press(unmixing, unmixing.exports.derive))
+    watch("All maps", lambda: press(unmixing, unmixing.exports.maps))
+    unmixing.exports.side_window.close()
     step("Inspect")
     tables = step("Quantify", "run")
     watch("Choose a row", lambda: tables.findings.regions.selectRow(1))
@@ -109,11 +119,18 @@ def work_through(watch, viewer, guide, folder):
     watch(
         "Paint a column", lambda: (setattr(tables.findings.paint, "value", "dvr"), settle(tables))
     )
+    for name in ("Enlarge", "Put back"):
+        watch(name, tables.findings.room.enlarge.native.click)
+    with patch.object(QFileDialog, "getSaveFileName", lambda *_: (str(folder / "mosaic.png"), "")):
+        step("Look", "mosaic")
     step("Compare", "run", "side_by_side").side_window.close()
     with patch.object(QFileDialog, "getExistingDirectory", lambda *_: str(folder / "result")):
         watch("Save", lambda: press(tables, tables.exports.save))
-    start = watch("Open Initialization", lambda: open_dock(viewer, "Initialization"))
-    watch("Initialize", lambda: press(start, start.run))
+    step("Basis", "run")
+    step("Initialization", "run")
+    unmixing.inputs.preset.value = "paper"
+    look.scene.choose(use_basis=False, use_start=False, settings={"max_iterations": "5"})
+    step("Unmix", "run")
     watch("Show the first subject", lambda: look.scene.show(look.scene.subjects[0]))
     viewer.layers.clear()
     watch("Reopen a result", lambda: open_file("result"))
@@ -126,7 +143,7 @@ def main():
     warnings.simplefilter("ignore")
     print(hardware())
     with TemporaryDirectory() as temporary:
-        folder = write_subject(Path(temporary, "second"), make_sample(), 12, shape=shape)
+        folder = write_subject(Path(temporary, "second"), load_sample(), 12, shape=shape)
         viewer = napari.Viewer()
         screen = QApplication.primaryScreen().size()
         viewer.window.resize(screen.width(), screen.height())

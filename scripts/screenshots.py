@@ -15,6 +15,7 @@ from drawn_study import run_study
 from driving import open_dock, press, settle
 
 from napari_slmm.plugin.files.samples import GUIDE
+from napari_slmm.simulation.sample import load_sample
 
 FOLDER = (
     Path(sys.argv[1]).absolute() if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs/images"
@@ -34,6 +35,18 @@ def new_viewer():
     return viewer
 
 
+def shoot_drawing(guide):
+    """A dab on the PET's lesion is grown. The sample's own mask is then the lesion again."""
+    draw = guide.go_to("Draw")
+    draw.image.value = draw.scene.subject.roles["scan"]
+    press(draw, draw.lesion)
+    layer = draw.mask.value
+    layer.paint(layer.world_to_data(draw.viewer.dims.point[-3:]), 1)
+    press(draw, draw.grow)
+    shoot(guide.window(), "draw")
+    draw.viewer.layers.remove(layer)
+
+
 def main():
     FOLDER.mkdir(parents=True, exist_ok=True)
     viewer = new_viewer()
@@ -50,21 +63,31 @@ def main():
     shoot(window, "look")
     press(look, look.panes)
 
+    shoot_drawing(guide)
     start = guide.go_to("Start")
     press(start, start.run)
     tables = guide.go_to("Quantify").findings
     tables.regions.choose_row(15)
     look.scene.look_at_ras(np.array([26, 0, 10]))
     shoot(window, "quantify")
+    tables.room.enlarge.native.click()
+    shoot(tables.room.large, "tables")
+    tables.room.enlarge.native.click()
     tables.tabs.setCurrentWidget(tables.zones)
     tables.zones.selectRow(0)
     viewer.layers["chosen region"].visible = False
     shoot(window, "zones")
+    tables_shown = guide.go_to("Quantify").quantities
+    figure = tables_shown.plot(mri=load_sample().t1, zones=True, slices=8)
+    figure.savefig(FOLDER / "mosaic.png", dpi=150)
 
     look.shown.native.setCurrentText("tissues")
     look.shown.native.activated.emit(0)
     unmixing = guide.go_to("Unmix")
     shoot(window, "unmixing")
+    press(unmixing, unmixing.exports.maps)
+    shoot(unmixing.exports.side_window, "maps")
+    unmixing.exports.side_window.close()
 
     inspector = guide.go_to("Inspect")
     settle(inspector)

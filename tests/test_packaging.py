@@ -15,7 +15,7 @@ from conftest import read_tsv, write_image
 
 import napari_slmm as slmm
 from napari_slmm.io.saved.documents import sidecar_json
-from napari_slmm.simulation.sample import make_sample
+from napari_slmm.simulation.sample import load_sample
 
 ROOT = Path(__file__).parents[1]
 KERNELS = Path("src/napari_slmm/kernels")
@@ -45,8 +45,9 @@ def test_imports_point_one_way():
     assert run(sys.executable, "-c", code).split() == ["numba"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_is_found_by_napari_and_unmixes(source, on_disk, tmp_path):
+def test_an_installed_copy_is_found_by_napari_and_runs(source, on_disk, tmp_path):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(
         ROOT,
@@ -79,8 +80,10 @@ def test_an_installed_copy_is_found_by_napari_and_unmixes(source, on_disk, tmp_p
     )
     for kernel in (site / KERNELS.relative_to("src")).glob("*.py"):
         shutil.copystat(ROOT / KERNELS / kernel.name, kernel)
-    options = ("--roi", on_disk / "lesion.nii.gz", "--fwhm", "5", "--out", "result", "--report")
-    run(site / "bin/slmm", "unmix", on_disk / "pet.nii.gz", *options, env=headless, cwd=tmp_path)
+    options = ("--roi", on_disk / "lesion.nii.gz", "--fwhm", "5", "--out", "result")
+    run(site / "bin/slmm", "demo", env=headless, cwd=tmp_path)
+    assert (tmp_path / "slmm-demo/demo.png").exists()
+    run(site / "bin/slmm", "analyse", on_disk / "pet.nii.gz", *options, env=headless, cwd=tmp_path)
     assert slmm.load_result(tmp_path / "result").abundance("specific").max() > 0.9
     assert "1 outlined" in (tmp_path / "result/report.html").read_text()
 
@@ -109,6 +112,7 @@ def test_the_docs_name_every_setting_and_public_name_and_their_links_hold():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+@pytest.mark.slow
 def test_the_tutorial(user, run_cli, tmp_path, monkeypatch):
     text = (ROOT / "docs/tutorial.md").read_text()
     table = re.findall(r"^\| (Left\S+) \| (\S+) \| (\S+) \|", text, re.MULTILINE)
@@ -119,7 +123,7 @@ def test_the_tutorial(user, run_cli, tmp_path, monkeypatch):
     shown = {row["name"]: row for row in guide.pages["Quantify"].quantities.regions}
 
     monkeypatch.chdir(tmp_path)
-    sample = make_sample()
+    sample = load_sample()
     images = {"pet": sample.scan, "t1": sample.t1, "lesion": sample.roi, "atlas": sample.atlas}
     for name, image in (images | sample.tissue_maps).items():
         write_image(tmp_path / f"{name}.nii.gz", image.data, image.affine)

@@ -14,6 +14,7 @@ import napari_slmm as slmm
 from napari_slmm.plugin.files.reopening import reopen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", sorted(Path(__file__).parent.glob("saved/*/script.py")), ids=lambda p: p.parent.name
 )
@@ -36,6 +37,7 @@ def headings(path):
     return path.read_text().partition("\n")[0].split("\t")
 
 
+@pytest.mark.slow
 def test_a_quantified_batch_of_the_second_release(tmp_path, run_cli):
     """Its receipt holds, its folder opens, and each of its tables keeps its columns in front."""
     root = shutil.copytree(SAVED / "version-1/study", tmp_path / "study")
@@ -67,6 +69,7 @@ def test_a_registration_of_the_second_release(tmp_path):
     assert set(json.loads((folder / "registration.json").read_text())) >= set(before)
 
 
+@pytest.mark.slow
 def test_a_quantified_batch_of_the_third_release(tmp_path, run_cli):
     """Its receipt holds, and each of its tables and documents keeps what it had."""
     root = shutil.copytree(SAVED / "version-3/study", tmp_path / "study")
@@ -114,6 +117,7 @@ def test_saved_tables_open_whole(folder, tmp_path):
     assert found.regions[0]["name"] in slmm.write_report(found, tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "folder",
     [

@@ -43,3 +43,4 @@ from .pipeline.unmix import initialize as initialize
 from .pipeline.unmix import unmix as unmix
 from .pipeline.write_report import write_report as write_report
 from .plugin.viewer import add_result as add_result
+from .simulation.sample import load_sample as load_sample

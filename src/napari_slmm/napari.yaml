@@ -5,7 +5,7 @@ contributions:
   commands:
     - id: napari-slmm.get_reader
       python_name: napari_slmm.plugin.files.reader:get_reader
-      title: Open PET, MRI, masks or an SLMM result
+      title: Open PET, MRI, masks, blood or an SLMM result
     - id: napari-slmm.write_image
       python_name: napari_slmm.plugin.files.writer:write_image
       title: Save an image as NIfTI
@@ -21,6 +21,9 @@ contributions:
     - id: napari-slmm.look
       python_name: napari_slmm.plugin.docks.look:Look
       title: Look at the scan
+    - id: napari-slmm.draw
+      python_name: napari_slmm.plugin.docks.draw:Draw
+      title: Draw a mask
     - id: napari-slmm.timing
       python_name: napari_slmm.plugin.docks.timing:FrameTiming
       title: Frame timing
@@ -53,7 +56,9 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.nii", "*.nii.gz", "*.hdr", "*.img", "*.hdr.gz", "*.img.gz", "*.v", "*.v.gz", "*.mgz",
-         "*.mgh", "*.dcm", "*.ima", "*result.json"]
+         "*.mgh", "*.dcm", "*.ima", "*result.json",
+         "*.tsv", "*.bld", "*.crv", "*.kbq", "*.dft", "*blood*.csv", "*plasma*.csv", "*blood*.txt",
+         "*plasma*.txt"]
   writers:
     - command: napari-slmm.write_image
       display_name: NIfTI
@@ -72,6 +77,8 @@ contributions:
       display_name: Analyse a scan, step by step
     - command: napari-slmm.look
       display_name: Look at the scan
+    - command: napari-slmm.draw
+      display_name: Draw a mask
     - command: napari-slmm.timing
       display_name: Frame timing
     - command: napari-slmm.prepare

@@ -78,6 +78,7 @@ def scheduler():
         yield client
 
 
+@pytest.mark.slow
 def test_bad_scans_are_reported_and_only_changes_are_redone(
     phantom, on_disk, tmp_path, scheduler, run_cli
 ):
@@ -178,6 +179,7 @@ def test_a_study_that_cannot_start_is_refused(phantom, on_disk, tmp_path, run_cl
         assert status == 2 and cause in err and not out.exists()
 
 
+@pytest.mark.slow
 def test_a_scan_that_kills_its_worker_fails_alone(phantom, on_disk, tmp_path, monkeypatch):
     def process(entry, threads, redo):
         if entry.participant == "1":
@@ -194,6 +196,7 @@ def test_a_scan_that_kills_its_worker_fails_alone(phantom, on_disk, tmp_path, mo
     ]
 
 
+@pytest.mark.slow
 def test_petprep_as_input_gives_a_valid_quantified_derivative(
     head, tmp_path, scheduler, run_cli, monkeypatch
 ):

@@ -86,6 +86,7 @@ def test_from_a_basis_to_answers(unmix, run_cli, on_disk, tmp_path, monkeypatch)
     assert all((tmp_path / name).stat().st_size for name in written)
 
 
+@pytest.mark.slow
 def test_realign_register_and_quantify(run_cli, head, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     affine, away = head.scan.affine, nibabel.affines.from_matvec(np.eye(3), [30, -20, 10])
@@ -118,7 +119,7 @@ def test_realign_register_and_quantify(run_cli, head, tmp_path, monkeypatch):
     assert status == 0 and "measured from the anatomy" in err and "Warning" not in err
     options = ("--model", "srtm2", "--atlas", "moved/aseg.nii.gz", "--report")
     status, _, err = run_cli("quantify", "result", *options, "--out", "numbers")
-    assert status == 0 and "TSPO tracers have no region" in err
+    assert status == 0 and "binding there lowers every value" in err and "TSPO" not in err
     assert read_tsv(tmp_path / "numbers/lesions.tsv")[0]["binds"] == "true"
     names = [row["name"] for row in read_tsv(tmp_path / "numbers/regions.tsv")]
     assert names == ["Right-Cerebral-White-Matter", "Right-Cerebral-Cortex"]

@@ -15,6 +15,8 @@ from napari_slmm.core.mni import TEMPLATE_GRID
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.pipeline.steps.normalising import Brain
 
+pytestmark = pytest.mark.slow
+
 
 def dice(one, other):
     return 2 * np.sum(one & other) / (one.sum() + other.sum())
@@ -110,7 +112,6 @@ def test_new_tables_and_a_new_result_leave_no_stale_map(analysis, tmp_path):
     assert list((folder / "mni").iterdir()) == [mine]
 
 
-@pytest.mark.slow
 def test_a_static_scan_goes_there_too(person, atlas, tmp_path):
     scan = person["pet"]
     static = slmm.Scan(scan.data[..., -4:].mean(axis=3, keepdims=True), scan.affine)
@@ -121,7 +122,6 @@ def test_a_static_scan_goes_there_too(person, atlas, tmp_path):
     assert slmm.to_mni(person["roi"], slmm.load_quantities(tmp_path / "out")).data.any()
 
 
-@pytest.mark.slow
 def test_a_field_of_view_that_cuts_the_brain_does_not_stretch_it(person):
     maps = {
         name: replace(one, data=one.data[..., :66]) for name, one in person["tissue_maps"].items()

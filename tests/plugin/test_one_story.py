@@ -79,6 +79,7 @@ def shoot(user, name):
         user.viewer.window._qt_window.grab().save(f"{folder}/{name}.png")
 
 
+@pytest.mark.slow
 def test_two_subjects_tell_one_story_each(user, twin, tmp_path):
     user.viewer.window.resize(1366, 768)
     guide, bids = user.dock(GUIDE), tmp_path / "bids"

@@ -18,6 +18,7 @@ def files(twin, tmp_path):
     return [write_image(tmp_path / f"{n}.nii", one.data, one.affine) for n, one in images.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "n_frames"), [("scan", 1), ("late", 4)])
 def test_from_the_file_to_saved_tables_and_back(user, twin, files, tmp_path, name, n_frames):
     scan = late_frames(twin.scan, n_frames)

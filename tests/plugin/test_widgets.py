@@ -57,6 +57,7 @@ def test_three_steps_on_the_real_slice(user, shared):
     )
 
 
+@pytest.mark.slow
 def test_unmixing_alone_then_saving_and_reopening(
     user, unmixing, result, on_disk, tmp_path, monkeypatch
 ):
@@ -89,6 +90,7 @@ def test_unmixing_alone_then_saving_and_reopening(
     assert np.array_equal(user.results[1].abundances, result.abundances)
 
 
+@pytest.mark.slow
 def test_the_script_repeats_a_run_with_paint_a_simulation_and_a_swap(user, unmixing):
     basis, start = user.dock("Basis learning"), user.dock("Initialization")
     basis.source.value = "simulate_basis"
@@ -209,6 +211,7 @@ def test_cancel_and_closing_stop_a_run(user, unmixing, gate):
     assert user.results == []
 
 
+@pytest.mark.slow
 def test_two_runs_survive_layers_coming_and_going(user, unmixing, gate, result, on_disk):
     basis = user.dock("Basis learning")
     unmixing.run.native.click()
@@ -222,6 +225,7 @@ def test_two_runs_survive_layers_coming_and_going(user, unmixing, gate, result, 
     assert np.array_equal(user.results[0].abundances, result.abundances)
 
 
+@pytest.mark.slow
 def test_comparing_two_results(user, unmixing, tmp_path):
     for method in ("kmeans", "slmm"):
         unmixing.method.value = method

@@ -143,6 +143,8 @@ def test_preparing_and_its_script(user, head, tmp_path):
 def test_quantifying_and_the_views_of_a_result(user, unmixing, tmp_path):
     viewer = user.viewer
     user.press(unmixing, unmixing.run)
+    assert legend.legend_of(viewer.layers).bars == []
+    viewer.layers["variability 1 (SLMM)"].visible = True
     [bar] = (key := legend.legend_of(viewer.layers)).bars
     assert set(key.key) == {"specific", "gray", "white", "blood"} and bar.title == "variability 1"
     np.testing.assert_allclose(

@@ -69,6 +69,7 @@ def test_what_a_static_scan_cannot_give_is_refused_by_name(twin):
         slmm.unmix(untimed)
 
 
+@pytest.mark.slow
 def test_a_batch_analyses_static_scans_once(twin, tmp_path, run_cli):
     root, out = tmp_path / "study", tmp_path / "out"
     for number, n_frames in ((1, 1), (2, 4)):

@@ -58,6 +58,7 @@ def test_the_commands(files, expected, run_cli, tmp_path):
     assert status == 2 and "quantify it with --pvc gtm" in err
 
 
+@pytest.mark.slow
 def test_a_batch(files, expected, run_cli, tmp_path):
     root, _, labels, outline = files
     options = ("--roi", outline.name, "--anatomy", labels.name, "--quantify", *CEREBELLUM)
@@ -66,6 +67,7 @@ def test_a_batch(files, expected, run_cli, tmp_path):
     assert values(rows) == pytest.approx(expected, rel=1e-3) and rows[0]["pvc"] == "slmm"
 
 
+@pytest.mark.slow
 def test_the_docks(files, expected, user):
     user.open(*files[1:])
     start, labels = user.dock("Initialization"), user.viewer.layers["gtmseg"]

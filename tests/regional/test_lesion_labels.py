@@ -45,6 +45,7 @@ def cavitated():
     return make_twin(twin_recipe(case="cavitated stroke"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", [24, 2])
 def test_a_cavity_stays_one_whatever_it_was_called(cavitated, label):
     result, row = analysed(cavitated, label)

@@ -46,6 +46,7 @@ def found(files, toy_weights):
     return slmm.segment(files / "t1.nii.gz", files / "lesion.nii.gz")
 
 
+@pytest.mark.slow
 def test_left_right_and_mni_space_are_found_in_any_pose(found):
     labels = found.labels
     assert labels.grid.matches(found.t1.grid) and found.is_usable
@@ -82,6 +83,7 @@ def test_the_folder_has_a_transform_that_itk_applies_and_keeps_the_credit(
     assert found.save(out, overwrite=True) == out
 
 
+@pytest.mark.slow
 def test_a_t1_is_segmented_once_wherever_it_is_moved_and_whatever_small_is_marked(found, files):
     stages, t1 = set(), slmm.load_image(files / "t1.nii.gz")
     lesion = slmm.load_image(files / "lesion.nii.gz")
@@ -110,6 +112,7 @@ def test_it_can_be_cancelled_and_refuses_what_is_no_head(files, toy_weights):
             slmm.segment(replace(t1, data=data))
 
 
+@pytest.mark.slow
 def test_the_viewer_segments_by_itself_and_a_saved_result_keeps_that(
     user, files, toy_weights, tmp_path
 ):

@@ -42,19 +42,21 @@ def compare(
         save_regions(comparisons, out, overwrite=overwrite)
     if figure:
         from napari_slmm.pipeline.inputs import optional_volume
-        from napari_slmm.reporting import plots, slices
+        from napari_slmm.reporting import slices
+        from napari_slmm.reporting.figure import save_figure
+        from napari_slmm.reporting.panels import tissue_panel
 
         first, panels = comparisons[0], []
         for path, one in zip(results, comparisons, strict=True):
             image = one.result.volume(one.result.abundance(tissue), tissue)
             title = f"{path.resolve().name}\nDice {one.dice:.2f}"
-            panels.append(slices.tissue_panel(tissue, image.values_on(first.result.grid), title))
+            panels.append(tissue_panel(tissue, image.values_on(first.result.grid), title))
         anatomy = slices.backdrop(first.result, optional_volume(mri, first.result, "MRI"))
         grid = first.result.grid
         drawn = slices.slice_figure(
             panels, grid, anatomy, slices.heart(first.mask, grid), first.mask
         )
-        plots.save_figure(drawn, figure, overwrite=overwrite)
+        save_figure(drawn, figure, overwrite=overwrite)
     rows = [
         (str(path), *(f"{getattr(one, name):.3f}" for name in SCORES))
         for path, one in zip(results, comparisons, strict=True)
@@ -84,10 +86,11 @@ def curves(
         found = slmm.inspect_curves(slmm.load_result(result).with_scan(pet), where)
     if figure:
         from napari_slmm.reporting import plots
+        from napari_slmm.reporting.figure import new_figure, save_figure
 
-        drawn = plots.new_figure(6, 5)
+        drawn = new_figure(6, 5)
         plots.TacPlot(drawn, found)
-        plots.save_figure(drawn, figure, overwrite=overwrite)
+        save_figure(drawn, figure, overwrite=overwrite)
     print(f"Saved {found.save(out, overwrite=overwrite)}")
 
 

@@ -22,15 +22,15 @@ def demo(
 ) -> None:
     """Unmix the sample phantom, save the result and a picture, and show it in napari."""
     from napari_slmm.pipeline.save import PICTURE, check_destination, save_result
-    from napari_slmm.reporting.plots import save_figure
+    from napari_slmm.reporting.figure import save_figure
     from napari_slmm.reporting.report import maps_figure
-    from napari_slmm.simulation.sample import make_sample
+    from napari_slmm.simulation.sample import load_sample
 
     names = (Path("slmm-demo" if n == 1 else f"slmm-demo-{n}") for n in count(1))
     folder = out or next(name for name in names if overwrite or not name.exists())
     check_destination(folder, overwrite=overwrite)
     with progress_bar():
-        sample = make_sample()
+        sample = load_sample()
         result = slmm.unmix(
             sample.scan,
             sample.roi,
@@ -45,7 +45,7 @@ def demo(
             overwrite=overwrite,
             with_report=True,
             mri=sample.t1,
-            finish=lambda draft: save_figure(figure, draft / PICTURE, overwrite=True),
+            finish=lambda draft: save_figure(figure, draft / PICTURE, overwrite=True, dpi=150),
         )
     print(f"The result is in {folder.absolute()}, and a picture of it in {picture.absolute()}")
     if no_viewer:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +69,12 @@ class Basis:
     @property
     def is_empty(self) -> bool:
         return not self.nominal.any()
+
+    def plot(self) -> "Figure":
+        """Draw the learning set, the nominal TAC, the components and the variance they explain."""
+        from napari_slmm.pipeline.plotting import plot_basis
+
+        return plot_basis(self)
 
     @documented
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:

@@ -7,9 +7,12 @@ from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_IMAGE = "path, Volume or ndarray (x, y, z), optional"
+_IMAGE = "path, nibabel image, Volume or ndarray (x, y, z), optional"
 _ENTRIES = {
-    "scan": ("path or Scan", "The dynamic scan (x, y, z, t), in any unit of activity."),
+    "scan": (
+        "path, nibabel image or Scan",
+        "The dynamic scan (x, y, z, t), in any unit of activity.",
+    ),
     "result": ("Result", "What `unmix` or `load_result` gave."),
     "roi": (
         _IMAGE,
@@ -18,7 +21,7 @@ _ENTRIES = {
     ),
     "mask": (_IMAGE, "The brain mask. By default it is found in the anatomy or the scan."),
     "tissue_maps": (
-        "dict of path, Volume or ndarray (x, y, z), optional",
+        "dict of path, nibabel image, Volume or ndarray (x, y, z), optional",
         "The MRI's mask or probability map (0 to 1) of a tissue, by its name, such as 'gray'.",
     ),
     "anatomy": (_IMAGE, "The MRI's segmentation: a label map of FreeSurfer, BIDS, FSL or SPM."),

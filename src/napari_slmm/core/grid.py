@@ -6,12 +6,14 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from nibabel import orientations
+from nibabel import Nifti1Header, Nifti1Image, orientations
 from nibabel.affines import apply_affine, from_matvec
 
 from napari_slmm.core.errors import InputError
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+ALIGNED = 2
+"""NIfTI's code for a space that is neither the scanner's nor a template's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,22 @@ class Grid:
         """Undo `to_stack`."""
         back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
         return orientations.apply_orientation(stack.T, back)
+
+    def describe_in(self, header: Any) -> None:
+        """Give a NIfTI header this grid's affine, space and unit."""
+        header.set_xyzt_units("mm")
+        header.set_sform(self.affine, self.space or ALIGNED)
+        directions = self.affine[:3, :3] / self.voxel_size
+        # A qform cannot hold a shear, and a wrong one is worse than none.
+        is_rigid = np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
+        header.set_qform(self.affine, (self.space or ALIGNED) if is_rigid else 0)
+
+    def nifti_of(self, data: Any) -> Nifti1Image:
+        """A copy of (x, y, z) or (x, y, z, t) values, as nibabel's image on this grid."""
+        values = np.array(data, np.uint8 if data.dtype == bool else data.dtype)
+        header = Nifti1Header()
+        self.describe_in(header)
+        return Nifti1Image(values, header.get_best_affine(), header, dtype=values.dtype)
 
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)

@@ -4,10 +4,12 @@ To add one, declare its field here. The flags, the viewer's form, the docstrings
 and a batch's fingerprint follow from that. `Settings` has those of the unmixing.
 """
 
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import inf, isfinite
-from numbers import Real
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any, Literal
 
@@ -44,7 +46,7 @@ BLOOD_HOLDS = (
 )
 """What a user may state of a column or a file of blood."""
 
-_IMAGE = "path, Volume or ndarray (x, y, z)"
+_IMAGE = "path, nibabel image, Volume or ndarray (x, y, z)"
 _LABELS = "sequence of int or str"
 
 
@@ -82,7 +84,7 @@ class InputOptions:
         label="MRI",
         help="A T1, to be segmented and to lie under the figures' slices. Any other anatomical "
         "image does the latter.",
-        takes="path or Volume",
+        takes="path, nibabel image or Volume",
         metavar="IMAGE",
         file="image",
     )
@@ -209,8 +211,9 @@ class QuantifyOptions:
     )
     reference: Image = option(
         label="Reference in",
-        help="The reference region: a mask, a label map, 'svca' for supervised clustering, or "
-        "'own' for the subject's gray matter that shows no binding.",
+        help="The reference region: a mask, a label map, names in the atlas such as 'cerebellar "
+        "cortex', 'svca' for supervised clustering, or 'own' for the subject's gray matter that "
+        "shows no binding.",
         takes=f"str, {_IMAGE}",
         metavar="MASK",
         file="image",
@@ -493,6 +496,7 @@ class QuantifyOptions:
     )
 
     def __post_init__(self) -> None:
+        self._take_named_reference()
         for name, declared in QUANTIFY_OPTIONS.items():
             if declared.within and getattr(self, name) is not None:
                 _check_range(name, getattr(self, name), declared)
@@ -518,6 +522,16 @@ class QuantifyOptions:
             raise InputError(
                 "SVCA takes its classes from the controls. Give their norms (--norms)."
             )
+
+    def _take_named_reference(self) -> None:
+        if not (self.reference_keyword or self.has_reference_labels) and _are_labels(
+            self.reference
+        ):
+            chosen = (
+                self.reference if isinstance(self.reference, list | tuple) else [self.reference]
+            )
+            object.__setattr__(self, "reference_labels", parsing.as_labels(chosen))
+            object.__setattr__(self, "reference", None)
 
     @property
     def reference_keyword(self) -> str | None:
@@ -545,6 +559,15 @@ def _chosen(name: str, value: Any, choices: Sequence[str]) -> str:
     if word not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
     return word
+
+
+def _are_labels(reference: Any) -> bool:
+    """Rather than an image. Text that has a folder, an extension or a pattern is a path."""
+    if isinstance(reference, list | tuple):
+        return all(isinstance(one, str | Integral) for one in reference)
+    if isinstance(reference, str):
+        return not (re.search(r"[/\\{*]|\.[a-zA-Z]+$", reference) or os.path.lexists(reference))
+    return isinstance(reference, Integral)
 
 
 def _check_range(name: str, value: Any, declared: Option) -> None:

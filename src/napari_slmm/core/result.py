@@ -3,15 +3,17 @@
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.maps import HasMaps
 from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.provenance import FitFigures, Provenance
@@ -22,9 +24,17 @@ from napari_slmm.core.settings import Settings
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FURTHER_MAPS = (
+    *("excess", "flow", "binds", "residual_rms", "mask", "roi"),
+    *("abundances", "variability", "variation"),
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result:
+class Result(HasMaps):
     """What `unmix` gives: maps on the scan's own grid, and TACs in its units.
 
     The maps are zero outside `mask`. A voxel's specific binding TAC is ``factors[:, 0] +
@@ -114,6 +124,18 @@ class Result:
         tissues, count = ", ".join(self.tissues), len(self.warnings)
         return f"<Result '{self.name}': {shape}; {tissues}; {count} warning(s)>"
 
+    def _repr_html_(self) -> str:
+        from napari_slmm.pipeline.plotting import summary_html
+
+        return summary_html(self, None)
+
+    def _maps(self) -> dict[str, Any]:
+        maps = {tissue: self.abundance(tissue) for tissue in self.tissues}
+        if self.variability is not None:
+            components = np.moveaxis(self.variability, 3, 0)
+            maps |= {f"b{number}": image for number, image in enumerate(components, 1)}
+        return maps | {name: getattr(self, name) for name in _FURTHER_MAPS}
+
     @property
     def affine(self) -> np.ndarray:
         return self.grid.affine
@@ -161,12 +183,12 @@ class Result:
         curves = () if self.variation_curves is None else self.variation_curves.T
         return {f"w{index}": curve for index, curve in enumerate(curves, 1)}
 
-    def with_scan(self, scan: Scan | str | PathLike[str] | None = None) -> "Result":
+    def with_scan(self, scan: Scan | SpatialImage | str | PathLike[str] | None = None) -> "Result":
         """Give this result with its scan at hand, which residuals and raw TACs need.
 
         Parameters
         ----------
-        scan : Scan or path, optional
+        scan : Scan, nibabel image or path, optional
             The scan as it was read. By default it is read from the path that the result records.
 
         Returns
@@ -198,6 +220,29 @@ class Result:
     def volume(self, data: np.ndarray, name: str) -> Volume:
         """An (x, y, z) array as an image on this result's grid."""
         return Volume(data, self.affine, name, space=self.grid.space)
+
+    def plot_abundances(self, *, mri: Any = None) -> "Figure":
+        """Draw each abundance, B and the residual side by side, as the paper does.
+
+        Parameters
+        ----------
+        mri : path, nibabel image or Volume, optional
+            The anatomy under the maps. By default the run's MRI, or else its mean image.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Three views of each, through the binding.
+        """
+        from napari_slmm.pipeline.plotting import plot_abundances
+
+        return plot_abundances(self, mri)
+
+    def plot_factors(self) -> "Figure":
+        """Draw each tissue's TAC, and the band through which that of specific binding varies."""
+        from napari_slmm.pipeline.plotting import plot_factors
+
+        return plot_factors(self)
 
     @documented
     def save(

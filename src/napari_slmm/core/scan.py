@@ -7,6 +7,7 @@ from hashlib import blake2b
 from typing import Any
 
 import numpy as np
+from nibabel import Nifti1Image
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Finding, Messages, texts
@@ -110,6 +111,10 @@ class Scan:
     @cached_property
     def grid(self) -> Grid:
         return Grid(self.data.shape[:3], self.affine, self.space)
+
+    def to_nibabel(self) -> Nifti1Image:
+        """Give a copy of the scan (x, y, z, t) as a nibabel image, which holds no timing."""
+        return self.grid.nifti_of(self.data)
 
     @property
     def n_frames(self) -> int:

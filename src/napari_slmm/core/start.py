@@ -10,13 +10,14 @@ from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Finding, texts
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.maps import HasMaps
 from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class Start(HasMaps):
     """The point from which the solver sets out, as `initialize` gives it.
 
     Attributes
@@ -64,6 +65,10 @@ class Start:
     @property
     def roi(self) -> Volume | None:
         return self.sources.roi
+
+    def _maps(self) -> dict[str, Any]:
+        tissues = dict(zip(self.tissues, np.moveaxis(self.abundances, 3, 0), strict=True))
+        return tissues | {"abundances": self.abundances, "mask": self.mask}
 
     def reassign(self, names: Sequence[str]) -> "Start":
         """Give the tissues the names of one another.

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -12,6 +12,7 @@ from nibabel.affines import from_matvec
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.findings import Check, Finding
 from napari_slmm.core.grid import Grid, resample, resample_mask, resample_mean
+from napari_slmm.core.maps import HasMaps
 
 _NEARLY_WHOLE = 0.25
 _HIGHEST_PROBABILITY = 1.5
@@ -27,7 +28,7 @@ class Segmented(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Volume:
+class Volume(HasMaps):
     """A 3D image, mask or label map.
 
     Attributes
@@ -74,6 +75,9 @@ class Volume:
     @cached_property
     def grid(self) -> Grid:
         return Grid(self.data.shape, self.affine, self.space)
+
+    def _maps(self) -> dict[str, Any]:
+        return {self.name: self.data}
 
     def moved(self, matrix: np.ndarray) -> "Volume":
         """The same voxels, where a matrix in millimetres takes them."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.progress import checkpoint
+from napari_slmm.core.table import Table
 from napari_slmm.core.wording import listed, some_of
 from napari_slmm.group.contrast import Contrast, with_covariates
 from napari_slmm.group.differences import Difference, corrected, within
@@ -154,8 +155,8 @@ class Group:
         return {region.name: label for label, region in self.norms.atlas.items()}
 
     @cached_property
-    def z_scores(self) -> tuple[Row, ...]:
-        return tuple(
+    def z_scores(self) -> Table:
+        return Table(
             {"participant_id": f"sub-{member.participant}", "scan": member.scan}
             | self._about(member.group, label)
             | {KEYS[self.norms.protocol.quantity]: member.value(label), "z_score": score}
@@ -164,13 +165,13 @@ class Group:
         )
 
     @cached_property
-    def outliers(self) -> tuple[Row, ...]:
+    def outliers(self) -> Table:
         brain = set(self.labels)
         rows = (r for r in self.z_scores if r["label"] in brain and abs(r["z_score"]) > OUTLYING)
-        return tuple(sorted(rows, key=lambda row: -abs(row["z_score"])))
+        return Table(sorted(rows, key=lambda row: -abs(row["z_score"])))
 
     @cached_property
-    def regions(self) -> tuple[Row, ...]:
+    def regions(self) -> Table:
         """By region and group, from the scan that stands for each person."""
         rows = []
         for label in self.norms.atlas:
@@ -188,10 +189,10 @@ class Group:
                     "mean_z_score": float(scores.mean()) if len(scores) else np.nan,
                 }
                 rows.append(self._about(group, label) | {"name": self.name_of(label)} | figures)
-        return tuple(rows)
+        return Table(rows)
 
     @cached_property
-    def differences(self) -> tuple[Row, ...]:
+    def differences(self) -> Table:
         """Each table's p values are corrected for their number."""
         tables = {
             "regions": list(self._of_regions()),
@@ -206,7 +207,7 @@ class Group:
                 row = dict(zip(DIFFERENCE_COLUMNS, (table, *about), strict=False))
                 p_values = {"p_fwe": float(family_wise[at]), "p_fdr": float(rate[at])}
                 rows.append(row | difference._asdict() | p_values)
-        return tuple(rows)
+        return Table(rows)
 
     def _of_regions(self) -> Iterator[_Compared]:
         for group, contrast in self.contrasts.items():
@@ -245,7 +246,7 @@ class Group:
                 yield group, against, None, name, contrast.difference(values)
 
     @cached_property
-    def retest(self) -> tuple[Row, ...]:
+    def retest(self) -> Table:
         """By region and group, from the first two injections of those who had two."""
         first = {one.participant: one for one in self.members if one.stands}
         twice: dict[str, list[tuple[Member, Member]]] = defaultdict(list)
@@ -254,7 +255,7 @@ class Group:
                 twice[member.group].append((first[member.participant], member))
         if len(twice) > 1:
             twice = {EVERYONE: [scans for people in twice.values() for scans in people]} | twice
-        return tuple(
+        return Table(
             self._about(group, label)
             | asdict(reliability(*([scans[n].value(label) for scans in people] for n in (0, 1))))
             for label in self.norms.atlas

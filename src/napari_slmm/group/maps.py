@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.table import Table
 from napari_slmm.core.volume import Volume
 from napari_slmm.core.wording import some_of
 from napari_slmm.group.clusters import VoxelTest
@@ -43,6 +44,9 @@ class GroupMaps:
     """By scan."""
     tests: dict[str, VoxelTest] = field(default_factory=dict)
     clusters: tuple[Row, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "clusters", Table(self.clusters))
 
     def __repr__(self) -> str:
         return f"<GroupMaps: {len(self.names)} maps, {len(self.clusters)} cluster(s)>"

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError
+from napari_slmm.core.table import Table
 from napari_slmm.core.version import __version__
 from napari_slmm.core.wording import listed
 from napari_slmm.group.measurement import Measurement, Protocol, Region
@@ -213,13 +214,13 @@ class Norms:
         return "gray" not in {region.name for region in self.atlas.values()}
 
     @property
-    def regions(self) -> tuple[dict[str, Any], ...]:
+    def regions(self) -> Table:
         """A row for each. `mean` is at the controls' mean covariates."""
         fit = self.regression
         columns = {"mean": fit.coefficients[:, 0], "slopes": fit.coefficients[:, 1:]}
         columns |= {one.name: getattr(fit, one.name) for one in fields(fit)}
         del columns["coefficients"]
-        return tuple(
+        return Table(
             {"label": label, **asdict(region)} | {k: v[row].tolist() for k, v in columns.items()}
             for row, (label, region) in enumerate(self.atlas.items())
         )

@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 
 from napari_slmm.core.errors import InputError, blaming, warn_all
 from napari_slmm.core.grid import Grid
@@ -18,7 +19,7 @@ from napari_slmm.core.timing import Timing
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import files, runs
 from napari_slmm.io.files import PathArgument
-from napari_slmm.io.images import frames
+from napari_slmm.io.images import frames, in_memory
 from napari_slmm.io.images.nifti import read_nifti, read_shape
 from napari_slmm.io.metadata import Metadata, StoredImage, checked_injection
 from napari_slmm.io.saved.segmentation_record import segmented_beside
@@ -28,10 +29,11 @@ from napari_slmm.io.tables.label_names import select_labels
 from napari_slmm.io.tables.tacs import read_frame_table
 
 MAX_FILES = 200_000
+ImageArgument: TypeAlias = PathArgument | SpatialImage
 
 
 def load_pet(
-    path: PathArgument | Sequence[PathArgument],
+    path: ImageArgument | Sequence[PathArgument],
     *,
     timing: Timing | PathArgument | None = None,
     series: str | int | None = None,
@@ -44,9 +46,9 @@ def load_pet(
 
     Parameters
     ----------
-    path : path or list of paths
+    path : path, list of paths or nibabel image
         A 4D image, a DICOM folder, a folder or list of 3D frames, or a list of the runs of
-        one injection.
+        one injection. A nibabel image has its file's sidecar as long as it is unchanged.
     timing : Timing, path or str, optional
         Replaces the scan's own frames: a sidecar, SIF or table, or seconds such as '6x10,
         8x30'.
@@ -76,12 +78,12 @@ def load_pet(
     return scan
 
 
-def load_image(path: PathArgument, *, series: str | int | None = None) -> Volume:
+def load_image(path: ImageArgument, *, series: str | int | None = None) -> Volume:
     """Open a 3D image, such as an MRI, a probability map or a label map.
 
     Parameters
     ----------
-    path : path
+    path : path or nibabel image
         A NIfTI, MGH, Analyze or ECAT file, or a DICOM folder.
     series : int or str, optional
         The DICOM series to read, if there are several.
@@ -95,18 +97,18 @@ def load_image(path: PathArgument, *, series: str | int | None = None) -> Volume
     --------
     >>> t1 = slmm.load_image("t1.nii.gz")
     """
-    paths = existing(path)
-    image = read_image(paths, series)
+    paths = _files_of(path)
+    image = read_image(paths, series) if paths else in_memory.stored_from(path)
     warn_all(image.metadata.warnings)
     return volume_from(image, paths)
 
 
-def load_mask(path: PathArgument, *, labels: Sequence[Label] | None = None) -> Volume:
+def load_mask(path: ImageArgument, *, labels: Sequence[Label] | None = None) -> Volume:
     """Open a mask, or make one from some labels of a label map.
 
     Parameters
     ----------
-    path : path
+    path : path or nibabel image
         Any image that `load_image` opens.
     labels : sequence of int or str, optional
         By number or name. By default, all that is not 0.
@@ -122,12 +124,12 @@ def load_mask(path: PathArgument, *, labels: Sequence[Label] | None = None) -> V
     """
     volume = load_image(path)
     if not np.nan_to_num(volume.data).any():
-        raise InputError(f"The mask {os.fspath(path)} is empty.")
+        raise InputError(f"The mask {volume.source or repr(volume.name)} is empty.")
     return volume if labels is None else select_labels(volume, labels)
 
 
 def read_pet(
-    path: PathArgument | Sequence[PathArgument],
+    path: ImageArgument | Sequence[PathArgument],
     timing: Timing | PathArgument | None = None,
     series: str | int | None = None,
     correct_decay: bool = False,
@@ -136,14 +138,30 @@ def read_pet(
     raw: PathArgument | None = None,
 ) -> Scan:
     """`load_pet`, for callers that report the scan's cautions themselves."""
-    paths = existing(path)
+    paths = _files_of(path)
     given = None if timing is None else read_timing(timing)
     if _are_runs(paths):
         scan = _of_runs(paths, given, raw)
     else:
-        scan = scan_from(read_image(paths, series), paths, given, series, raw)
+        image = read_image(paths, series) if paths else in_memory.stored_from(path)
+        scan = scan_from(image, paths, given, series, raw)
     scan = scan.mirrored(flip) if flip else scan
     return scan.correct_decay(half_life) if correct_decay else scan
+
+
+def _files_of(given: ImageArgument | Sequence[PathArgument]) -> list[Path]:
+    """There are none for a nibabel image that was made or changed in memory."""
+    if not isinstance(given, SpatialImage):
+        return existing(given)
+    path = in_memory.file_of(given)
+    return [path] if path else []
+
+
+def _place_of(paths: list[Path]) -> Path:
+    """The file, or the folder of several, as a message names it."""
+    if not paths:
+        return Path("The nibabel image")
+    return paths[0] if len(paths) == 1 else paths[0].parent
 
 
 def _are_runs(paths: list[Path]) -> bool:
@@ -245,7 +263,7 @@ def scan_from(
     metadata = filled_in(metadata, behind, image.data.shape[3])
     metadata = given.over(metadata) if given else metadata
     name, source = _public_name(image, paths)
-    if source is None:
+    if paths and source is None:
         withheld = "The scan's path holds the patient's name or ID, so it is not recorded."
         metadata = Metadata(notes=(withheld,)).over(metadata)
     options: dict[str, Any] = {} if series is None else {"series": series}
@@ -255,7 +273,7 @@ def scan_from(
         options["timing"] = given.timing
     if source and len(paths) > 1:
         options["path"] = [str(path.absolute()) for path in paths]
-    with blaming(paths[0] if len(paths) == 1 else paths[0].parent):
+    with blaming(_place_of(paths)):
         Grid(image.data.shape[:3], image.affine)
         injection, warnings = checked_injection(metadata.injection_start, metadata.timing)
         scan = Scan(
@@ -308,18 +326,20 @@ def _as_count_rate(scan: Scan) -> Scan:
 def volume_from(image: StoredImage, paths: list[Path]) -> Volume:
     count = image.data.shape[3]
     if count != 1:
-        raise InputError(f"{paths[0]} holds {count} volumes, where one 3D image is needed.")
-    with blaming(paths[0]):
+        raise InputError(f"{_place_of(paths)} holds {count} volumes, where one 3D image is needed.")
+    with blaming(_place_of(paths)):
         Grid(image.data.shape[:3], image.affine)
     name, source = _public_name(image, paths)
-    segmented = segmented_beside(paths[0])
+    segmented = segmented_beside(paths[0]) if paths else None
     return Volume(
         image.data[..., 0], image.affine, name, source, space=image.space, segmented=segmented
     )
 
 
 def existing(path: PathArgument | Sequence[PathArgument]) -> list[Path]:
-    items = [path] if isinstance(path, str | os.PathLike) else path
+    items = list(path) if isinstance(path, Iterable) and not isinstance(path, str) else [path]
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        raise InputError(f"A path or a list of paths is needed here, not {type(path).__name__}.")
     paths = [Path(item).expanduser() for item in items]
     if not paths:
         raise InputError("No file was given.")
@@ -373,7 +393,9 @@ def _read_frame(path: Path) -> StoredImage:
 
 def _companions(paths: list[Path], with_timing: bool) -> Metadata:
     """What the sidecars and the SIF beside an image say."""
-    place = paths[0].absolute() if len(paths) == 1 else paths[0].absolute().parent
+    if not paths:
+        return Metadata()
+    place = _place_of(paths).absolute()
     sidecars, sifs = find_sidecars(place), find_sifs(place)
     if place.is_dir():
         sidecars = sidecars or _only(place, ".json")
@@ -409,7 +431,9 @@ def _only(folder: Path, extension: str) -> list[Path]:
 
 def _public_name(image: StoredImage, paths: list[Path]) -> tuple[str, str | None]:
     """The scan's name and path. Scanners name files after patients, and those are withheld."""
-    place = Path(os.path.abspath(paths[0] if len(paths) == 1 else paths[0].parent))  # noqa: PTH100
+    if not paths:
+        return in_memory.NAME, None
+    place = Path(os.path.abspath(_place_of(paths)))  # noqa: PTH100
     is_slice = place.is_file() and is_dicom(place)
     name = place.parent.name if is_slice else files.split_name(place)[0]
     whole = [text.lower() for text in image.identifiers]

@@ -17,6 +17,8 @@ import numpy as np
 from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, muted, warn_all
 from napari_slmm.core.findings import Messages, unique
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.maps import HasMaps
 from napari_slmm.core.option import takes
 from napari_slmm.core.options import (
     INPUT_OPTIONS,
@@ -37,7 +39,7 @@ from napari_slmm.core.start import Start
 from napari_slmm.core.threads import beside
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
-from napari_slmm.io.loading import existing, load_image, load_mask
+from napari_slmm.io.loading import existing, load_mask
 from napari_slmm.io.tables import label_names as naming
 from napari_slmm.io.tables.label_sets import named_set, usual_sets
 from napari_slmm.kernels.domain import combine
@@ -45,7 +47,7 @@ from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.kinetics.models import ModelChoice
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.quantify import check_options, gives_suvr, norms_of, quantified
-from napari_slmm.pipeline.reading import reading
+from napari_slmm.pipeline.reading import Pet, reading
 from napari_slmm.pipeline.save import check_destination, save_result, save_static
 from napari_slmm.pipeline.steps.mri import ReadyImages, with_mri_ready
 from napari_slmm.pipeline.unmix import unmixed
@@ -70,7 +72,7 @@ ANALYSIS_OPTIONS["realign"] = replace(SETTING_OPTIONS["realign"], usual=None)
 class Plan:
     """What to do with one scan. Without `quantify`, it is only unmixed."""
 
-    pet: Scan | PathArgument | Sequence[PathArgument] = ()
+    pet: Pet = ()
     inputs: InputOptions = field(default_factory=InputOptions)
     settings: Settings = field(default_factory=Settings)
     quantify: QuantifyOptions | None = None
@@ -135,7 +137,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
+class Analysis(HasMaps):
     """What `analyse` gives.
 
     Attributes
@@ -166,6 +168,23 @@ class Analysis:
 
     def __repr__(self) -> str:
         return f"<Analysis: {self.result!r}, {self.quantities!r}>"
+
+    def _repr_html_(self) -> str:
+        from napari_slmm.pipeline.plotting import summary_html
+
+        return summary_html(self.result, self.quantities)
+
+    @property
+    def parts(self) -> list[Quantities | Result]:
+        """Not public: those that it has, with the quantities first."""
+        return [one for one in (self.quantities, self.result) if one is not None]
+
+    def _maps(self) -> dict[str, Any]:
+        return {name: image for part in self.parts for name, image in part._maps().items()}
+
+    @property
+    def _grid(self) -> Grid:
+        return self.parts[0]._grid
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -219,7 +238,7 @@ class QuantificationFailed(InputError):
 
 @takes(ANALYSIS_OPTIONS)
 def analyse(
-    pet: Scan | PathArgument | Sequence[PathArgument],
+    pet: Pet,
     out: PathArgument | None = None,
     *,
     report: bool = True,
@@ -242,7 +261,7 @@ def analyse(
 
     Parameters
     ----------
-    pet : path, list of paths or Scan
+    pet : path, list of paths, nibabel image or Scan
         The scan (x, y, z, t), with its frame timing.
     out : path, optional
         The result folder to write, with the tables in it. Without one, nothing is saved.
@@ -433,23 +452,26 @@ def _of_static_scan(plan: Plan, scan: Scan, ready: ReadyImages, settings: Settin
 def _read_images(plan: Plan) -> dict[str, Any]:
     """By the fields of `SubjectImages`. Arrays stay as they are, until the scan's grid is known."""
     given = plan.inputs
-    images = {role: _read(getattr(given, role)) for role in ("mri", "anatomy", "atlas")}
+    images = {role: _read(getattr(given, role), role) for role in ("mri", "anatomy", "atlas")}
     if plan.quantify is not None and plan.quantify.blood is None:
-        images["reference"] = _read(plan.quantify.reference_image)
+        images["reference"] = _read(plan.quantify.reference_image, "reference")
     return images | {
-        "roi": _read_mask(given.roi, given.roi_labels),
-        "mask": _read_mask(given.mask, given.mask_labels),
-        "tissue_maps": {tissue: _read(one) for tissue, one in (given.tissue_maps or {}).items()},
+        "roi": _read_mask(given.roi, "roi", given.roi_labels),
+        "mask": _read_mask(given.mask, "mask", given.mask_labels),
+        "tissue_maps": {
+            tissue: _read(one, f"{tissue} map") for tissue, one in (given.tissue_maps or {}).items()
+        },
     }
 
 
-def _read(image: Any) -> Any:
-    return load_image(image) if isinstance(image, str | PathLike) else image
+def _read(image: Any, role: str) -> Any:
+    return inputs.read_volume(image, role) if isinstance(image, inputs.READABLE) else image
 
 
-def _read_mask(mask: Any, labels: Sequence[Label] | None) -> Any:
+def _read_mask(mask: Any, role: str, labels: Sequence[Label] | None) -> Any:
     if isinstance(mask, str | PathLike):
         return load_mask(mask, labels=labels)
+    mask = _read(mask, role)
     if labels is None:
         return mask
     if isinstance(mask, Volume):

@@ -11,25 +11,30 @@ import numpy as np
 
 from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.maps import HasMaps
 from napari_slmm.core.parsing import Label
 from napari_slmm.core.result import Result
+from napari_slmm.core.table import Table
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.saved import documents
 from napari_slmm.io.tables.label_names import label_names, select_labels
 from napari_slmm.pipeline.inputs import VolumeArgument, as_volume
+from napari_slmm.preparation.mri.segmentations import readings_of
 
 AGREED = 1
 MISSED = 2
 EXTRA = 3
 SCORES = ("dice", "sensitivity", "precision", "found_ml", "mask_ml")
+_MRI_TISSUES = ("gray", "white")
 _MOST_LABELS = 5000
 # From this Dice on, two masks count as the same one.
 _SAME_MASK = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(HasMaps):
     """What `compare` gives: the voxels with at least `threshold` of `tissue`, against a mask.
 
     Attributes
@@ -38,6 +43,9 @@ class Comparison:
         From 0 to 1.
     found_ml, mask_ml : float
         The volumes of the detected voxels and of the mask, in mL.
+    correlation : float
+        Pearson's, over the brain, between the abundance and how much of each voxel the mask or
+        the probability map fills. It needs no threshold.
     agreement : ndarray (x, y, z) of int
         1 where both agree, 2 where the result misses the mask, and 3 where it adds to it.
     regions : tuple of dict
@@ -57,6 +65,14 @@ class Comparison:
     threshold: float
     regions: tuple[dict[str, Any], ...]
     is_circular: bool
+    correlation: float = np.nan
+
+    def _maps(self) -> dict[str, Any]:
+        return {"agreement": self.agreement, "mask": self.mask}
+
+    @property
+    def _grid(self) -> Grid:
+        return self.result.grid
 
     def at(self, threshold: float) -> "Comparison":
         return replace(self, threshold=_checked(threshold))
@@ -100,6 +116,11 @@ class Comparison:
     def caution(self) -> str | None:
         if not self.is_circular:
             return None
+        if self.tissue in _MRI_TISSUES:
+            return (
+                f"The MRI's tissues guided '{self.result.name}', so its agreement with "
+                f"'{self.mask_name}' is no independent test. For one, unmix without them."
+            )
         return (
             f"'{self.mask_name}' is the mask that the basis of '{self.result.name}' was learnt "
             "from, or that guided it, so this agreement is no independent test."
@@ -137,14 +158,15 @@ def compare(
     Parameters
     ----------
     {result}
-    mask : path, Volume or ndarray (x, y, z)
-        A mask or a label map. A file or a Volume may lie on any grid.
+    mask : path, nibabel image, Volume or ndarray (x, y, z)
+        A mask, a probability map or a label map. A file or a Volume may lie on any grid.
     threshold : float, optional
         The abundance (0 to 1) from which a voxel counts as detected.
     tissue : str, optional
         One of the result's tissues.
     labels : sequence of int or str, optional
-        The labels of `mask` to use. By default, all.
+        The labels of `mask` to use. By default all, or for gray or white matter its own in a
+        segmentation.
 
     Returns
     -------
@@ -157,22 +179,58 @@ def compare(
     """
     volume = as_volume(mask, result, "mask")
     result.abundance(tissue)
-    scored = (volume if labels is None else select_labels(volume, labels)).mask_on(result.grid)
+    chosen = _of_tissue(volume, tissue) if labels is None else select_labels(volume, labels)
+    scored = chosen.mask_on(result.grid)
     if not (scored & result.mask).any():
         raise InputError(f"The mask '{volume.name}' does not overlap the brain of '{result.name}'.")
-    is_circular = False
-    if result.roi is not None:
-        in_brain = scored & result.mask
-        dice = 2 * np.sum(in_brain & result.roi) / (in_brain.sum() + result.roi.sum())
-        is_circular = bool(dice >= _SAME_MASK)
     regions = _region_rows(result, _label_map(volume, scored, result))
     names = label_names(volume, [row["label"] for row in regions])
-    regions = tuple(row | {"name": names[row["label"]]} for row in regions)
     comparison = Comparison(
-        result, scored, volume.name, tissue, _checked(threshold), regions, is_circular
+        result,
+        scored,
+        volume.name,
+        tissue,
+        _checked(threshold),
+        Table(row | {"name": names[row["label"]]} for row in regions),
+        _is_circular(result, tissue, scored),
+        _correlation(result, tissue, chosen),
     )
     warn_all(filter(None, [comparison.caution]))
     return comparison
+
+
+def _of_tissue(volume: Volume, tissue: str) -> Volume:
+    """Of a segmentation, the tissue's own labels. Any other image is a mask as it stands."""
+    is_label_map = volume.cut_level is None and volume.has_whole_labels
+    if tissue not in _MRI_TISSUES or not is_label_map or len(set(volume.label_sizes) - {0}) < 2:
+        return volume
+    try:
+        readings = readings_of(volume)
+    except InputError:
+        return volume
+    possible = dict.fromkeys(", ".join(map(str, one.tissues[tissue])) for one in readings)
+    if len(possible) > 1:
+        choices = " or ".join(possible)
+        raise InputError(
+            f"In '{volume.name}', {tissue} matter may be label {choices}. Choose its labels."
+        )
+    return readings[0].mask(tissue)
+
+
+def _is_circular(result: Result, tissue: str, scored: np.ndarray) -> bool:
+    if tissue in _MRI_TISSUES:
+        return result.provenance.is_guided_by_anatomy or tissue in result.provenance.tissue_maps
+    if result.roi is None:
+        return False
+    in_brain = scored & result.mask
+    dice = 2 * np.sum(in_brain & result.roi) / (in_brain.sum() + result.roi.sum())
+    return bool(dice >= _SAME_MASK)
+
+
+def _correlation(result: Result, tissue: str, mask: Volume) -> float:
+    filled = mask if mask.cut_level is not None else replace(mask, data=mask.filled)
+    both = [one[result.mask] for one in (result.abundance(tissue), filled.fraction_on(result.grid))]
+    return float(np.corrcoef(*both)[0, 1]) if all(np.ptp(one) > 0 for one in both) else np.nan
 
 
 def save_regions(comparisons: Sequence[Comparison], path: Path, *, overwrite: bool) -> Path:

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_slmm.core.docs import documented
 from napari_slmm.core.errors import InputError, warn_all
+from napari_slmm.core.grid import Grid
+from napari_slmm.core.maps import HasMaps
 from napari_slmm.core.result import Result
 from napari_slmm.io import atomic
 from napari_slmm.io.images.nifti import write_nifti
@@ -23,7 +26,7 @@ _OTHER_REFERENCE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Derived:
+class Derived(HasMaps):
     """What `derive` gives.
 
     Attributes
@@ -71,7 +74,7 @@ class Derived:
         folder, result = Path(folder), self.result
         if not overwrite and (taken := [n for n in DERIVED_FILES if (folder / n).exists()]):
             raise InputError(f"{folder} already holds {taken[0]}. Ask to overwrite it.")
-        for name in ("corrected", "specific", "labels", "reference_mask"):
+        for name in self.map_names:
             with atomic.new_file(folder / f"{name}.nii.gz", overwrite=True) as draft:
                 write_nifti(draft, getattr(self, name), result.grid)
         assert result.scan is not None
@@ -88,6 +91,14 @@ class Derived:
 
     def tacs_tsv(self) -> str:
         return documents.tacs_tsv(self.result.timing, self.curves)
+
+    def _maps(self) -> dict[str, Any]:
+        names = ("labels", "reference_mask", "corrected", "specific")
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def _grid(self) -> Grid:
+        return self.result.grid
 
 
 @documented

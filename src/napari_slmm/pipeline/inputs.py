@@ -1,11 +1,13 @@
 """Accepting paths, arrays or loaded objects wherever the pipeline takes an input."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 
 from napari_slmm.core.basis import Basis
 from napari_slmm.core.errors import InputError
@@ -16,8 +18,10 @@ from napari_slmm.core.spaces import SubjectImages
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
 
-ScanArgument = Scan | PathArgument
-VolumeArgument = Volume | np.ndarray | PathArgument
+ScanArgument: TypeAlias = Scan | SpatialImage | PathArgument
+VolumeArgument: TypeAlias = Volume | SpatialImage | np.ndarray | PathArgument
+READABLE = (str, PathLike, SpatialImage)
+"""What the loaders take."""
 _ROLE_NAMES = {"roi": "lesion mask", "mask": "brain mask", "mri": "MRI"}
 _OTHER_NAMES = {"grey": "gray", "gm": "gray", "wm": "white"}
 
@@ -25,11 +29,23 @@ _OTHER_NAMES = {"grey": "gray", "gm": "gray", "wm": "white"}
 def as_scan(scan: ScanArgument) -> Scan:
     if isinstance(scan, Scan):
         return scan
-    if not isinstance(scan, str | PathLike):
-        raise InputError("The scan must be a path, or a Scan(data, affine, timing).")
+    if not isinstance(scan, READABLE):
+        raise InputError(
+            "The scan must be a path, a nibabel image or a Scan(data, affine, timing)."
+        )
     from napari_slmm.io.loading import read_pet
 
     return read_pet(scan)
+
+
+def read_volume(image: SpatialImage | PathArgument, role: str) -> Volume:
+    """An image that no file names is called by its `role`."""
+    from napari_slmm.io.images.in_memory import NAME
+    from napari_slmm.io.loading import load_image
+
+    volume = load_image(image)
+    is_nameless = volume.source is None and volume.name == NAME
+    return replace(volume, name=_ROLE_NAMES.get(role, role)) if is_nameless else volume
 
 
 def as_volume(volume: VolumeArgument, like: Any, name: str) -> Volume:
@@ -37,10 +53,8 @@ def as_volume(volume: VolumeArgument, like: Any, name: str) -> Volume:
 
     An image in the space of a result's MRI is moved as that was.
     """
-    if isinstance(volume, str | PathLike):
-        from napari_slmm.io.loading import load_image
-
-        volume = load_image(volume)
+    if isinstance(volume, READABLE):
+        volume = read_volume(volume, name)
     if isinstance(volume, Volume) and isinstance(like, Result):
         from napari_slmm.quantification.placing import with_the_mri
 
@@ -99,7 +113,9 @@ def as_result_or_scan(source: Result | ScanArgument) -> Result | Scan:
 
     if isinstance(source, Result):
         return source
-    if isinstance(source, Scan) or (Path(source).exists() and not is_result(Path(source))):
+    if isinstance(source, Scan | SpatialImage) or (
+        Path(source).exists() and not is_result(Path(source))
+    ):
         return as_scan(source)
     return as_result(source)
 

@@ -5,20 +5,20 @@ import numpy as np
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
-from napari_slmm.pipeline.inputs import VolumeArgument, as_volume
+from napari_slmm.pipeline.inputs import ScanArgument, VolumeArgument, as_result_or_scan, as_volume
 from napari_slmm.quantification.fitted import Curves, model_of
 
 Where = tuple[int, int, int] | VolumeArgument
 
 
-def inspect_curves(result: Result | Scan, where: Where) -> Curves:
+def inspect_curves(result: Result | ScanArgument, where: Where) -> Curves:
     """Give the measured and fitted TACs of a voxel, or their means over a mask.
 
     Parameters
     ----------
-    result : Result or Scan
+    result : Result, Scan, nibabel image or path
         A scan has only its measured TAC.
-    where : tuple of 3 ints, path, Volume or ndarray (x, y, z)
+    where : tuple of 3 ints, path, nibabel image, Volume or ndarray (x, y, z)
         A voxel's indices in the file's axis order, or a mask.
 
     Returns
@@ -30,6 +30,7 @@ def inspect_curves(result: Result | Scan, where: Where) -> Curves:
     --------
     >>> slmm.inspect_curves(result, (40, 52, 30)).residual
     """
+    result = as_result_or_scan(result)
     place, voxels = _voxels(result, where)
     if isinstance(result, Scan):
         measured = result.data[voxels].mean(axis=0, dtype=float)

@@ -11,6 +11,7 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.spaces import lies_with_mri
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.files import PathArgument
+from napari_slmm.io.loading import ImageArgument
 from napari_slmm.io.saved import documents, mni_folder
 from napari_slmm.pipeline import inputs
 from napari_slmm.pipeline.inputs import VolumeArgument
@@ -26,7 +27,7 @@ def to_mni(image: VolumeArgument, subject: Subject, *, space: str | None = None)
 
     Parameters
     ----------
-    image : path, Volume or ndarray (x, y, z)
+    image : path, nibabel image, Volume or ndarray (x, y, z)
         An array lies on the scan's grid. Masks and label maps keep their values, and any other
         image is interpolated.
     subject : Result, Quantities or path
@@ -54,12 +55,12 @@ def to_mni(image: VolumeArgument, subject: Subject, *, space: str | None = None)
     )
 
 
-def from_mni(image: Volume | PathArgument, subject: Subject) -> Volume:
+def from_mni(image: Volume | ImageArgument, subject: Subject) -> Volume:
     """Carry an image from MNI space to a subject.
 
     Parameters
     ----------
-    image : path or Volume
+    image : path, nibabel image or Volume
         On any grid of MNI space. Masks and label maps keep their values, and any other image is
         interpolated.
     subject : Result, Quantities or path
@@ -75,7 +76,7 @@ def from_mni(image: Volume | PathArgument, subject: Subject) -> Volume:
     >>> lesion = slmm.from_mni("lesion_in_mni.nii.gz", "segmented")
     """
     if isinstance(image, np.ndarray):
-        raise InputError("The image must be a path, or a Volume(data, affine).")
+        raise InputError("The image must be a path, a nibabel image or a Volume(data, affine).")
     transform, grid = _transform_of(subject)
     carried = transform.carried_back(inputs.as_volume(image, None, "image"), grid)
     return Volume(carried.data, carried.affine, carried.name, is_from_mni=True)

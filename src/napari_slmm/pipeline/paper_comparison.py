@@ -18,6 +18,7 @@ from napari_slmm.pipeline.basis import simulate_basis
 from napari_slmm.pipeline.unmix import unmix
 from napari_slmm.preparation.mri.segmentations import readings_of
 from napari_slmm.reporting import plots, slices
+from napari_slmm.reporting.figure import new_figure, save_figure
 from napari_slmm.simulation.phantom import Phantom, Scores, score
 from napari_slmm.simulation.striatal import striatal_phantom
 
@@ -40,12 +41,12 @@ class Benchmark:
         rows = ([name, *s.mean(axis=0), *s.var(axis=0)] for name, s in self.scores.items())
         table, maps, tacs = (folder / name for name in OUTPUTS)
         atomic.write_text(table, documents.to_tsv(header, rows), overwrite=overwrite)
-        plots.save_figure(self._maps(), maps, overwrite=overwrite)
-        plots.save_figure(self._curves(), tacs, overwrite=overwrite)
+        save_figure(self._maps(), maps, overwrite=overwrite)
+        save_figure(self._curves(), tacs, overwrite=overwrite)
 
     def _maps(self) -> plots.Figure:
         columns = {"truth": self.phantom} | self.examples
-        figure = plots.new_figure(1.7 * len(columns), 10)
+        figure = new_figure(1.7 * len(columns), 10)
         cells = figure.subplots(len(TISSUES) + 1, len(columns))
         lesion = self.phantom.abundances[..., 0].sum(axis=(0, 1)).argmax()
         vessels = self.phantom.abundances[..., 3].sum(axis=(0, 1)).argmax()
@@ -66,7 +67,7 @@ class Benchmark:
         return figure
 
     def _curves(self) -> plots.Figure:
-        figure, scan = plots.new_figure(13, 3.4), self.phantom.clean
+        figure, scan = new_figure(13, 3.4), self.phantom.clean
         for k, (axes, tissue) in enumerate(zip(figure.subplots(1, 4), TISSUES, strict=True)):
             time = plots.time_axis(axes, scan.timing, scan.n_frames, scan.units)
             axes.plot(time, self.phantom.factors[:, k], "k", lw=3, label="truth")

@@ -23,11 +23,11 @@ from napari_slmm.core.threads import beside
 from napari_slmm.core.timing import Untimed
 from napari_slmm.core.volume import Volume
 from napari_slmm.group.norms import Norms, load_norms
-from napari_slmm.io.files import PathArgument
 from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.kinetics.models import UNUSED_REFERENCE, ModelChoice
 from napari_slmm.kinetics.suvr import Suvr
 from napari_slmm.pipeline import inputs
+from napari_slmm.pipeline.inputs import ScanArgument
 from napari_slmm.pipeline.norms import with_z_scores
 from napari_slmm.pipeline.steps.normalising import Brain, atlas_space_for, from_mni_if_there
 from napari_slmm.pipeline.steps.placing import placed_on
@@ -50,7 +50,7 @@ from napari_slmm.quantification.zones import RimRule, checked_shells
 
 @takes(QUANTIFY_OPTIONS)
 def quantify(
-    result: Result | Scan | PathArgument, *, progress: Listener | None = None, **options: Any
+    result: Result | ScanArgument, *, progress: Listener | None = None, **options: Any
 ) -> Quantities:
     """Fit a kinetic model to the voxels, regions and lesions of a scan, with PVC.
 
@@ -60,7 +60,7 @@ def quantify(
 
     Parameters
     ----------
-    result : Result, Scan or path
+    result : Result, Scan, nibabel image or path
         What `unmix` gave, or its folder. For SUVR, which a static scan gives by default, or with
         ``pvc="gtm"`` or ``"none"``, a scan will do.
     {progress}
@@ -104,7 +104,7 @@ def check_options(options: QuantifyOptions) -> None:
 
 
 def quantified(
-    given: Result | Scan | PathArgument,
+    given: Result | ScanArgument,
     options: QuantifyOptions,
     images: SubjectImages | None = None,
     settings: Settings | None = None,
@@ -165,7 +165,7 @@ def norms_of(options: QuantifyOptions) -> Norms | None:
 
 
 def _source(
-    given: Result | Scan | PathArgument,
+    given: Result | ScanArgument,
     options: QuantifyOptions,
     settings: Settings,
     messages: Messages,

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.threads import beside
 from napari_slmm.io.files import PathArgument
-from napari_slmm.io.loading import read_pet
+from napari_slmm.io.loading import ImageArgument, read_pet
 
 _OPTIONS = ("timing", "series", "correct_decay", "half_life", "flip")
 
-Pet = Scan | PathArgument | Sequence[PathArgument]
+Pet: TypeAlias = Scan | ImageArgument | Sequence[PathArgument]
 
 
 def reading(

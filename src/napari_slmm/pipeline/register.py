@@ -20,6 +20,7 @@ from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic, files
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import copy_with_grid, write_nifti
+from napari_slmm.io.loading import ImageArgument
 from napari_slmm.io.text import read_json
 from napari_slmm.kernels.threads import quiet_blas
 from napari_slmm.pipeline import inputs
@@ -118,7 +119,7 @@ class Registration:
             "note": self.note,
             "warnings": self.warnings,
         }
-        (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n")
+        (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
 
 
 def _earlier_images(folder: Path, images: Sequence[Volume]) -> list[str]:
@@ -131,7 +132,7 @@ def _earlier_images(folder: Path, images: Sequence[Volume]) -> list[str]:
 
 @documented
 def register(
-    mri: Volume | PathArgument,
+    mri: Volume | ImageArgument,
     to: ScanArgument | Volume,
     *,
     also: Sequence[VolumeArgument] = (),
@@ -141,11 +142,11 @@ def register(
 
     Parameters
     ----------
-    mri : path or Volume
+    mri : path, nibabel image or Volume
         A T1 or other anatomical image.
-    to : path, Scan or Volume
+    to : path, nibabel image, Scan or Volume
         The scan, whose first minutes are the target, or a 3D PET image.
-    also : sequence of path, Volume or ndarray (x, y, z), optional
+    also : sequence of path, nibabel image, Volume or ndarray (x, y, z), optional
         Images in the MRI's space, which move with it. An array lies on the MRI's grid.
     {progress}
 
@@ -162,7 +163,7 @@ def register(
 
     with reporting_to(progress), quiet_blas:
         if isinstance(mri, np.ndarray):
-            raise InputError("The MRI must be a path, or a Volume(data, affine).")
+            raise InputError("The MRI must be a path, a nibabel image or a Volume(data, affine).")
         moving = inputs.as_volume(mri, None, "MRI")
         images = [moving, *(inputs.as_volume(one, moving, "image") for one in also)]
         target, half = (to, None) if isinstance(to, Volume) else _early_image(inputs.as_scan(to))

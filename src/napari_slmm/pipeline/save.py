@@ -13,8 +13,7 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.threads import beside
 from napari_slmm.core.volume import Volume
 from napari_slmm.io import atomic
-from napari_slmm.io.files import PathArgument
-from napari_slmm.io.loading import read_pet
+from napari_slmm.io.loading import ImageArgument, read_pet
 from napari_slmm.io.saved import mni_folder, result_folder, segmentation_record
 from napari_slmm.io.saved.documents import tacs_tsv
 from napari_slmm.io.saved.result_folder import is_static_folder
@@ -174,10 +173,10 @@ def _write_classes(quantities: Quantities | None, folder: Path) -> None:
     has_scan = quantities and quantities.result and quantities.result.scan
     if quantities and has_scan and (classes := classes_of(quantities)):
         text = tacs_tsv(classes.timing, classes.named_curves)
-        (folder / result_folder.CLASSES_FILE).write_text(text, newline="")
+        (folder / result_folder.CLASSES_FILE).write_text(text, encoding="utf-8", newline="")
 
 
-def attach_scan(result: Result, scan: Scan | PathArgument | None) -> Result:
+def attach_scan(result: Result, scan: Scan | ImageArgument | None) -> Result:
     """The scan is given as it was read, and gets the frames and alignment that the run gave it."""
     if scan is None and result.scan is not None:
         return result
@@ -194,7 +193,7 @@ def attach_scan(result: Result, scan: Scan | PathArgument | None) -> Result:
     return replace(result, scan=scan)
 
 
-def _read_again(result: Result, moved_to: PathArgument | None) -> Scan:
+def _read_again(result: Result, moved_to: ImageArgument | None) -> Scan:
     record = result.provenance.scan
     options = dict(record.load_options)
     frame_files = options.pop("path", None)

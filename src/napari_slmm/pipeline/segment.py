@@ -20,6 +20,7 @@ from napari_slmm.core.volume import Segmented, Volume
 from napari_slmm.io import atomic
 from napari_slmm.io.files import PathArgument
 from napari_slmm.io.images.nifti import write_displacements, write_nifti
+from napari_slmm.io.loading import ImageArgument
 from napari_slmm.io.saved import segmentation_record
 from napari_slmm.io.saved.cache import digest_of, remembered
 from napari_slmm.io.saved.documents import to_tsv
@@ -110,7 +111,7 @@ class Segmentation:
 
         Parameters
         ----------
-        image : path, Volume or ndarray (x, y, z)
+        image : path, nibabel image, Volume or ndarray (x, y, z)
             An array lies on the T1's grid. Masks and label maps keep their values, and any other
             image is interpolated.
 
@@ -166,7 +167,9 @@ class Segmentation:
         (folder / _IN_MNI[0]).parent.mkdir()
         write_nifti(folder / _IN_MNI[0], carried.data, carried.grid)
         names = ((label, FREESURFER[label]) for label in carried.label_sizes if label)
-        (folder / _IN_MNI[1]).write_text(to_tsv(["index", "name"], names), newline="")
+        (folder / _IN_MNI[1]).write_text(
+            to_tsv(["index", "name"], names), encoding="utf-8", newline=""
+        )
         borders_figure(self.t1, self._labels).savefig(folder / PICTURE, dpi=130)
 
     @property
@@ -202,7 +205,7 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
 
 @documented
 def segment(
-    t1: Volume | PathArgument,
+    t1: Volume | ImageArgument,
     roi: VolumeArgument | None = None,
     *,
     progress: Listener | None = None,
@@ -215,9 +218,9 @@ def segment(
 
     Parameters
     ----------
-    t1 : path or Volume
+    t1 : path, nibabel image or Volume
         A T1-weighted MRI of about 1 mm: raw or skull-stripped, in any orientation and pose.
-    roi : path, Volume or ndarray (x, y, z), optional
+    roi : path, nibabel image, Volume or ndarray (x, y, z), optional
         A lesion mask in the T1's space. It is given the labels that its tissue would have in
         health, and does not distort the transform. An array lies on the T1's grid.
     {progress}
@@ -242,7 +245,7 @@ def segment(
     """
     with reporting_to(progress), quiet_blas:
         if isinstance(t1, np.ndarray):
-            raise InputError("The T1 must be a path, or a Volume(data, affine).")
+            raise InputError("The T1 must be a path, a nibabel image or a Volume(data, affine).")
         image = inputs.as_volume(t1, None, "T1")
         found = _segmented(image, inputs.optional_volume(roi, image, "lesion mask"))
     warn_all(found.warnings)

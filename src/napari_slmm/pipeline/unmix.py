@@ -67,7 +67,7 @@ def unmix(
     {tissue_maps}
     {anatomy}
     {atlas}
-    mri : path or Volume, optional
+    mri : path, nibabel image or Volume, optional
         The MRI. Unless it is segmented, it does not enter the fit, but later images follow it.
     segment : bool, optional
         Take the anatomy from the MRI, which must be a T1.

@@ -33,7 +33,7 @@ def write_report(
         Quantities may also be those of a table of TACs, or of a scan that was never unmixed.
     path : path
         The .html file.
-    mri : path, Volume or ndarray (x, y, z), optional
+    mri : path, nibabel image, Volume or ndarray (x, y, z), optional
         The anatomy under the figures' slices.
     quantities : Quantities, optional
         The result's tables. By default, those that `quantify` gives without options.

@@ -76,10 +76,10 @@ class Choices:
 
 @dataclass(eq=False, slots=True)
 class Tables:
-    """`step` is the call that gives them, for a script."""
+    """`step` is the call that gives them, for a script, unless a script added them."""
 
     quantities: "Quantities"
-    step: Step
+    step: Step | None
     made_from: Stamps
     layers: list[Any]
 

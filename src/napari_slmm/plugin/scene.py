@@ -18,19 +18,21 @@ from napari_slmm.core.result import Result
 from napari_slmm.core.volume import Volume
 from napari_slmm.plugin import background, subjects
 from napari_slmm.plugin.background import breathe, served
-from napari_slmm.plugin.display import geometry, layers
+from napari_slmm.plugin.display import geometry, layers, legend
 from napari_slmm.plugin.display.display import Display
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import (
     KEY,
     SEGMENTATION,
     Origin,
+    is_input,
     origin_of,
     results_in,
     volume_of,
 )
 from napari_slmm.plugin.record import Choices, Record, Role
 from napari_slmm.plugin.subjects import Subject
+from napari_slmm.reporting.colours import MASK_COLOURS
 
 _scenes: WeakValueDictionary[int, "Scene"] = WeakValueDictionary()
 _EDITS = ("data", "affine", "translate", "rotate", "scale")
@@ -283,6 +285,7 @@ class Scene:
             if source := origin.scan or origin.result:
                 self.subject.scans.add(_key_of(source))
             self.display.welcome(layer, origin)
+            self._colour_apart(layer)
             if origin.role == SEGMENTATION:
                 layer.contour = 1
         self._tidy(layer)
@@ -310,6 +313,26 @@ class Scene:
             if not self.subject.scans and source:
                 self.subject.source = source
                 self.subject.name = subjects.name_for(self.subject, layer.name, self.subjects)
+
+    def rename(self, names: dict[Any, str]) -> None:
+        """Give layers new names, of which the docks hear once."""
+        with self._busy():
+            # Or napari would number a layer that takes the name which another is about to leave.
+            for layer in [one for one in names if one.name in names.values()]:
+                layer.name += " "
+            for layer, name in names.items():
+                layer.name = name
+        self._on_changed()
+
+    def _colour_apart(self, layer: Any) -> None:
+        """Give a mask the colour that the subject's others have least. The first is a lesion's."""
+        if _colour_of(layer) != 0:
+            return
+        taken = [_colour_of(one) for one in self.layers if one is not layer]
+        is_lesion = is_input(layer) and subjects.may_be_lesion(layer)
+        free = min(range(0 if is_lesion else 1, len(MASK_COLOURS)), key=taken.count)
+        if free:
+            layer.colormap = layers.mask_colours(free)
 
     def _tidy(self, new: Any = None) -> None:
         """Keep each subject's layers together, with its name on them once there are several."""
@@ -351,7 +374,7 @@ class Scene:
         )
         if origin:
             moved = data[1]["metadata"][KEY]
-            names = ("result", "role", "unit", "content", "warnings", "static")
+            names = ("result", "role", "unit", "label_names", "content", "warnings", "static")
             kept = {name: getattr(origin, name) for name in names}
             data[1]["metadata"][KEY] = replace(moved, **kept)
         self.put(layer, data)
@@ -364,3 +387,12 @@ def _key_of(source: Any) -> str:
 def _source_of(layer: Any) -> str | None:
     origin = origin_of(layer)
     return origin.volume.source if origin and origin.volume else None
+
+
+def _colour_of(layer: Any) -> int | None:
+    """Which of the masks' colours a layer has, if it has theirs at all."""
+    colours = getattr(layer.colormap, "colors", []) if isinstance(layer, Labels) else []
+    if len(colours) != len(MASK_COLOURS) + 1:
+        return None
+    own = legend.hex_of(colours[1])
+    return MASK_COLOURS.index(own) if own in MASK_COLOURS else None

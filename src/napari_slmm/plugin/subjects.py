@@ -80,6 +80,10 @@ def own_name(layer: Any) -> str:
     return without_bids_labels(layer.name.rpartition(": ")[2])
 
 
+def may_be_lesion(layer: Any) -> bool:
+    return content_in(layer).kind == "outline" and not _REFERENCE_NAME.search(own_name(layer))
+
+
 def roles_of(record: Record, layers: list[Any]) -> Roles:
     """The user's choices, and for the other roles the latest layer whose content fits."""
     chosen = {role: one for role, one in record.chosen.items() if one is None or one in layers}
@@ -189,6 +193,16 @@ class Subject:
         if name == "model" and not value:
             return usual_model(has_blood=False, is_static=self.has_static_scan)
         return value
+
+    def path_for(self, ending: str) -> Path:
+        """Beside the scan, and named for it. A name such as 'pet' has the subject's before it."""
+        layer, result = self.roles["scan"], self.result
+        record = (layer is not None and scan_in(layer)) or (result and result.provenance.scan)
+        name = record.name if record else ""
+        words = [name] if distinctive_words(name) else dict.fromkeys([self.name, name])
+        stem = "_".join(re.sub(r"[^\w+-]", "_", word) for word in words if word)
+        beside = Path(self.source).parent if self.source else Path()
+        return beside / f"{stem}_{ending}".lstrip("_")
 
     @property
     def suv_factor(self) -> float | None:

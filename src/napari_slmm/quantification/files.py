@@ -74,13 +74,7 @@ def write_quantities(found: Quantities, folder: Path) -> None:
 
 
 def _write_maps(found: Quantities, grid: Grid, folder: Path) -> None:
-    names = ("r1", "reference", "z_score", "svca_weights", "bpnd", "main_tissue")
-    maps = {name: getattr(found, name) for name in names} | found.maps
-    maps |= {"zones": found.zone_labels, "atlas_labels": found.atlas}
-    maps[f"{found.key}_tissue"] = found.tissue_map
-    if found.model.name == "suvr":
-        maps |= {"suvr": found.dvr, "suvr_se": found.dvr_se, "suvr_tissue": found.dvr_tissue}
-    maps = {name: image for name, image in maps.items() if image is not None}
+    maps = {name: found.named_map(name)[1] for name in found.map_names}
     for name, image in maps.items():
         write_nifti(folder / f"{name}.nii.gz", image, grid)
     if found.mni:

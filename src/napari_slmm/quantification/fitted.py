@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,6 +19,9 @@ from napari_slmm.io.saved import documents
 from napari_slmm.kernels.domain import Domain
 from napari_slmm.pvc.forward import TAIL_DIRECTIONS, added_by_tail
 from napari_slmm.unmixing.abundances import stack_maps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,6 +244,12 @@ class Curves:
     @property
     def residual(self) -> np.ndarray:
         return self.measured - self.fit
+
+    def plot(self) -> "Figure":
+        """Draw the measured TAC, its fit, each tissue's part of that, and the residual."""
+        from napari_slmm.pipeline.plotting import plot_curves
+
+        return plot_curves(self)
 
     @documented
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> Path:

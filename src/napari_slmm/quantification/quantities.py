@@ -1,9 +1,10 @@
 """What quantifying a result, or a table of TACs, gives."""
 
+import re
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -11,9 +12,11 @@ from nibabel.affines import apply_affine
 from napari_slmm.core.docs import documented
 from napari_slmm.core.findings import Check, Finding, texts
 from napari_slmm.core.grid import Grid
+from napari_slmm.core.maps import HasMaps
 from napari_slmm.core.mni import MniTransform
 from napari_slmm.core.provenance import Obtained
 from napari_slmm.core.result import Result
+from napari_slmm.core.table import Table
 from napari_slmm.core.timing import Drug, Timing, Untimed
 from napari_slmm.core.version import __version__
 from napari_slmm.core.volume import Volume
@@ -24,11 +27,19 @@ from napari_slmm.kinetics.blood.series import ImageDecay
 from napari_slmm.kinetics.plasma import PlasmaModel
 from napari_slmm.quantification.rows import Row, finished
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 TABLES = ("regions", "sets", "lesions", "zones")
+_TSPO_TRACER = re.compile(
+    "tspo|pk11195|pbr(28|06|111)|dpa71[34]|feppa|fempa|ge180|flutriciclamide|er176|daa1106|clinde"
+    "|ac5216|emapunil|ssr180575|vinpocetine|^(11c|c11)?r?pk$",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Quantities:
+class Quantities(HasMaps):
     """What `quantify` gives: parametric maps, and tables as rows. A table of TACs has no maps.
 
     A row is a dict by the columns of its TSV file. It has the quantity, such as 'dvr', its
@@ -54,7 +65,7 @@ class Quantities:
     svca_weights : ndarray (x, y, z, 4) or None
         Of gray matter, white matter, blood and high binding.
     regions, sets, lesions, zones : tuple of dict
-        The rows of the four tables.
+        The rows of the four tables. Like every table, each has a ``to_pandas()``.
     models : tuple of dict
         With `compare_models`: a row for each model of each lesion, region and set.
     blood_series : tuple of dict
@@ -142,6 +153,24 @@ class Quantities:
     """The arguments that it was asked for with, as far as a file can hold them."""
 
     package_version: str = __version__
+
+    def __post_init__(self) -> None:
+        for name in (*TABLES, "models", "blood_series"):
+            object.__setattr__(self, name, Table(getattr(self, name)))
+
+    def _repr_html_(self) -> str:
+        from napari_slmm.pipeline.plotting import summary_html
+
+        return summary_html(None, self)
+
+    def _maps(self) -> dict[str, Any]:
+        keys = ["suvr", "dvr"] if self.model.name == "suvr" else [self.key]
+        own = {"_tissue": self.tissue_map, "": self.maps.get(self.key)}
+        own["_se"] = self.maps.get(f"{self.key}_se")
+        maps = {key + ending: image for key in keys for ending, image in own.items()}
+        names = ("bpnd", "r1", "z_score", "reference", "svca_weights", "main_tissue")
+        maps |= {name: getattr(self, name) for name in names}
+        return maps | {"zones": self.zone_labels, "atlas_labels": self.atlas}
 
     def __repr__(self) -> str:
         counts = f"{len(self.lesions)} lesion(s), {len(self.regions)} region(s)"
@@ -239,8 +268,10 @@ class Quantities:
         )
         relative = (
             f"It is relative to the reference, {self.reference_name}: binding there lowers every "
-            "value. TSPO tracers have no region that is free of binding."
+            "value."
         )
+        if _TSPO_TRACER.search(re.sub(r"[\W_]", "", self.tracer or "")):
+            relative += " TSPO tracers have no region that is free of binding."
         how = f"by {self.model.description}"
         if self.quantity == self.model.title:
             how = f"taken {' '.join(self.model.all_settings)}"
@@ -300,6 +331,36 @@ class Quantities:
             "atlas": self.atlas_name,
         }
 
+    def plot_fit(self, name: str | None = None) -> "Figure":
+        """Draw a TAC, the model's fit to it, and the residuals.
+
+        Parameters
+        ----------
+        name : str, optional
+            Of a region, a set, a zone or a lesion, such as 'lesion 1'. By default the first lesion,
+            or else the first region.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it.
+        """
+        from napari_slmm.pipeline.plotting import plot_fit
+
+        return plot_fit(self, name)
+
+    def plot_zones(self) -> "Figure":
+        """Draw the binding against the distance from each lesion's edge."""
+        from napari_slmm.pipeline.plotting import plot_zones
+
+        return plot_zones(self)
+
+    def plot_blood(self) -> "Figure":
+        """Draw the arterial samples, the input function and the parent fraction."""
+        from napari_slmm.pipeline.plotting import plot_blood
+
+        return plot_blood(self)
+
     @documented
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the maps and tables, all or none.
@@ -318,6 +379,12 @@ class Quantities:
         from napari_slmm.pipeline.save import save_quantities
 
         return save_quantities(self, Path(folder), overwrite=overwrite)
+
+
+def parts_of(source: Any) -> tuple[Result | None, Quantities | None]:
+    """The result and the quantities that it is, or that it holds."""
+    result = source if isinstance(source, Result) else getattr(source, "result", None)
+    return result, source if isinstance(source, Quantities) else getattr(source, "quantities", None)
 
 
 def voxels_of(found: Quantities, row: Row) -> np.ndarray:

@@ -1,5 +1,10 @@
 """One colour per tissue and one colour map per quantity, for layers, plots and the report."""
 
+from collections.abc import Iterable, Mapping
+from itertools import cycle
+from math import ceil, floor, log10
+from typing import Any
+
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 _TISSUE_COLOURS = {
     "specific": "#e69f00",
@@ -11,6 +16,8 @@ _TISSUE_COLOURS = {
 _FURTHER_COLOURS = ("#cc79a7", "#0072b2", "#b8a800", "#999999")
 ZONE_COLOURS = ("#d55e00", "#e69f00", "#f0e442", "#ffffff", "#cc79a7", "#56b4e9", "#009e73")
 OUTLINE = "#00e5ff"
+MASK_COLOURS = (OUTLINE, "#ff6ec7", "#b6ff3c", "#ffffff", "#ff7043", "#b388ff")
+"""The first is the lesion's."""
 # matplotlib's names. All run from dark to bright, but flow's and z's, which are pale if usual.
 COLOUR_MAPS = {
     "activity": "inferno",
@@ -39,5 +46,22 @@ def group_colour(number: int) -> str:
     return colours[number % len(colours)]
 
 
+def zone_colours(zones: Iterable[Mapping[str, Any]]) -> dict[str, str]:
+    """By kind: each has one colour, whichever lesion its row is of."""
+    return dict(zip(dict.fromkeys(row["zone"] for row in zones), cycle(ZONE_COLOURS)))
+
+
 BORDERS = {"brain": "#e69f00", "white": "#56b4e9", "nuclei": "#009e73"}
 """Of a segmentation, over its T1."""
+
+
+def round_ticks(bottom: float, top: float, most: int = 4) -> list[float]:
+    """Up to so many multiples of 1, 2 or 5 times a power of ten, between these two."""
+    if not top > bottom:
+        return [bottom]
+    unit = 10.0 ** floor(log10((top - bottom) / (most + 1)))
+    for step in (unit * factor for factor in (1, 2, 5, 10, 20)):
+        first, last = ceil(bottom / step - 1e-6), floor(top / step + 1e-6)
+        if last - first < most:
+            break
+    return [float(f"{number * step:.10g}") for number in range(first, last + 1)]

@@ -13,6 +13,7 @@ from napari_slmm.kinetics.blood.input_function import MeasuredInput
 from napari_slmm.quantification.fit_checks import is_brain
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.quantification.rows import Row
+from napari_slmm.reporting import figure as figures
 from napari_slmm.reporting import plots, tables
 from napari_slmm.reporting.colours import tissue_colour
 
@@ -31,9 +32,12 @@ def plot_fit(figure: Figure, found: Quantities, name: str, tac: np.ndarray) -> N
         return
     diagram, timing = found.model.diagram(found.model.in_time(tac)), found.since_injection
     is_graphical = diagram.y_label is not None
-    axes = figure.subplot_mosaic(
-        "T;A;R" if is_graphical else "A;R", height_ratios=[2, 3, 1][not is_graphical :]
-    )
+    layout, heights = "A;R", [3, 1]
+    if is_graphical:
+        layout, heights = (
+            ("TA;TR", heights) if figures.is_wide(figure) else ("T;A;R", [2, *heights])
+        )
+    axes = figure.subplot_mosaic(layout, height_ratios=heights)
     main, lower, in_time = axes["A"], axes["R"], axes.get("T", axes["A"])
     minutes = plots.time_axis(in_time, timing, len(tac), found.units)
     reference = getattr(found.model, "reference", None)
@@ -93,7 +97,7 @@ def plot_blood(figure: Figure, blood: MeasuredInput, units: str | None, *, is_wi
             [0 * fitted, *blood.fraction_fit.relative_errors(function.time)], axis=0
         )
         ends = (fitted * (1 + side * Z95 * errors) for side in (-1, 1))
-        rest[0].fill_between(minutes, *ends, color=_FIT, alpha=0.2, lw=0, label="95 % interval")
+        rest[0].fill_between(minutes, *ends, color=_FIT, alpha=0.2, lw=0, label="95 % CI")
         rest[0].plot(minutes, fitted, lw=1, color=_FIT)
         rest[0].set(ylabel="Parent fraction", ylim=(0, 1.05))
         _mark_left_out(rest[0], blood.left_out("fraction"))

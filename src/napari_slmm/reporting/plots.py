@@ -1,7 +1,6 @@
 """Plots of TACs, drawn on axes that the caller owns: a dock, the report or a file."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from napari_slmm.core.basis import Basis
-from napari_slmm.core.errors import InputError
 from napari_slmm.core.motion import Motion
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import Timing
-from napari_slmm.io import atomic
 from napari_slmm.pvc.zones import MIRROR
 from napari_slmm.quantification.fitted import Curves
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting.colours import tissue_colour
+from napari_slmm.reporting.figure import new_figure
 
 _NEUTRAL = "#8a8f98"
 LEGEND: dict[str, Any] = {
@@ -28,18 +26,6 @@ LEGEND: dict[str, Any] = {
     "handletextpad": 0.4,
     "borderaxespad": 0,
 }
-
-
-def new_figure(width: float, height: float) -> Figure:
-    return Figure((width, height), layout="constrained")
-
-
-def save_figure(figure: Figure, path: Path, *, overwrite: bool, dpi: int = 150) -> Path:
-    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"{path} must end in .png, .svg or .pdf.")
-    with atomic.new_file(path, overwrite=overwrite) as draft:
-        figure.savefig(draft, dpi=dpi)
-    return path
 
 
 def time_axis(axes: Axes, timing: Timing | None, n_frames: int, units: str | None) -> np.ndarray:
@@ -91,7 +77,9 @@ def plot_result_factors(axes: Axes, result: Result) -> None:
     if len(weights):
         tacs = result.factors[:, 0] + weights[:: len(weights) // 2000 + 1] @ result.components.T
         band = np.quantile(tacs, [0.05, 0.95], axis=0)
-        axes.fill_between(time, *band, color=tissue_colour("specific"), alpha=0.25, lw=0)
+        style: dict[str, Any] = {"color": tissue_colour("specific"), "alpha": 0.25, "lw": 0}
+        axes.fill_between(time, *band, label="90 % of its voxels", **style)
+        legend(axes, 3)
         axes.set_ylim(top=max(axes.get_ylim()[1], 1.1 * band.max()))
 
 
@@ -224,7 +212,9 @@ def plot_profile(axes: Axes, quantities: Quantities, lesion: int) -> None:
             row[f"{key}_low"], row[f"{key}_high"], lw=0, alpha=0.15, color=tissue_colour(tissue)
         )
     axes.axvline(0, lw=0.7, ls=":", color=tissue_colour("variation"))
-    axes.set(xlabel=f"mm from the edge of lesion {lesion}", ylabel=quantities.quantity)
+    axes.set(
+        xlabel=f"mm from the edge of lesion {lesion}", ylabel=f"{quantities.quantity} and 95 % CI"
+    )
     axes.spines[["top", "right"]].set_visible(False)
     if levels:
         legend(axes)

@@ -20,11 +20,16 @@ from napari_slmm.reporting import facts, fit_plots, plots, slices, tables
 from napari_slmm.reporting.borders import borders_figure, warp_figure
 from napari_slmm.reporting.colours import (
     COLOUR_MAPS,
-    LEAST_EXCESS_SHOWN,
-    MOST_FLOW_SHOWN,
-    MOST_Z_SHOWN,
 )
+from napari_slmm.reporting.figure import new_figure
 from napari_slmm.reporting.pages import embedded, render
+from napari_slmm.reporting.panels import (
+    quantity_panel,
+    quantity_panels,
+    result_panel,
+    tissue_panel,
+    unmixed_panels,
+)
 from napari_slmm.reporting.sheet import Panel
 
 
@@ -47,9 +52,10 @@ def _view_of(result: Result, mri: Volume | None) -> _View:
     return _View(result.grid, slices.backdrop(result, mri), slices.focus(result), result.roi)
 
 
-def maps_figure(result: Result, mri: Volume | None) -> Figure:
-    """Each abundance, B and the residual, side by side."""
-    return _view_of(result, mri).of(_map_panels(result))
+def maps_figure(result: Result, mri: Volume | None, voxel: tuple[int, ...] | None = None) -> Figure:
+    """Each abundance, B and the residual side by side, through a voxel or else the binding."""
+    view = _view_of(result, mri)
+    return replace(view, voxel=voxel or view.voxel).of(unmixed_panels(result))
 
 
 def result_page(result: Result, anatomy: Volume | None, quantities: Quantities | str) -> str:
@@ -69,12 +75,12 @@ def result_page(result: Result, anatomy: Volume | None, quantities: Quantities |
         zones=found and tables.zone_table(found),
         profiles=embedded(plots.profiles_figure(found)) if found and found.zones else None,
         most_plotted=plots.MOST_PLOTTED,
-        scores=_scores_image(result, view, found),
+        scores=_scores_image(view, found),
         weights=_weights_image(result, view, found),
         regions=found and tables.region_table(found),
         sets=found and tables.set_table(found),
         fits=found and _fits(found),
-        maps=embedded(view.of(_map_panels(result))),
+        maps=embedded(view.of(unmixed_panels(result))),
         borders=_borders_image(result, anatomy),
         warp=result.mni and _warp_image(result.mni, anatomy, _uptake(result)),
         curves=embedded(_tacs_figure(result)),
@@ -96,7 +102,7 @@ def quantities_page(found: Quantities, anatomy: Volume | None) -> str:
         )
         inside = np.nan_to_num(found.maps[found.key]) != 0
         backdrop = anatomy.values_on(found.grid) if anatomy else inside.astype(np.float32)
-        panels = _quantity_panels(found, inside)
+        panels = quantity_panels(found)
         voxel = slices.heart(inside, found.grid)
         image = embedded(slices.slice_figure(panels, found.grid, backdrop, voxel, None, 2.6))
     regions, fits = tables.region_table(found), _fits(found)
@@ -118,7 +124,7 @@ def _fits(found: Quantities) -> dict[str, Any] | None:
     """What the page shows of the model: its input, and its fit to every row."""
     if not found.has_input or len(found.timing) == 1:
         return None
-    figure = plots.new_figure(11.4 if found.blood else 6, 2.8)
+    figure = new_figure(11.4 if found.blood else 6, 2.8)
     if found.blood:
         fit_plots.plot_blood(figure, found.blood, found.units, is_wide=True)
     else:
@@ -136,27 +142,6 @@ def _fits(found: Quantities) -> dict[str, Any] | None:
     }
 
 
-def _quantity_panels(found: Quantities, inside: np.ndarray) -> list[Panel]:
-    """The map of the main tissue comes first, and gives that of whole voxels its scale."""
-    if not found.maps:
-        return []
-    name, unit = found.quantity, found.model.quantity.unit
-    images = {name: found.maps[found.key]}
-    if found.tissue_map is not None:
-        of_tissue = np.where(found.tissue_map != 0, found.tissue_map, np.nan)
-        images = {f"{name} of the main tissue": of_tissue, f"{name} of whole voxels": images[name]}
-    # A lesion is a small part of the brain, and must not run off the scale.
-    top = slices.upper_limit(next(iter(images.values()))[inside], 0.999)
-    panels = [
-        Panel(title, np.where(inside, image, np.nan), COLOUR_MAPS["dvr"], top, unit)
-        for title, image in images.items()
-    ]
-    if (errors := found.maps.get(f"{found.key}_se")) is not None:
-        style = (COLOUR_MAPS["error"], slices.upper_limit(errors[inside], 0.99), unit)
-        panels.append(Panel(f"Standard error of {name}", np.where(inside, errors, np.nan), *style))
-    return panels
-
-
 def _uptake(result: Result) -> Volume:
     """In the scan's second half."""
     late = late_weights(result.timing, len(result.factors))
@@ -168,33 +153,21 @@ def _uptake(result: Result) -> Volume:
 
 
 def _binding_panels(result: Result, quantities: Quantities | None) -> list[Panel]:
-    def panel(title: str, image: np.ndarray, quantity: str, unit: str) -> Panel:
-        top = slices.upper_limit(image[result.mask], 0.999)
-        shown = image if quantity == "activity" else np.where(result.mask, image, np.nan)
-        return Panel(title, shown, COLOUR_MAPS[quantity], top, unit)
-
     uptake = _uptake(result)
-    title, unit = f"{uptake.name}, second half", result.units or "activity"
-    panels = [panel(title, uptake.data, "activity", unit)]
-    panels += _quantity_panels(quantities, result.mask) if quantities else []
-    if result.excess is not None:
-        panels.append(panel("Excess", 100 * result.excess, "excess", "% over healthy uptake"))
-        panels[-1] = replace(panels[-1], top=max(panels[-1].top, 100 * LEAST_EXCESS_SHOWN))
-    if result.flow is not None:
-        flow = np.where(result.flow > 0, result.flow, np.nan)
-        style = (COLOUR_MAPS["flow"], MOST_FLOW_SHOWN, "ratio to the usual flow")
-        panels.append(Panel("Relative flow", flow, *style))
-    return panels
+    top = slices.upper_limit(uptake.data[result.mask], 0.999)
+    style = (COLOUR_MAPS["activity"], top, result.units or "activity")
+    return [
+        Panel(f"{uptake.name}, second half", uptake.data, *style),
+        *(quantity_panels(quantities) if quantities else ()),
+        *(result_panel(result, name) for name in ("excess", "flow") if name in result.map_names),
+    ]
 
 
-def _scores_image(result: Result, view: _View, found: Quantities | None) -> str | None:
+def _scores_image(view: _View, found: Quantities | None) -> str | None:
     if found is None or found.z_score is None:
         return None
-    shown = np.where(result.mask & (found.z_score != 0), found.z_score, np.nan)
-    panel = Panel(
-        "z score", shown, COLOUR_MAPS["z"], MOST_Z_SHOWN, "against the controls", -MOST_Z_SHOWN
-    )
-    voxel = slices.heart(np.nan_to_num(shown) ** 2, result.grid)
+    panel = quantity_panel(found, "z_score")
+    voxel = slices.heart(np.nan_to_num(panel.image) ** 2, view.grid)
     return embedded(replace(view, voxel=voxel).of([panel], 2.2))
 
 
@@ -206,20 +179,12 @@ def _weights_image(result: Result, view: _View, found: Quantities | None) -> str
         Panel(name, image, COLOUR_MAPS["error"], slices.upper_limit(image), "weight")
         for name, image in zip(CLASSES, images, strict=True)
     ]
-    panels.append(slices.tissue_panel("gray", found.reference.astype(np.float32), "reference"))
+    panels.append(tissue_panel("gray", found.reference.astype(np.float32), "reference"))
     return embedded(view.of(panels))
 
 
-def _map_panels(result: Result) -> list[Panel]:
-    rms = np.where(result.mask, result.residual_rms, np.nan)
-    residual = Panel(
-        "residual RMS", rms, COLOUR_MAPS["error"], slices.upper_limit(rms), result.units or ""
-    )
-    return [*slices.result_panels(result), residual]
-
-
 def _tacs_figure(result: Result) -> Figure:
-    figure = plots.new_figure(11.4, 3.2)
+    figure = new_figure(11.4, 3.2)
     factors, objective, residuals = figure.subplots(1, 3)
     plots.plot_result_factors(factors, result)
     plots.plot_objective(objective, result.objective, result.iterations)
@@ -233,7 +198,7 @@ def _tacs_figure(result: Result) -> Figure:
 def _motion_image(result: Result) -> str | None:
     if result.motion is None:
         return None
-    figure = plots.new_figure(8, 3.4)
+    figure = new_figure(8, 3.4)
     plots.plot_motion(figure, result.motion, result.timing)
     return embedded(figure)
 

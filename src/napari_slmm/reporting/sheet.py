@@ -13,7 +13,9 @@ from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+
+from napari_slmm.reporting.colours import round_ticks
+from napari_slmm.reporting.figure import JOURNAL_DPI, ShownFigure
 
 Box = tuple[float, float, float, float]
 """Left, right, bottom and top."""
@@ -39,16 +41,10 @@ class Panel:
         return opacity * colours[..., :3] + (1 - opacity) * gray.clip(0, 1)[..., None]
 
 
-def round_ticks(bottom: float, top: float, most: int = 4) -> list[float]:
-    """Up to so many round values between these two."""
-    ticks = MaxNLocator(most - 1, steps=[1, 2, 5, 10]).tick_values(bottom, top)
-    slack = 1e-6 * (top - bottom)
-    return [float(f"{one:.6g}") + 0 for one in ticks if bottom - slack <= one <= top + slack]
-
-
 class Sheet:
     def __init__(self, width: float, height: float, *, is_dark: bool = False) -> None:
-        self.figure = Figure((width, height), facecolor="black" if is_dark else "white")
+        paper = "black" if is_dark else "white"
+        self.figure: Figure = ShownFigure((width, height), JOURNAL_DPI, facecolor=paper)
         self._ink = "white" if is_dark else "black"
         self._axes = self.figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height))
         self._axes.set_axis_off()

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -12,33 +11,13 @@ from napari_slmm.core.grid import Grid
 from napari_slmm.core.result import Result
 from napari_slmm.core.timing import frame_weights
 from napari_slmm.core.volume import Volume
-from napari_slmm.reporting.colours import COLOUR_MAPS, LEAST_SPECIFIC_SHOWN, OUTLINE, tissue_colour
+from napari_slmm.reporting.colours import OUTLINE
 from napari_slmm.reporting.sheet import Panel, Sheet
 
 # In inches.
 _GAP = 0.08
 _TITLE = 0.26
 _BAR = 0.62
-
-
-def tissue_panel(tissue: str, image: np.ndarray, title: str | None = None) -> Panel:
-    ends = [to_rgba(tissue_colour(tissue), alpha) for alpha in (0, 1)]
-    colours = LinearSegmentedColormap.from_list(tissue, ends)
-    return Panel(title or tissue, image, colours, unit="fraction of the voxel")
-
-
-def result_panels(result: Result) -> list[Panel]:
-    panels = [tissue_panel(tissue, result.abundance(tissue)) for tissue in result.tissues]
-    for index in range(0 if result.variability is None else result.variability.shape[3]):
-        assert result.variability is not None
-        image = np.where(
-            result.abundance("specific") > LEAST_SPECIFIC_SHOWN,
-            result.variability[..., index],
-            np.nan,
-        )
-        colours = COLOUR_MAPS["variability"]
-        panels.append(Panel(f"variability {index + 1}", image, colours, upper_limit(image), "B"))
-    return panels
 
 
 def upper_limit(image: np.ndarray, quantile: float = 0.99) -> float:

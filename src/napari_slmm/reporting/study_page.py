@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from napari_slmm.core.volume import Volume
 from napari_slmm.group.analysis import OUTLYING, Group
 from napari_slmm.group.clusters import CLUSTER_FORMING_P, FAMILY_WISE_ERROR
 from napari_slmm.group.template_space import GRID, template_brain
@@ -14,7 +15,8 @@ from napari_slmm.kinetics.base import KEYS
 from napari_slmm.quantification.rows import Row
 from napari_slmm.reporting import plots
 from napari_slmm.reporting.colours import COLOUR_MAPS, group_colour
-from napari_slmm.reporting.mosaic import mosaic_figure
+from napari_slmm.reporting.figure import new_figure
+from napari_slmm.reporting.mosaic import map_mosaic
 from napari_slmm.reporting.pages import embedded, render
 from napari_slmm.reporting.sheet import Panel
 from napari_slmm.reporting.tables import number
@@ -98,7 +100,8 @@ def _mosaics(group: Group) -> Iterator[tuple[str, Figure]]:
 
     def mosaic(values: np.ndarray, heights: Sequence[float], *style: Any) -> Figure:
         image = np.where(brain.mask, brain.unpack(values.astype(np.float32)), np.nan)
-        return mosaic_figure(Panel("", image, *style), brain.t1, GRID, heights, sides)
+        panel, t1 = Panel("", image, *style), Volume(brain.t1, GRID.affine)
+        return map_mosaic(panel, GRID, t1, {}, "axial", heights, sides=sides, width=11.4, columns=8)
 
     for name, test in maps.tests.items():
         shown, top = (
@@ -128,7 +131,7 @@ def group_table(group: Group) -> list[Sequence[str]]:
     headings, cells = ["Region"], [[group.name_of(label)] for label in group.labels]
     for name, people in group.people.items():
         is_control = people[0].is_control
-        headings += [f"{name} ({len(people)})", *([] if is_control else ["Mean z"])]
+        headings += [f"{name} ({len(people)}), mean \u00b1 SD", *([] if is_control else ["Mean z"])]
         for line, row in zip(cells, (rows[label, name] for label in group.labels), strict=True):
             line.append(
                 number(row["mean"], 3) + (f" \u00b1 {row['sd']:.3f}" if row["people"] > 1 else "")
@@ -160,7 +163,7 @@ def retest_table(group: Group) -> list[Sequence[str]]:
 def _groups_figure(group: Group) -> Figure:
     n_panels = min(-(-len(group.labels) // _ROWS_PER_PANEL), 3)
     parts = np.array_split(group.labels, n_panels)
-    figure = plots.new_figure(11.4, 1.2 + 0.19 * len(parts[0]))
+    figure = new_figure(11.4, 1.2 + 0.19 * len(parts[0]))
     for axes, labels in zip(figure.subplots(1, n_panels, squeeze=False)[0], parts, strict=True):
         for at, name in enumerate(group.people):
             values = np.transpose([group.values(label, group.people[name]) for label in labels])

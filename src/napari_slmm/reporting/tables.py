@@ -54,7 +54,7 @@ def lesion_table(quantities: Quantities) -> list[Sequence[str]]:
         for heading, cells in columns.items()
         if set(cells) - {"", "n/a"} or heading in ("Lesion", quantities.quantity)
     }
-    return [tuple(kept), *zip(*kept.values(), strict=True)]
+    return _errors_named([tuple(kept), *zip(*kept.values(), strict=True)])
 
 
 def _verdict(row: Row) -> str:
@@ -80,7 +80,7 @@ def zone_table(quantities: Quantities) -> list[Sequence[str]]:
     for row in quantities.zones:
         lesions.setdefault(row["lesion"], []).append(row)
     names = [row["zone"].capitalize() for row in lesions.get(1, ())]
-    return [
+    table = [
         ("Lesion", *names, "Asymmetry", "Rim active"),
         *(
             (
@@ -96,6 +96,7 @@ def zone_table(quantities: Quantities) -> list[Sequence[str]]:
             for lesion, rows in lesions.items()
         ),
     ]
+    return _errors_named(table)
 
 
 def region_table(quantities: Quantities) -> list[Sequence[str]]:
@@ -131,7 +132,17 @@ def _table_of(quantities: Quantities, rows: Sequence[Row], title: str) -> list[S
             for row, caveat in zip(rows, caveats, strict=True)
         ),
     ]
-    return [line if any(caveats) else line[:-1] for line in table]
+    return _errors_named([line if any(caveats) else line[:-1] for line in table])
+
+
+def _errors_named(table: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+    """The heading of each column that has errors says what they are."""
+    headings, *rows = table
+    named = [
+        f"{heading} \u00b1 SE" if at and any("\u00b1" in row[at] for row in rows) else heading
+        for at, heading in enumerate(headings)
+    ]
+    return [tuple(named), *rows]
 
 
 def number(value: float, digits: int) -> str:
@@ -165,7 +176,7 @@ def model_table(quantities: Quantities) -> list[Sequence[str]]:
         values = (_with_se(row, "value", 5 if "Ki" in row["quantity"] else 3) for row in rows)
         aics = (number(row["aic"], 1) for row in rows)
         lines.append((rows[0]["name"], *values, *aics, ", ".join(favoured)))
-    return lines or [("Region",)]
+    return _errors_named(lines or [("Region",)])
 
 
 def blood_table(series: Sequence[Row]) -> list[Sequence[str]]:

@@ -67,7 +67,21 @@ _MRI_SHIFT = (0.6, -0.6, 0.5)
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A phantom with what a user would have beside it. `abundances` and `binding` are its truth."""
+    """What `load_sample` gives: a simulated scan, and what a user would have beside it.
+
+    Attributes
+    ----------
+    scan : Scan
+        In kBq/mL, with its frame timing.
+    t1, roi, atlas : Volume
+        The MRI, the lesion mask, and a coarse atlas with FreeSurfer's numbers.
+    tissue_maps : dict of Volume
+        The MRI's 'gray' and 'white' matter, from 0 to 1.
+
+    Examples
+    --------
+    >>> slmm.load_sample().scan.timing
+    """
 
     scan: Scan
     t1: Volume
@@ -75,12 +89,26 @@ class Sample:
     tissue_maps: dict[str, Volume]
     atlas: Volume
     abundances: np.ndarray
+    """With `binding`, the phantom's truth."""
     binding: np.ndarray
     fwhm: float = _RECIPE.fwhm
 
 
-def make_sample() -> Sample:
-    """It is made once, and then kept in the user's cache."""
+def load_sample() -> Sample:
+    """Give the phantom that the demo and the viewer's sample show.
+
+    It is made once, and then kept in the user's cache.
+
+    Returns
+    -------
+    Sample
+        A scan, with its MRI, lesion mask, atlas and tissue maps.
+
+    Examples
+    --------
+    >>> sample = slmm.load_sample()
+    >>> result = slmm.unmix(sample.scan, sample.roi, tissue_maps=sample.tissue_maps)
+    """
     path = user_cache_path("napari-slmm") / f"sample-{__version__}.npz"
     with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), np.load(path) as stored:
         return _sample_of(dict(stored))

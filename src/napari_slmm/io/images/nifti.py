@@ -15,13 +15,12 @@ from isal import igzip
 from nibabel.spatialimages import HeaderDataError
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.grid import Grid
+from napari_slmm.core.grid import ALIGNED, Grid
 from napari_slmm.core.progress import checkpoint
 from napari_slmm.io import files
 from napari_slmm.io.metadata import Metadata, StoredImage
 
 _MM_PER = {"meter": 1000.0, "micron": 0.001}
-_ALIGNED = 2
 
 
 def read_nifti(path: Path) -> StoredImage:
@@ -39,7 +38,7 @@ def read_nifti(path: Path) -> StoredImage:
         raise InputError(f"{header_path} has a damaged header: {error}.") from error
     if stored.kind not in "iuf" or not stored.itemsize:
         raise InputError(f"{path} holds {header.get_value_label('datatype')} voxels, not numbers.")
-    shape = _four_axes(shape, path)
+    shape = four_axes(shape, path)
     is_scaled = slope not in (None, 1) or bool(intercept)
     keeps_type = stored.kind != "f" and not is_scaled and shape[3] == 1
     with files.open_image(data_path) as stream:
@@ -70,7 +69,7 @@ def read_shape(path: Path) -> tuple[int, ...]:
     """(x, y, z, t) of a .nii file, from its header alone."""
     with files.open_image(path) as stream:
         dimensions = _read_header(stream, path, is_pair=False)["dim"]
-    return _four_axes(tuple(int(n) for n in dimensions[1 : dimensions[0] + 1]), path)
+    return four_axes(tuple(int(n) for n in dimensions[1 : dimensions[0] + 1]), path)
 
 
 def write_nifti(path: Path, data: np.ndarray, grid: Grid, *, compress: bool = True) -> None:
@@ -80,7 +79,7 @@ def write_nifti(path: Path, data: np.ndarray, grid: Grid, *, compress: bool = Tr
     header.set_data_dtype(dtype)
     header.set_data_shape(data.shape)
     header.set_slope_inter(1, 0)
-    _place(header, grid)
+    grid.describe_in(header)
     with _writing(path, compress) as stream:
         header.write_to(stream)
         for index in range(data.shape[3]) if len(data.shape) == 4 else [None]:
@@ -95,7 +94,7 @@ def write_displacements(path: Path, field: np.ndarray, grid: Grid) -> None:
     # To a 128th of a millimetre, with which the file is a third of the size.
     image = nibabel.Nifti1Image((np.rint(128 * vectors) / 128).astype(np.float32), None)
     image.header.set_intent("vector")
-    _place(image.header, grid)
+    grid.describe_in(image.header)
     with _writing(path, True) as stream:
         stream.write(image.to_bytes())
 
@@ -111,7 +110,7 @@ def copy_with_grid(source: Path, path: Path, grid: Grid) -> None:
         header = _read_header(original, source, is_pair=False)
         original.seek(len(header.binaryblock))
         voxels = original.read()
-    _place(header, grid)
+    grid.describe_in(header)
     # Only once the source is closed, or a full disk would be blamed on it.
     with _writing(path, path.suffix == ".gz") as stream:
         stream.write(header.binaryblock)
@@ -127,16 +126,7 @@ def _writing(path: Path, compress: bool) -> Iterator[BinaryIO]:
         yield cast(BinaryIO, stream)
 
 
-def _place(header: Any, grid: Grid) -> None:
-    header.set_xyzt_units("mm")
-    header.set_sform(grid.affine, grid.space or _ALIGNED)
-    directions = grid.affine[:3, :3] / grid.voxel_size
-    # A qform cannot hold a shear, and a wrong one is worse than none.
-    is_rigid = np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
-    header.set_qform(grid.affine, (grid.space or _ALIGNED) if is_rigid else 0)
-
-
-def _four_axes(shape: tuple[int, ...], path: Path) -> tuple[int, ...]:
+def four_axes(shape: tuple[int, ...], path: Path | str) -> tuple[int, ...]:
     series = [n for n in shape[3:] if n != 1]
     if len(series) > 1:
         raise InputError(f"{path} has the shape {shape}, and only x, y, z and time are understood.")
@@ -186,6 +176,13 @@ def _geometry(header: Any, path: Path) -> tuple[np.ndarray, int, tuple[str, ...]
             f"{path.name} does not record its orientation. Its first axis is taken to run from "
             "right to left: check the sides."
         )
-    if is_nifti:
-        affine[:3] *= _MM_PER.get(nibabel.nifti1.unit_codes.label.get(header["xyzt_units"] % 8), 1)
-    return affine, space if 0 <= space <= 5 else _ALIGNED, tuple(warnings)
+    return *placed(affine, header), tuple(warnings)
+
+
+def placed(affine: np.ndarray, header: Any) -> tuple[np.ndarray, int]:
+    """An affine in mm, and the code of its space, as far as a header tells them."""
+    if not isinstance(header, nibabel.Nifti1Header):
+        return affine, 0
+    space = int(header["sform_code"] or header["qform_code"])
+    affine[:3] *= _MM_PER.get(nibabel.nifti1.unit_codes.label.get(header["xyzt_units"] % 8), 1)
+    return affine, space if 0 <= space <= 5 else ALIGNED

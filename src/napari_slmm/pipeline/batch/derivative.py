@@ -159,7 +159,7 @@ def describe(study: Study) -> None:
     if not any(study.out.glob("README*")):
         atomic.write_text(study.out / "README", _README, overwrite=True)
     ignore = study.out / ".bidsignore"
-    lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    lines = ignore.read_text("utf-8", errors="replace").splitlines() if ignore.exists() else []
     atomic.write_text(ignore, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n", overwrite=True)
 
 

@@ -10,16 +10,20 @@ from napari_slmm.core.result import Result
 from napari_slmm.pipeline.analysis import QuantificationFailed, with_usual_tables
 from napari_slmm.plugin.controls import choices, requests
 from napari_slmm.plugin.controls.dock import Dock, Next
-from napari_slmm.plugin.controls.previews import OUTDATED, show_layers
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import is_input, results_in
+from napari_slmm.plugin.display.origin import is_input, results_in, short_name
 from napari_slmm.plugin.display.result_layers import quantity_layers, result_layers, static_layers
 from napari_slmm.plugin.record import Run, Stamps, Tables
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step, remember
 from napari_slmm.plugin.subjects import is_volume
-from napari_slmm.plugin.viewer import make_room, raise_outlines, show_result, unused_name
+from napari_slmm.plugin.viewer import (
+    new_name,
+    rename_runs,
+    show_result,
+    show_tables,
+)
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting.slices import focus
 
@@ -88,14 +92,18 @@ def unmix(dock: Dock, then: Next = None) -> None:
         return
     step = requests.unmixing_step(scene)
     made_from = requests.unmixing_stamps(scene)
-    name = unused_name(scene, scene.record.choices.method)
+    earlier = results_in(scene.layers)
 
     def work() -> Unmixed:
         result = step.run()
         remember(result, step)
-        return result, result_layers(result, name), focus(result)
+        return result, result_layers(result, new_name(earlier, result)), focus(result)
 
-    dock.start(work, lambda unmixed: _show_result(scene, unmixed, made_from), then)
+    def finish(unmixed: Unmixed) -> Iterator[Any]:
+        yield from _show_result(scene, unmixed, made_from)
+        rename_runs(scene)
+
+    dock.start(work, finish, then)
 
 
 def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
@@ -109,7 +117,7 @@ def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
     chosen = requests.quantify_options(scene)
     made_from = requests.table_stamps(scene)
     anatomy = choices.read_volume(scene, scene.subject.roles["anatomy"])
-    name = choices.short_name(results_in(scene.layers)[result])
+    name = short_name(results_in(scene.layers)[result])
 
     def work() -> tuple[Tables, list[LayerData]] | None:
         try:
@@ -121,7 +129,7 @@ def quantify(dock: Dock, then: Next = None, *, may_fail: bool = False) -> None:
                 return None
             raise
 
-    dock.start(work, lambda done: done and _show_tables(scene, result, *done), then)
+    dock.start(work, lambda done: done and show_tables(scene, result, *done), then)
 
 
 def analyse(dock: Dock, then: Next = None) -> None:
@@ -129,7 +137,7 @@ def analyse(dock: Dock, then: Next = None) -> None:
     scene = dock.scene
     step = requests.analysis_step(scene)
     stamps = [requests.unmixing_stamps(scene), requests.table_stamps(scene)]
-    name = unused_name(scene, scene.record.choices.method)
+    earlier = results_in(scene.layers)
     moving = _with_mri(scene)
     move = _Moving(scene, moving) if moving else None
 
@@ -146,6 +154,7 @@ def analyse(dock: Dock, then: Next = None) -> None:
         if result is None:
             return show(moved, None, found, static_layers(found), error)
         remember(result, step, ".result")
+        name = new_name(earlier, result)
         unmixed = (result, result_layers(result, name), focus(result))
         return show(moved, unmixed, found, quantity_layers(found, name) if found else [], error)
 
@@ -164,15 +173,15 @@ def analyse(dock: Dock, then: Next = None) -> None:
         if unmixed:
             yield from _show_result(scene, unmixed, of_result)
         else:
-            earlier = scene.record.static
-            scene.record.static = Run(of_result, earlier.tables if earlier else None)
+            last = scene.record.static
+            scene.record.static = Run(of_result, last.tables if last else None)
             scene.record.result = None
+        if found and not error:
+            tables = Tables(found, step, of_tables, [])
+            yield from show_tables(scene, unmixed and unmixed[0], tables, maps)
+        rename_runs(scene)
         if error:
             raise error
-        assert found is not None
-        yield from _show_tables(
-            scene, unmixed and unmixed[0], Tables(found, step, of_tables, []), maps
-        )
 
     dock.start(work, lambda steps: steps, then)
 
@@ -188,21 +197,3 @@ def _show_result(scene: Scene, unmixed: Unmixed, made_from: Stamps) -> Iterator[
     for earlier in ("basis", "start", "brain"):
         scene.record.warnings.pop(earlier, None)
     yield from show_result(scene, *unmixed)
-
-
-def _show_tables(
-    scene: Scene, result: Result | None, tables: Tables, maps: list[LayerData]
-) -> Iterator[Any]:
-    yield from make_room(scene)
-    for layer in show_layers(scene, maps, is_outline=False):
-        tables.layers.append(layer)
-        yield
-    run = scene.record.runs.setdefault(result, Run()) if result else scene.record.static
-    assert run is not None
-    # A map that these tables lack is marked. napari can crash when it removes a layer.
-    for layer in set(run.tables.layers if run.tables else ()) - set(tables.layers):
-        if not layer.name.endswith(OUTDATED):
-            layer.name += OUTDATED
-    yield from raise_outlines(scene)
-    run.tables = tables
-    scene.record_changed.emit()

@@ -10,20 +10,23 @@ from matplotlib.text import Text
 from napari.utils.theme import get_theme
 from qtpy.QtCore import QTimer
 
+from napari_slmm.reporting.figure import is_wide
+
 _FONT_POINTS = 8
 
 
 class Plot(FigureCanvasQTAgg):
     """Hidden until something is drawn on it."""
 
-    def __init__(self, viewer: Any, height: int) -> None:
+    def __init__(self, viewer: Any, height: int, *, keeps_shape: bool = True) -> None:
         super().__init__(Figure(layout="constrained"))
         self._viewer = viewer
         self._painter: Callable[[Figure], object] | None = None
         self._changing: Sequence[Artist] = ()
         self._backdrop: Any = None
         self.mpl_connect("draw_event", self._on_drawn)
-        self._resized = QTimer(self, singleShot=True, timeout=self._keep_proportions)
+        adapt = self._keep_proportions if keeps_shape else self._suit_shape
+        self._resized, self._was_wide = QTimer(self, singleShot=True, timeout=adapt), False
         self.setMinimumHeight(height)
         self.setMinimumWidth(240)
         self.hide()
@@ -46,6 +49,11 @@ class Plot(FigureCanvasQTAgg):
         """It grows with the dock, in the shape that it has on a laptop."""
         self.setMaximumHeight(round(self.minimumHeight() * max(self.width() / 270, 1)))
 
+    def _suit_shape(self) -> None:
+        """A painter may set its panels side by side, or one above the other."""
+        if is_wide(self.figure) != self._was_wide:
+            self.repaint_in_theme()
+
     def wheelEvent(self, event: Any) -> None:
         # Or the dock could not be scrolled while the pointer is over the plot.
         event.ignore()
@@ -61,9 +69,13 @@ class Plot(FigureCanvasQTAgg):
         if self._painter is None:
             return
         self.figure.set_layout_engine("constrained")
+        self._was_wide = is_wide(self.figure)
         self._painter(self.figure)
         self.figure.set_facecolor(get_theme(self._viewer.theme).background.as_hex())
-        ink, points = self.ink, _FONT_POINTS + (self.parentWidget().width() > 450)
+        ink, points = (
+            self.ink,
+            _FONT_POINTS + (max(self.width(), self.parentWidget().width()) > 500),
+        )
         for axes in self.figure.axes:
             axes.set_facecolor("none")
             axes.tick_params(colors=ink, labelsize=points)

@@ -1,6 +1,5 @@
 """Fields that show the subject's record and layers, and change the record."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +14,7 @@ from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
 from napari_slmm.io.tables.label_names import select_labels
 from napari_slmm.plugin.controls.fields import Choice
-from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_of
+from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_of, short_name
 from napari_slmm.plugin.record import ROLE_NAMES, Role
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
@@ -73,12 +72,6 @@ def result_entries(scene: Scene) -> list[tuple[str, Result]]:
         (name if names.count(name) == 1 else f"{name} [{number}]", result)
         for number, (name, result) in enumerate(entries, 1)
     ][::-1]
-
-
-def short_name(layer: Any) -> str:
-    """'SLMM 2' of 'specific (SLMM 2)'."""
-    match = re.search(r"\(([^()]+)\)$", layer.name) if origin_of(layer) else None
-    return match[1] if match else layer.name
 
 
 def read_mri(scene: Scene) -> Volume | None:

@@ -4,19 +4,20 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from html import escape
+from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import Container, Label, ProgressBar, PushButton, Widget
 from napari.utils.notifications import notification_manager
 from psygnal import Signal
-from qtpy.QtCore import QSizeF, Qt, QTimer
+from qtpy.QtCore import QEvent, QObject, QPoint, QSizeF, Qt, QTimer
 from qtpy.QtWidgets import QLabel, QScrollArea, QTextEdit, QVBoxLayout, QWidget
 
 from napari_slmm.core.errors import InputError, muted
 from napari_slmm.core.progress import Progress
 from napari_slmm.plugin import background
 from napari_slmm.plugin.background import Job, breathe, is_nested
-from napari_slmm.plugin.controls import docking
+from napari_slmm.plugin.controls import docking, fields
 from napari_slmm.plugin.controls.canvas import Plot
 from napari_slmm.plugin.controls.fields import form, row
 from napari_slmm.plugin.display.origin import is_input
@@ -164,6 +165,23 @@ class Runner:
 
 _LAYOUT_MS = 40
 _EDIT_MS = 200
+# So much of what lies below a part that fills the view is seen, and invites scrolling.
+_PEEK_PIXELS = 22
+
+
+class _Watcher(QObject):
+    """Calls back once widgets have been moved or resized."""
+
+    def __init__(self, call: Callable[[], None], *widgets: QWidget) -> None:
+        super().__init__(widgets[0])
+        self._soon = QTimer(self, singleShot=True, interval=0, timeout=call)
+        for widget in widgets:
+            widget.installEventFilter(self)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() in (QEvent.Type.Resize, QEvent.Type.Move):
+            self._soon.start()
+        return False
 
 
 class Dock(Container):
@@ -233,8 +251,8 @@ class Dock(Container):
             grows = 100 * isinstance(part, Plot)
             self._body.insertWidget(self._body.count() - 1, getattr(part, "native", part), grows)
 
-    def new_plot(self, height: int) -> Plot:
-        plot = Plot(self.viewer, height)
+    def new_plot(self, height: int, *, keeps_shape: bool = True) -> Plot:
+        plot = Plot(self.viewer, height, keeps_shape=keeps_shape)
         self.listen(self.viewer.events.theme, plot.repaint_in_theme)
         return plot
 
@@ -255,6 +273,23 @@ class Dock(Container):
         """Scroll to a part, once the layout has made room for it."""
         scroll = partial(self._scroll.ensureWidgetVisible, part, 0, 0)
         QTimer(self.native, singleShot=True, timeout=scroll).start(_LAYOUT_MS)
+
+    def file_to_save(self, title: str, ending: str, kinds: str) -> Path | None:
+        """The name on offer is the scan's, with this `ending`."""
+        return fields.file_to_save(self.native, title, self.scene.subject.path_for(ending), kinds)
+
+    def fill_view(self, part: QWidget, least: int) -> None:
+        """Keep a part as high as the room below the parts above it. Those below are scrolled to."""
+
+        def fit() -> None:
+            room = (
+                self._scroll.viewport().height()
+                - part.mapTo(self._scroll.widget(), QPoint()).y()
+                - _PEEK_PIXELS
+            )
+            part.setFixedHeight(max(room, least))
+
+        _Watcher(fit, self._scroll.viewport(), part)
 
     def start(
         self,

@@ -1,5 +1,7 @@
 """Where the plugin's docks go in napari's window."""
 
+from typing import Any
+
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
@@ -7,6 +9,7 @@ from napari_slmm.plugin.controls.fields import align_labels
 
 _LEAST_WIDTH = 400
 _FRACTION_OF_WINDOW = 0.27
+_FRACTION_FOR_TABLES = 0.36
 _MARK = "slmm_dock"
 
 
@@ -32,3 +35,25 @@ def _on_docked(widget: QWidget) -> None:
             return
     width = max(_LEAST_WIDTH, round(_FRACTION_OF_WINDOW * window.width()))
     window.resizeDocks([own], [width], Qt.Orientation.Horizontal)
+
+
+def widen_for_tables(part: QWidget) -> None:
+    """The dock that holds it, unless the user has made that wider."""
+    dock = part
+    while dock is not None and not isinstance(dock, QDockWidget):
+        dock = dock.parent()
+    if dock is not None and isinstance(window := dock.parent(), QMainWindow):
+        width = max(dock.width(), round(_FRACTION_FOR_TABLES * window.width()))
+        window.resizeDocks([dock], [width], Qt.Orientation.Horizontal)
+
+
+def below_canvas(viewer: Any, widget: QWidget, name: str) -> Any:
+    """Under the canvas only, so that the layer list and the other docks keep their height."""
+    dock = viewer.window.add_dock_widget(
+        widget, name=name, area="bottom", add_vertical_stretch=False, tabify=True
+    )
+    window, sides = dock.parent(), Qt.DockWidgetArea
+    window.setCorner(Qt.Corner.BottomLeftCorner, sides.LeftDockWidgetArea)
+    window.setCorner(Qt.Corner.BottomRightCorner, sides.RightDockWidgetArea)
+    window.resizeDocks([dock], [window.height() // 3], Qt.Orientation.Vertical)
+    return dock

@@ -1,27 +1,34 @@
 """The buttons that take the subject's result and tables onward, the same in every dock."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from platformdirs import user_data_path
 from qtpy.QtWidgets import QApplication
 
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.result import Result
+from napari_slmm.io.atomic import is_empty
 from napari_slmm.io.saved.result_folder import is_result_folder, is_static_folder
 from napari_slmm.pipeline.derive import derive
 from napari_slmm.pipeline.save import save_result, save_static
 from napari_slmm.pipeline.write_report import write_report
 from napari_slmm.plugin.controls import actions, choices, fields, requests
 from napari_slmm.plugin.controls.dock import Dock
+from napari_slmm.plugin.controls.side_by_side import SideBySide, unmixed_cells
+from napari_slmm.plugin.display.geometry import voxel_at
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import origin_of, results_in
+from napari_slmm.plugin.display.origin import origin_of, results_in, short_name
 from napari_slmm.plugin.display.result_layers import derived_layers
 from napari_slmm.plugin.steps import Script, Step, step_of
 from napari_slmm.plugin.viewer import make_room, raise_outlines
+from napari_slmm.reporting.figure import save_figure
+from napari_slmm.reporting.report import maps_figure
 
 
 class Exports:
@@ -38,13 +45,19 @@ class Exports:
             "Add the corrected and specific scans, labels and reference region",
             self._derive,
         )
+        self.maps = dock.button(
+            "All maps",
+            "Each abundance, B and the residual side by side, over the MRI",
+            self._open_maps,
+        )
+        self.side_window: SideBySide | None = None
         self.script = dock.button("Copy as script", "Copy the Python that repeats this", self._copy)
 
     def refresh(self) -> None:
         subject, is_idle = self._scene.subject, self._dock.job is None
         for button in (self.save, self.report, self.script):
             button.enabled = is_idle and bool(subject.result or subject.tables)
-        self.derive.enabled = is_idle and subject.result is not None
+        self.derive.enabled = self.maps.enabled = is_idle and subject.result is not None
 
     @property
     def _result(self) -> Result:
@@ -57,18 +70,21 @@ class Exports:
         return any(one.result is self._result and one.role == "corrected scan" for one in origins)
 
     @property
-    def _file_name(self) -> str:
-        subject = self._scene.subject
-        method = subject.result.settings.method.upper() if subject.result else "SUVR"
-        name = f"{subject.name} {method}".strip()
-        return "".join(c if c.isalnum() or c in "-_" else "_" for c in name)
+    def _ending(self) -> str:
+        """Of a file's name: the run's."""
+        result = self._scene.subject.result
+        name = short_name(results_in(self._scene.layers)[result]) if result else "SUVR"
+        return re.sub(r"[^\w+-]+", "_", name)
 
     def _save(self) -> None:
         dock, result = self._dock, self._scene.subject.result
-        if not self._may_write() or (folder := fields.folder(dock.native, "Save in")) is None:
+        offered = self._scene.subject.path_for(self._ending)
+        title = f"Save in an empty folder, or as {offered.name} in any other"
+        folder = fields.folder(dock.native, title, offered.parent) if self._may_write() else None
+        if folder is None:
             return
-        if not _holds_analysis(folder) and folder.is_dir() and any(folder.iterdir()):
-            folder /= self._file_name
+        if not (_holds_analysis(folder) or is_empty(folder)):
+            folder /= offered.name
         overwrite = _holds_analysis(folder)
         if overwrite and not fields.agrees(dock.native, "Save", f"Replace the result in {folder}?"):
             return
@@ -78,10 +94,10 @@ class Exports:
         self._write(lambda shown: save(overwrite=overwrite, with_report=True, **shown))
 
     def _report(self) -> None:
-        result, name = self._scene.subject.result, f"{self._file_name}.html"
+        result, name = self._scene.subject.result, f"{self._ending}.html"
         if not self._may_write():
             return
-        if path := fields.file_to_save(self._dock.native, "Save the report", name, "HTML (*.html)"):
+        if path := self._dock.file_to_save("Save the report", name, "HTML (*.html)"):
             self._write(
                 lambda shown: write_report(
                     result or shown["quantities"], path, overwrite=True, **shown
@@ -112,11 +128,34 @@ class Exports:
                 return
         start()
 
+    def _open_maps(self) -> None:
+        dock, result, tilt = self._dock, self._result, self._scene.tilt
+        mri = choices.read_mri(self._scene)
+        # Until it is registered, an MRI lies elsewhere than the maps.
+        if self._scene.record.choices.registers and self._scene.subject.has_unregistered_mri:
+            mri = None
+
+        def save() -> None:
+            voxel = np.clip(
+                voxel_at(result.grid, list(window.point), tilt), 0, np.add(result.grid.shape, -1)
+            )
+            if path := dock.file_to_save("Save the figure", "maps.png", fields.FIGURES):
+                dock.start(
+                    lambda: save_figure(
+                        maps_figure(result, mri, tuple(voxel)), path, overwrite=True
+                    ),
+                    lambda saved: self._tell(f"Saved {saved}"),
+                )
+
+        key = "" if result.roi is None else "Outline: the lesion mask."
+        window = self.side_window = SideBySide(dock.native, self._scene, key, save)
+        dock.start(lambda: unmixed_cells(result, mri, tilt), window.fill)
+
     def _derive(self) -> None:
         result = self._result
         if self._has_derived_layers:
             raise InputError("The derived images of this result are already among the layers.")
-        name = choices.short_name(results_in(self._scene.layers)[result])
+        name = short_name(results_in(self._scene.layers)[result])
 
         def work() -> tuple[float, list[LayerData]]:
             derived = derive(result)
@@ -134,12 +173,12 @@ class Exports:
     def _copy(self) -> None:
         result, tables = self._scene.subject.result, self._scene.subject.tables
         step = step_of(result) if result else tables.step if tables else None
-        if step is None:
+        if step is None or (tables and tables.step is None):
             raise InputError(
                 "This result has no scan at hand, or was made by a script. Its result.json has its "
                 "settings."
             )
-        copy_script(self._dock, [tables.step if tables else step], self._tell)
+        copy_script(self._dock, [(tables and tables.step) or step], self._tell)
 
     def _tell(self, text: str) -> None:
         self._dock.say(text)

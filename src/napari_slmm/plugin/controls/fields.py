@@ -154,9 +154,9 @@ class Choice(ComboBox):
 FIGURES = "Figures (*.png *.svg *.pdf)"
 
 
-def file_to_save(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
+def file_to_save(parent: QWidget, title: str, name: Path, kinds: str) -> Path | None:
     """The dialog itself asks before a file is replaced."""
-    return _path(QFileDialog.getSaveFileName(parent, title, name, kinds)[0])
+    return _path(QFileDialog.getSaveFileName(parent, title, str(name), kinds)[0])
 
 
 def file_to_open(parent: QWidget, title: str, kinds: str) -> Path | None:
@@ -167,8 +167,8 @@ def files_to_open(parent: QWidget, title: str) -> list[Path]:
     return list(map(Path, QFileDialog.getOpenFileNames(parent, title)[0]))
 
 
-def folder(parent: QWidget, title: str) -> Path | None:
-    return _path(QFileDialog.getExistingDirectory(parent, title))
+def folder(parent: QWidget, title: str, start: Path | str = "") -> Path | None:
+    return _path(QFileDialog.getExistingDirectory(parent, title, str(start)))
 
 
 def agrees(parent: QWidget, title: str, question: str) -> bool:

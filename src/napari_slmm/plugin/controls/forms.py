@@ -4,7 +4,7 @@ from typing import Any
 
 from napari.layers import Labels
 
-from napari_slmm.core.settings import PRESETS, SETTING_OPTIONS
+from napari_slmm.core.settings import PAPER_FWHM, PRESETS, SETTING_OPTIONS, Settings
 from napari_slmm.io.tables.label_sets import usual_sets
 from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS
 from napari_slmm.plugin.controls import fields, requests
@@ -12,15 +12,23 @@ from napari_slmm.plugin.controls.choices import BoundFields, RoleChoice, ScanCho
 from napari_slmm.plugin.controls.fields import PathField
 from napari_slmm.plugin.record import OWN_REFERENCE
 from napari_slmm.plugin.scene import Scene
-from napari_slmm.plugin.subjects import content_in
+from napari_slmm.plugin.subjects import content_in, has_anatomy
 
 _LABELS_TIP = "The labels to use, by number or name, such as 17, 53. Empty for all of them"
 _MRI_TISSUES = ("gray", "white")
 
 
 def psf_field() -> Any:
-    return fields.text_field(
-        SETTING_OPTIONS["fwhm"].title, SETTING_OPTIONS["fwhm"].help, "measured if left empty"
+    return fields.text_field(SETTING_OPTIONS["fwhm"].title, SETTING_OPTIONS["fwhm"].help)
+
+
+def hint_psf(field: Any, scene: Scene) -> None:
+    """Say what an empty field stands for. It is measured against the anatomy, under auto alone."""
+    own, roles = scene.record.choices, scene.subject.roles
+    is_auto = Settings(method=own.method, preset=own.preset).is_auto
+    is_measured = is_auto and (has_anatomy(roles) or requests.segments(scene))
+    field.native.setPlaceholderText(
+        "measured if left empty" if is_measured else f"assumed {PAPER_FWHM:g} if left empty"
     )
 
 
@@ -68,6 +76,7 @@ class Inputs:
     def refresh(self, *, all_maps: bool = False, with_atlas: bool = False) -> None:
         roles = self._scene.subject.roles
         self.scan.refresh()
+        hint_psf(self.fwhm, self._scene)
         self._bound.refresh()
         for choice in self._layers:
             choice.refresh(roles)

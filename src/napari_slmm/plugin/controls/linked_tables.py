@@ -12,20 +12,20 @@ from napari_slmm.io.tables.label_sets import named_set
 from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.controls import fields, requests
 from napari_slmm.plugin.controls.dock import Dock, StaleMark
-from napari_slmm.plugin.controls.previews import preview, show_layers
+from napari_slmm.plugin.controls.previews import preview
+from napari_slmm.plugin.controls.table_room import TableRoom
 from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import origin_of
 from napari_slmm.plugin.display.result_layers import column_layer
 from napari_slmm.plugin.record import Tables
-from napari_slmm.plugin.viewer import make_room, raise_outlines
+from napari_slmm.plugin.viewer import make_room, raise_outlines, show_layers
 from napari_slmm.quantification import quantities
 from napari_slmm.quantification.quantities import TABLES, Quantities
 from napari_slmm.quantification.rows import Row
 from napari_slmm.reporting import fit_plots, plots, tables
 
-_HEIGHT = 236
 _MARK = "chosen region"
 
 
@@ -34,21 +34,21 @@ class Findings:
         self._dock, self._scene = dock, dock.scene
         self._shown: Tables | None = None
         self._follows_click = False
-        self.stale, self.plot = StaleMark(), dock.new_plot(280)
+        self.stale, self.plot = StaleMark(), dock.new_plot(170, keeps_shape=False)
         self.regions, self.sets, self.lesions = (
             TextTable("Click a row to go there, and see its fit", None) for _ in range(3)
         )
         self.zones = TextTable("Click a row to see binding against distance", None)
         self.models = TextTable("Of models with the same frames, the lowest AIC is favoured", None)
-        self.tabs = QTabWidget(minimumHeight=_HEIGHT, maximumHeight=_HEIGHT)
+        self.tabs = QTabWidget()
         for name in (*TABLES, "models"):
             self.tabs.addTab(getattr(self, name), name.capitalize())
         self.find = fields.text_field("", "Keep the rows of this name or set", "find")
         self.paint = fields.Choice("", "Paint a column of the regions on the atlas")
         self.paint.native.setMinimumContentsLength(15)
         self.copy = PushButton(text="Copy", tooltip="Copy this table, with all of its columns")
-        self.tools = fields.row(self.find, self.paint, self.copy)
-        self.parts = (self.stale, self.tabs, self.tools, self.plot)
+        tools = (self.find, self.paint, self.copy)
+        self.room = TableRoom(dock, (self.stale, self.tabs), tools, self.plot, "Fit")
 
         self.regions.itemSelectionChanged.connect(lambda: self._on_region("regions"))
         self.sets.itemSelectionChanged.connect(lambda: self._on_region("sets"))
@@ -71,12 +71,11 @@ class Findings:
         if text != self.stale.text():
             self.stale.mark(text)
             self.tabs.setStyleSheet("QTableWidget { color: gray }" if text else "")
-        self.tabs.setVisible(own is not None)
-        self.tools.visible = own is not None
+        self.room.offer(has_tables=own is not None)
         if own is self._shown:
             return False
         self._shown = own
-        self.plot.paint(None)
+        self.room.paint(None)
         if own:
             self._fill(own.quantities)
         return True
@@ -154,7 +153,7 @@ class Findings:
                     layer.visible = True
                     self._scene.display.outline(layer)
             self._go_to_lesion(at)
-            self.plot.paint(lambda f: plots.plot_profile(f.subplots(), found, at + 1))
+            self.room.paint(lambda f: plots.plot_profile(f.subplots(), found, at + 1))
 
     def _go_to_lesion(self, at: int) -> None:
         if not self._follows_click:
@@ -181,6 +180,6 @@ class Findings:
         found = self._found
         tac = found.curve_of(row)
         if tac is None or len(tac) == 1:
-            self.plot.paint(None)
+            self.room.paint(None)
         else:
-            self.plot.paint(lambda f: fit_plots.plot_fit(f, found, found.name_of(row), tac))
+            self.room.paint(lambda f: fit_plots.plot_fit(f, found, found.name_of(row), tac))

@@ -1,23 +1,25 @@
-"""Light views of a plane on one crosshair, and several results side by side."""
+"""Light views of a plane, on one crosshair."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from napari.layers import Layer
 from qtpy.QtCore import QPointF, QRectF, Qt, QTimer
 from qtpy.QtGui import QImage, QPainter
-from qtpy.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QLabel, QSizePolicy, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QSizePolicy, QWidget
 
-from napari_slmm.core.volume import Volume
-from napari_slmm.pipeline.compare import Comparison
-from napari_slmm.plugin.display import geometry, layers, legend, overlay
+from napari_slmm.plugin.display import overlay
 from napari_slmm.plugin.display.geometry import PLANES, SIDES
-from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.legend import bounds_of, picture_of, shown_layers
+from napari_slmm.plugin.display.legend import (
+    Bar,
+    CanvasLegend,
+    bounds_of,
+    legend_of,
+    picture_of,
+    shown_layers,
+)
 from napari_slmm.plugin.scene import Scene
-from napari_slmm.reporting import slices, tables
 
 _MOST_PIXELS = 320
 
@@ -25,8 +27,17 @@ _MOST_PIXELS = 320
 class Pane(QWidget):
     """`move` is given the point of the world that the user has clicked, or scrolled to."""
 
-    def __init__(self, axis: int, title: str, move: Callable[[np.ndarray], object]) -> None:
+    def __init__(
+        self,
+        axis: int,
+        title: str,
+        move: Callable[[np.ndarray], object],
+        box: np.ndarray | None = None,
+    ) -> None:
+        """With a `box` (2, 3) of the world to show, it stands alone, and has its own colour bar."""
         super().__init__()
+        self._bounds, self._is_alone = box, box is not None
+        self._bar: Bar | None = None
         self.axis, self.title, self._move = axis, title, move
         self.image: QImage | None = None
         self._across = 1
@@ -40,8 +51,10 @@ class Pane(QWidget):
     ) -> None:
         self.image, self._across = None, -1 if is_mirrored else 1
         if layers:
-            pixels = min(max(self.width(), self.height()), _MOST_PIXELS)
-            picture = picture_of(layers, point, self.axis, bounds_of(layers), pixels)
+            pixels = min(max(self.width(), self.height()), _MOST_PIXELS * (1 + self._is_alone))
+            self._bar = next(iter(legend_of(layers).all_bars), None) if self._is_alone else None
+            bounds = bounds_of(layers) if self._bounds is None else self._bounds
+            picture = picture_of(layers, point, self.axis, bounds, pixels)
             self.image = overlay.image_of(picture.with_outlines()[:, :: self._across])
             self._box = picture.box
             self._point = np.array(point[-3:], float)
@@ -65,7 +78,10 @@ class Pane(QWidget):
             corners = (self.pixel_of(np.insert(corner, self.axis, 0)) for corner in self._box.T)
             painter.drawImage(QRectF(*corners).normalized(), self.image)
             overlay.use_small_font(painter)
-            overlay.draw_crosshair(painter, self.pixel_of(self._point), 5, 2000)
+            reach = 12 if self._is_alone else 2000
+            overlay.draw_crosshair(painter, self.pixel_of(self._point), 5, reach)
+            if self._bar:
+                overlay.draw_legend(painter, area, CanvasLegend([replace(self._bar, title="")], {}))
             down, across = np.delete(SIDES, self.axis)
             overlay.draw_sides(painter, area, down, across[:: self._across])
             overlay.draw_label(painter, area, Qt.AlignmentFlag.AlignTop, self.title)
@@ -125,58 +141,3 @@ class ThreePanes(QWidget):
     def _hold(self, point: np.ndarray) -> None:
         self._scene.display.hold(point)
         self._scene.display.held.emit()
-
-
-_COLUMNS = 3
-_PANE_PIXELS = 400
-Cells = dict[str, list[LayerData]]
-
-
-def cells_of(comparisons: Mapping[str, Comparison], mri: Volume | None, tilt: np.ndarray) -> Cells:
-    """The layers of each result, by its title."""
-    first = next(iter(comparisons.values()))
-    anatomy = mri or first.result.volume(slices.backdrop(first.result, None), "mean image")
-    under, cells = layers.volume_layer(anatomy, layers.anatomy_style(anatomy), tilt=tilt), {}
-    for name, one in comparisons.items():
-        found = one.result.volume(one.result.abundance(one.tissue), one.tissue)
-        cells[f"{name}, Dice {tables.number(one.dice, 2)}"] = [
-            under,
-            layers.volume_layer(found, layers.tissue_style(one.tissue), tilt=tilt),
-            layers.volume_layer(replace(found, data=one.mask), tilt=tilt),
-        ]
-    return cells
-
-
-class SideBySide(QWidget):
-    def __init__(self, parent: QWidget, scene: Scene) -> None:
-        super().__init__(parent, Qt.WindowType.Window)
-        self.setWindowTitle("SLMM: side by side")
-        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self.panes: dict[Pane, list[Any]] = {}
-        self._point, self._tilt = np.array(scene.viewer.dims.point[-3:]), scene.tilt
-        self._display = scene.display
-        self.plane, self._place = QComboBox(), QLabel()
-        self.plane.addItems(geometry.PLANES)
-        self.plane.currentIndexChanged.connect(lambda: self.move_to(self._point))
-        self._grid = QGridLayout(self)
-        self._grid.addWidget(self.plane, 0, 0, Qt.AlignmentFlag.AlignLeft)
-
-    def add_cell(self, title: str, data: list[LayerData]) -> None:
-        shown = [Layer.create(*one) for one in data]
-        shown[-1].contour = 1
-        row, column = divmod(len(self.panes), _COLUMNS)
-        self._grid.addWidget(pane := Pane(0, title, self.move_to), row + 1, column)
-        self._grid.addWidget(self._place, row + 2, 0, 1, -1)
-        self.panes[pane] = shown
-        self.resize(_PANE_PIXELS * min(len(self.panes), _COLUMNS), 480 + 200 * row)
-
-    def move_to(self, point: np.ndarray) -> None:
-        self._point = point
-        for pane, shown in self.panes.items():
-            pane.axis = self.plane.currentIndex()
-            pane.display(shown, list(point), is_mirrored=self._display.is_mirrored(pane.axis))
-        key = "Orange: specific binding. Outline: the mask. Click or scroll to move."
-        self._place.setText(f"{legend.place_text(list(point), self._tilt)}.   {key}")
-
-    def showEvent(self, event: Any) -> None:
-        self.move_to(self._point)

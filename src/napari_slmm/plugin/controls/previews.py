@@ -1,58 +1,18 @@
-"""Layers that show what a step found. Each takes the place of the last one of its name."""
+"""Layers that show what a step found."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from napari_slmm.core.scan import Scan
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin.background import breathe
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.layers import LayerData, Style, scan_layer, volume_layer
-from napari_slmm.plugin.display.origin import origin_of
-from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.viewer import raise_outlines
-
-OUTDATED = ", old"
 
 
 def preview(volume: Volume, style: Style | None = None) -> LayerData:
     return volume_layer(volume, style, tilt=geometry.tilt_of(volume.grid), role="preview")
-
-
-def show_layers(
-    scene: Scene, data: Iterable[LayerData], *, is_outline: bool = True
-) -> Iterator[Any]:
-    for one in data:
-        layer = _earlier(scene, one[1]["name"])
-        if layer is None:
-            layer = scene.add(one)
-            breathe()
-        else:
-            scene.put(layer, one)
-            layer.name = layer.name.removesuffix(OUTDATED)
-            layer.visible = one[1].get("visible", True)
-            if "contrast_limits" in one[1]:
-                layer.contrast_limits = one[1]["contrast_limits"]
-            if "colormap" in one[1]:
-                layer.colormap = one[1]["colormap"]
-        if one[2] == "labels" and is_outline:
-            scene.display.outline(layer)
-        yield layer
-
-
-def _earlier(scene: Scene, name: str) -> Any:
-    for layer in scene.layers:
-        origin = origin_of(layer)
-        is_old = (
-            origin
-            and origin.role != "input"
-            and layer.name.rpartition(": ")[2] in (name, name + OUTDATED)
-        )
-        # One that the user has painted on is theirs.
-        if origin and is_old and scene.volume(layer) is origin.volume:
-            return layer
-    return None
 
 
 def add_scan(

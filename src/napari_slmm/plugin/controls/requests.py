@@ -10,12 +10,12 @@ from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.option import Option, given_in
 from napari_slmm.core.options import OWN, QUANTIFY_OPTIONS, QuantifyOptions
-from napari_slmm.core.parsing import as_labels, as_text
+from napari_slmm.core.parsing import as_labels
 from napari_slmm.core.settings import SETTING_OPTIONS, STARTS, Settings
 from napari_slmm.core.wording import listed
 from napari_slmm.io.tables.label_names import FREESURFER
 from napari_slmm.io.tables.label_sets import usual_sets
-from napari_slmm.kinetics.models import MODEL_OPTIONS, MODELS, PLASMA_MODELS, usual_model
+from napari_slmm.kinetics.models import MODEL_OPTIONS, MODELS, PLASMA_MODELS
 from napari_slmm.pipeline.analysis import usual_reference
 from napari_slmm.plugin.controls.choices import read_mri, read_scan, read_volume
 from napari_slmm.plugin.controls.settings_form import settings_in
@@ -24,14 +24,8 @@ from napari_slmm.plugin.record import OWN_REFERENCE, ROLE_NAMES, Role, Stamps
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
 from napari_slmm.plugin.subjects import Subject, content_in, has_anatomy
-from napari_slmm.quantification.pvc.methods import chosen_pvc
+from napari_slmm.plugin.typed_options import TYPED_OPTIONS
 
-# The options that are typed as text. The others are layers, or are left to `with_usual_tables`.
-TYPED_OPTIONS = {
-    name: option
-    for name, option in QUANTIFY_OPTIONS.items()
-    if option.parse and option.file != "image" and name not in ("fwhm", "reference_labels")
-}
 _FEWEST_SLICES = 10
 TISSUE_ROLES: tuple[Role, ...] = ("specific", "gray", "white", "blood")
 
@@ -170,26 +164,6 @@ def _reference(scene: Scene) -> dict[str, Any]:
     return {"reference": mask, "reference_labels": as_labels(typed) or None}
 
 
-def typed_request(request: dict[str, Any]) -> dict[str, str]:
-    """A saved request, as the forms would have it."""
-    typed = {
-        name: "; ".join(value)
-        if option.is_repeatable and isinstance(value, list)
-        else as_text(value)
-        for name, option in TYPED_OPTIONS.items()
-        if (value := request.get(name)) is not None
-    }
-    typed["model"] = typed.get("model", usual_model(has_blood="blood" in request)).lower()
-    typed["pvc"] = chosen_pvc(QuantifyOptions(pvc=request.get("pvc"), raw="raw" in request)).name
-    reference = request.get("reference", OWN)
-    labels = request.get("reference_labels", ())
-    if labels:
-        typed["reference"] = ", ".join(map(str, as_labels(labels)))
-    elif isinstance(reference, str) and "blood" not in request:
-        typed["reference"] = OWN_REFERENCE if reference == OWN else reference
-    return typed
-
-
 def analysis_step(scene: Scene) -> Step:
     roles, choices = scene.subject.roles, scene.record.choices
     unmixing = unmixing_step(scene).arguments
@@ -245,9 +219,19 @@ def table_stamps(scene: Scene) -> Stamps:
     return stamps
 
 
-def changed_since_unmixing(scene: Scene) -> list[str]:
+def differs_from_run(scene: Scene) -> list[str]:
+    """What the forms and layers have, and the chosen result had not."""
     run = scene.subject.run
     return _changes(run.made_from, unmixing_stamps(scene)) if run and run.made_from else []
+
+
+def changed_since_unmixing(scene: Scene) -> list[str]:
+    """What a later run has taken up is why there are two, and does not outdate the earlier."""
+    changed, runs = differs_from_run(scene), list(scene.record.runs.values())
+    if not changed or scene.subject.run not in runs:
+        return changed
+    now, later = unmixing_stamps(scene), runs[runs.index(scene.subject.run) + 1 :]
+    return [one for one in changed if all(run.made_from.get(one, ...) != now[one] for run in later)]
 
 
 def changed_since_tables(scene: Scene) -> list[str]:

@@ -60,7 +60,7 @@ class TextTable(QTableWidget):
         self.clearSelection()
         self._headings, self._lines, self._values = rows[0], list(rows[1:]), values
         self._sorting = self._wanted = None
-        self._shorten({line[0] for line in self._lines})
+        self._shorten()
         self._fill()
         if self._most_rows:
             self.setFixedHeight(_ROW_PIXELS * min(len(self._lines), self._most_rows) + 46)
@@ -89,15 +89,21 @@ class TextTable(QTableWidget):
         else:
             super().keyPressEvent(event)
 
-    def _shorten(self, names: set[str]) -> None:
+    def resizeEvent(self, event: Any) -> None:
+        super().resizeEvent(event)
+        self._shorten()
+
+    def _shorten(self) -> None:
         """Long names are cut where they still differ, or else not at all."""
+        names = {line[0] for line in self._lines}
         header = self.verticalHeader()
         header.ensurePolished()
+        most = max(_NAME_PIXELS, self.width() // 3)
         cut = header.fontMetrics().elidedText
         for mode in _CUTS:
-            if len({cut(name, mode, _NAME_PIXELS - _NAME_MARGINS) for name in names}) == len(names):
+            if len({cut(name, mode, most - _NAME_MARGINS) for name in names}) == len(names):
                 header.setTextElideMode(mode)
-                header.setMaximumWidth(_NAME_PIXELS)
+                header.setMaximumWidth(most)
                 return
         header.setMaximumWidth(self.maximumWidth())
 

@@ -1,6 +1,8 @@
 """The view as a figure for a paper, with outlines, colour bars, sides and a scale."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,17 +11,31 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from napari_slmm.plugin.display.geometry import SIDES
-from napari_slmm.plugin.display.legend import CanvasLegend, Picture
-from napari_slmm.reporting.plots import new_figure
+from napari_slmm.plugin.display.geometry import SIDES, from_world
+from napari_slmm.plugin.display.legend import (
+    CanvasLegend,
+    Picture,
+    head_in,
+    hex_of,
+    legend_of,
+    outline_key,
+    picture_of,
+)
+from napari_slmm.reporting.colours import round_ticks
+from napari_slmm.reporting.figure import new_figure
+from napari_slmm.reporting.mosaic import Tile, mosaic_of, place_label, spread
+from napari_slmm.reporting.plots import plain
+from napari_slmm.reporting.sheet import Panel
 
 _INCHES_HIGH = 3.4
 _MOST_LESIONS = 300
+_TILE_PIXELS = 500
 
 
 def view_figure(
     views: Sequence[Picture | np.ndarray],
     legend: CanvasLegend,
+    outlines: Mapping[str, str],
     caption: str,
     ways: Sequence[Sequence[int]],
     sides: Sequence[str],
@@ -44,11 +60,70 @@ def view_figure(
             ScalarMappable(Normalize(*bar.limits), colours), ax=list(cells), shrink=0.8, pad=0.02
         )
         scale.set_label(f"{bar.title} ({bar.unit})", parse_math=False)
-    if legend.key:
-        swatches = [Patch(color=tuple(colour), label=name) for name, colour in legend.key.items()]
-        figure.legend(handles=swatches, loc="outside lower center", ncols=6, frameon=False)
+        scale.set_ticks(round_ticks(*bar.limits, 6))
+    swatches = [Patch(color=tuple(colour), label=name) for name, colour in legend.key.items()]
+    # On black, as they are in the picture.
+    swatches += [
+        Patch(facecolor="black", edgecolor=colour, lw=1.5, label=plain(name))
+        for name, colour in outlines.items()
+    ]
+    if swatches:
+        columns = 3 * len(views)
+        figure.legend(handles=swatches, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle(caption, fontsize="small", parse_math=False)
     return figure
+
+
+def view_mosaic(
+    layers: Sequence[Any],
+    point: Sequence[float],
+    axis: int,
+    tilt: np.ndarray,
+    slices: int | Sequence[float],
+    caption: str,
+    *,
+    is_mirrored: bool,
+) -> Figure:
+    """The layers in slices across a world `axis`, of which one is the `point`'s."""
+    bounds, along = head_in(layers), 2 - axis
+    middle = bounds.mean(axis=0)
+
+    def in_ras(place: float) -> float:
+        return float(from_world(np.where(np.arange(3) == axis, place, middle), tilt)[along])
+
+    ends = sorted(map(in_ras, bounds[:, axis]))
+    tiles = []
+    for place in spread(
+        slices, ends[0], ends[1], in_ras(np.clip(point[axis - 3], *bounds[:, axis]))
+    ):
+        at = list(point)
+        at[axis - 3] = (place - in_ras(0)) / (in_ras(1) - in_ras(0))
+        picture = picture_of(layers, at, axis, bounds, _TILE_PIXELS)
+        tiles.append(_tile(picture, place_label(along, place), -1 if is_mirrored else 1))
+    legend = legend_of(layers)
+    bars = [
+        Panel(
+            bar.title,
+            np.empty(0),
+            ListedColormap(bar.colours),
+            bar.limits[1],
+            bar.unit,
+            bar.limits[0],
+        )
+        for bar in legend.all_bars
+    ]
+    bars = [replace(bar, title=caption) if bar.title == "PET" and caption else bar for bar in bars]
+    sides = np.delete(SIDES, axis)[1][:: -1 if is_mirrored else 1]
+    return mosaic_of(tiles, bars, outline_key(layers), sides)
+
+
+def _tile(picture: Picture, label: str, across: int) -> Tile:
+    outlines = []
+    for labels, colours in picture.outlines:
+        for one in np.unique(labels[colours[..., 3] > 0])[:_MOST_LESIONS]:
+            inside = labels == one
+            outlines.append((inside[::-1, ::across], hex_of(colours[inside][0])))
+    return Tile(picture.rgb[::-1, ::across], outlines, label)
 
 
 def _draw_plane(axes: Axes, picture: Picture, ways: Sequence[int]) -> None:

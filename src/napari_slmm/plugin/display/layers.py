@@ -20,12 +20,12 @@ from napari_slmm.plugin.display.origin import (
     origin_of,
     tissue_named,
 )
-from napari_slmm.reporting.colours import COLOUR_MAPS, OUTLINE, tissue_colour
+from napari_slmm.reporting.colours import COLOUR_MAPS, MASK_COLOURS, OUTLINE, tissue_colour
 
 LayerData = tuple[Any, dict[str, Any], str]
 RAMP_PREFIX = "slmm "
-# Label colours are lists from 0 on. For a dict, napari would stop the window to compile.
-MASK_COLOURS = ["transparent", OUTLINE, "#f0e442", "#cc79a7", "#ffffff"]
+FAINT, BRIGHT = 0.4, 0.9
+"""Opacities of a tissue."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,12 @@ class Style:
 def colour_ramp(name: str, colours: Sequence[str] | np.ndarray) -> dict[str, Any]:
     controls = np.linspace(0, 1, len(colours))
     return {"name": RAMP_PREFIX + name, "colors": list(colours), "controls": list(controls)}
+
+
+def mask_colours(number: int = 0) -> list[str]:
+    """Of labels 0 on, for a subject's mask of this number. A dict would have napari compile."""
+    turn = number % len(MASK_COLOURS)
+    return ["transparent", *MASK_COLOURS[turn:], *MASK_COLOURS[:turn]]
 
 
 def quantity_style(quantity: str, top: float, unit: str, *, visible: bool = True) -> Style:
@@ -63,9 +69,10 @@ def activity_style(top: float, units: str | None, *, visible: bool = True) -> St
     return Style(COLOUR_MAPS["activity"], (0, top), 0.7, visible, units or "activity")
 
 
-def tissue_style(tissue: str, *, visible: bool = True) -> Style:
+def tissue_style(tissue: str, *, visible: bool = True, is_alone: bool = False) -> Style:
+    """Gray and white matter are faint, so that an MRI shows through, unless they are alone."""
     colour = tissue_colour(tissue)
-    opacity = 0.9 if tissue in ("specific", "blood") else 0.4
+    opacity = BRIGHT if is_alone or tissue in ("specific", "blood") else FAINT
     return Style(colour_ramp(tissue, [f"{colour}00", colour]), (0, 1), opacity, visible)
 
 
@@ -124,8 +131,8 @@ def volume_layer(
     if style is not None:
         return image_layer(replace(origin, span=_span(values)), volume.name, style)
     arguments = _placed(origin, volume.name) | {"opacity": 0.5}
-    if values.max() == 1:
-        arguments["colormap"] = MASK_COLOURS
+    if values.max() <= 1:
+        arguments["colormap"] = mask_colours()
     # The brush paints into this array, and the origin must remember it as it was.
     return np.array(shown, order="C"), arguments, "labels"
 

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels
+from scipy import ndimage
 
 from napari_slmm.plugin.display import geometry
-from napari_slmm.plugin.display.layers import RAMP_PREFIX
+from napari_slmm.plugin.display.layers import RAMP_PREFIX, is_anatomy
 from napari_slmm.plugin.display.origin import STATIC, origin_of, scan_in
+
+# In mm: the room around the head, and the least that is taken for a whole one.
+_MARGIN, _LEAST_HEAD = 8.0, 120.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,24 @@ def bounds_of(layers: Sequence[Any]) -> np.ndarray:
     corners = np.array([layer.extent.world[:, -3:] for layer in layers])
     half = np.array([layer.extent.step[-3:] for layer in layers]) / 2
     return np.array([(corners[:, 0] - half).min(axis=0), (corners[:, 1] + half).max(axis=0)])
+
+
+def head_in(layers: Sequence[Any]) -> np.ndarray:
+    """(2, 3): the box in the world around the maps' values, or else around what else is bright."""
+    maps = [one for one in layers if isinstance(one, Image) and not is_anatomy(one)]
+    for chosen in (maps, layers):
+        corners = [corner for layer in chosen for corner in _corners(layer)]
+        if corners and np.ptp(corners, axis=0).max() > _LEAST_HEAD:
+            return np.array([np.min(corners, axis=0) - _MARGIN, np.max(corners, axis=0) + _MARGIN])
+    return bounds_of(layers)
+
+
+def _corners(layer: Any) -> list[np.ndarray]:
+    values = np.abs(np.asarray(layer.data[-1] if layer.ndim == 4 else layer.data))
+    level = 0.15 * np.abs(layer.contrast_limits).max() if isinstance(layer, Image) else 0
+    boxes = ndimage.find_objects((values > level).view(np.uint8))
+    ends = [[(side.start, side.stop - 1)[end] for side in box] for box in boxes for end in (0, 1)]
+    return [np.array(layer.data_to_world([0, *end][-layer.ndim :]))[-3:] for end in ends]
 
 
 def value_at(layer: Any, point: Sequence[float]) -> Any:
@@ -146,6 +168,15 @@ class CanvasLegend:
 
     key_unit = _FRACTIONS
 
+    @property
+    def all_bars(self) -> list[Bar]:
+        """With one for each tissue of the key."""
+        ramp = np.linspace(0, 1, 256)
+        return self.bars + [
+            Bar(tissue, _FRACTIONS, np.column_stack([np.tile(colour, (256, 1)), ramp]), (0, 1))
+            for tissue, colour in self.key.items()
+        ]
+
 
 def legend_of(layers: Sequence[Any]) -> CanvasLegend:
     bars, key = [], {}
@@ -161,6 +192,23 @@ def legend_of(layers: Sequence[Any]) -> CanvasLegend:
         elif ramp.startswith(RAMP_PREFIX) and ramp != f"{RAMP_PREFIX}mask":
             key[ramp.removeprefix(RAMP_PREFIX)] = colours[-1, :3]
     return CanvasLegend(bars[:_MOST_BARS], key)
+
+
+def outline_key(layers: Sequence[Any]) -> dict[str, str]:
+    """The colour of each mask and each kind of zone, by its name. An atlas has too many."""
+    key = {}
+    for layer in (one for one in shown_layers(layers) if isinstance(one, Labels)):
+        origin, highest = origin_of(layer), int(np.max(layer.data))
+        names = dict(enumerate(origin.label_names if origin else (), 1))
+        if not names and highest and not np.any((layer.data > 0) & (layer.data < highest)):
+            names = {highest: title_of(layer)}
+        for label, name in names.items():
+            key[name] = hex_of(np.ravel(layer.colormap.map(label)))
+    return key
+
+
+def hex_of(colour: np.ndarray) -> str:
+    return "#" + bytes(np.rint(255 * colour[:3]).astype(np.uint8)).hex()
 
 
 def title_of(layer: Any) -> str:

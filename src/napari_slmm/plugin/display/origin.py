@@ -26,7 +26,7 @@ _TISSUE_NAMES = {
 }
 _ATLAS_NAME = re.compile(r"atlas|parc|(?<![a-z])d?seg", re.IGNORECASE)
 _LESION_NAME = re.compile(r"lesion|stroke|plaque|tumou?r", re.IGNORECASE)
-_PET_NAME = re.compile(r"(?<![a-z])(pet|suvr?|fdg|pib|av45|av1451)(?![a-z])", re.IGNORECASE)
+PET_NAME = re.compile(r"(?<![a-z])(pet|suvr?|fdg|pib|av45|av1451)(?![a-z])", re.IGNORECASE)
 _MRI_NAME = re.compile(
     r"(?<!pe)t[12]|mri|mprage|flair|anat|mni|(?<![a-z])(orig|norm|nu|mr|ct|dwi|adc)(?![a-z])",
     re.IGNORECASE,
@@ -71,7 +71,7 @@ def content_of(volume: Volume, *, is_labels: bool, is_activity: bool = False) ->
     if not (is_labels or is_fraction):
         if _MRI_NAME.search(name) and not is_activity:
             return Content("image")
-        if is_activity or _PET_NAME.search(name):
+        if is_activity or PET_NAME.search(name):
             return Content("pet", may_be_pet=True)
         return Content("image", may_be_pet=bool(volume.grid.voxel_size.min() > _COARSE))
     return _of_fractions(some / top if top else some, spacing, name)
@@ -148,6 +148,8 @@ class Origin:
     """What its colour bar says. Anatomy, masks and tissues have none."""
     span: tuple[float, float] | None = None
     """The lowest and highest value, for the contrast slider."""
+    label_names: tuple[str, ...] = ()
+    """For a legend, from label 1 on."""
     content: Content | None = None
     warnings: tuple[str, ...] = ()
     """Those that reading its file gave."""
@@ -189,6 +191,12 @@ def results_in(layers: Iterable[Any]) -> dict[Result, Any]:
         if origin and origin.result and (origin.role == "specific" or origin.result not in found):
             found[origin.result] = layer
     return found
+
+
+def short_name(layer: Any) -> str:
+    """Its run's: 'paper' of 'specific (paper)'."""
+    match = re.search(r"\(([^()]+)\)(, old)?$", layer.name) if origin_of(layer) else None
+    return match[1] if match else layer.name
 
 
 def scan_of(layer: Any, tilt: np.ndarray) -> Scan:

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QWidget
 from napari_slmm.plugin.display import geometry
 from napari_slmm.plugin.display.legend import Bar, CanvasLegend, legend_of
 from napari_slmm.plugin.display.origin import origin_of
+from napari_slmm.reporting.colours import round_ticks
 
 _OPACITY = 0.5
 
@@ -99,7 +100,8 @@ def draw_legend(painter: QPainter, area: QRectF, legend: CanvasLegend) -> None:
     """The bars at the bottom right, and the key at the bottom left."""
     bottom = area.bottom() - _MARGIN
     for bar in reversed(legend.bars):
-        box = QRectF(area.right() - _MARGIN - _WIDTH, bottom - 58, _WIDTH, 58)
+        height = 58 if bar.title else 58 - _LINE
+        box = QRectF(area.right() - _MARGIN - _WIDTH, bottom - height, _WIDTH, height)
         _draw_bar(painter, box, bar)
         bottom = box.top() - 6
     if not legend.key:
@@ -119,13 +121,18 @@ def draw_legend(painter: QPainter, area: QRectF, legend: CanvasLegend) -> None:
 def _draw_bar(painter: QPainter, box: QRectF, bar: Bar) -> None:
     painter.fillRect(box.adjusted(-3, -2, 3, 2), _BACKING)
     painter.setPen(_INK)
-    painter.drawText(box, _ALIGN.AlignTop, f"{bar.title}\n{bar.unit}")
-    strip = QRectF(box.left(), box.top() + 2 * _LINE + 2, box.width(), _BAR_HEIGHT)
+    painter.drawText(box, _ALIGN.AlignTop, f"{bar.title}\n{bar.unit}".strip())
+    strip = QRectF(box.left(), box.bottom() - 26, box.width(), _BAR_HEIGHT)
     painter.drawImage(strip, image_of((bar.colours[:, :3] * bar.colours[:, 3:])[None]))
     low, high = bar.limits
-    ticks = {_ALIGN.AlignLeft: low, _ALIGN.AlignHCenter: (low + high) / 2, _ALIGN.AlignRight: high}
-    for side, value in ticks.items():
-        painter.drawText(box, side | _ALIGN.AlignBottom, f"{float(f'{value:.3g}'):g}")
+    for tick in round_ticks(low, high):
+        x, words = float(np.interp(tick, (low, high), (box.left(), box.right()))), f"{tick:g}"
+        painter.drawLine(QPointF(x, strip.bottom()), QPointF(x, strip.bottom() + 2))
+        width = painter.fontMetrics().horizontalAdvance(words)
+        left = min(max(x - width / 2, box.left()), box.right() - width)
+        painter.drawText(
+            QRectF(left, box.top(), width + 1, box.height()), _ALIGN.AlignBottom, words
+        )
 
 
 def canvas_of(viewer: Any) -> QWidget | None:

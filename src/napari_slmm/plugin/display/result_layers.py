@@ -1,5 +1,6 @@
 """Results, and what follows from them, as napari's layer data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -19,7 +20,7 @@ from napari_slmm.plugin.display.layers import (
     tissue_style,
     volume_layer,
 )
-from napari_slmm.plugin.display.origin import SEGMENTATION, STATIC, Origin
+from napari_slmm.plugin.display.origin import KEY, SEGMENTATION, STATIC, Origin
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
 from napari_slmm.quantification.fitted import Series, model_of
 from napari_slmm.quantification.rows import painted
@@ -29,8 +30,8 @@ from napari_slmm.reporting.colours import (
     LEAST_SPECIFIC_SHOWN,
     MOST_FLOW_SHOWN,
     MOST_Z_SHOWN,
-    ZONE_COLOURS,
     tissue_colour,
+    zone_colours,
 )
 
 if TYPE_CHECKING:
@@ -70,17 +71,35 @@ def result_layers(result: Result, name: str) -> list[LayerData]:
         maps.append(("excess", result.excess, style))
     for tissue in reversed(result.tissues):
         maps.append((tissue, result.abundance(tissue), tissue_style(tissue)))
-    binds = result.abundance("specific") > LEAST_SPECIFIC_SHOWN
-    for number, image in enumerate(() if result.variability is None else result.variability.T, 1):
-        shown = np.maximum(image.T, binds * _JUST_ABOVE_ZERO)
-        style = quantity_style("variability", bright_end(image, 0.99), "B", visible=number == 1)
-        maps.append((f"variability {number}", shown, style))
+    # B lies just where the specific abundance does, and would hide it.
+    maps += [(role, image, replace(style, visible=False)) for role, image, style in _of_b(result)]
     layers += [map_layer(result, image, name, role, style) for role, image, style in maps]
     if result.segmentation is not None:
         labels = replace(result.segmentation, name=f"{SEGMENTATION} ({name})")
         layers.insert(0, borders_layer(labels, geometry.tilt_of(result.grid), result))
         layers[0][1].update(visible=False)
     return layers
+
+
+def _of_b(result: Result) -> Iterator[tuple[str, np.ndarray, Style]]:
+    binds = result.abundance("specific") > LEAST_SPECIFIC_SHOWN
+    for number, image in enumerate(() if result.variability is None else result.variability.T, 1):
+        shown = np.maximum(image.T, binds * _JUST_ABOVE_ZERO)
+        style = quantity_style("variability", bright_end(image, 0.99), "B")
+        yield f"variability {number}", shown, style
+
+
+def unmixed_maps(result: Result) -> dict[str, LayerData]:
+    """Each abundance, B and the residual, each to be seen alone over the anatomy."""
+    maps = [
+        (one, result.abundance(one), tissue_style(one, is_alone=True)) for one in result.tissues
+    ]
+    noise, units = bright_end(result.residual_rms, 0.99), result.units or "activity"
+    residual = ("residual RMS", result.residual_rms, quantity_style("error", noise, units))
+    return {
+        role: map_layer(result, image, "", role, style)
+        for role, image, style in (*maps, *_of_b(result), residual)
+    }
 
 
 def borders_layer(labels: Volume, tilt: np.ndarray, result: Result | None = None) -> LayerData:
@@ -138,8 +157,7 @@ def quantity_layers(quantities: "Quantities", name: str) -> list[LayerData]:
         style = diverging_style(MOST_Z_SHOWN, "z against the controls")
         layers.append(map_layer(quantities, quantities.z_score, name, "z score", style))
     if quantities.zone_labels is not None:
-        layers.append(map_layer(quantities, quantities.zone_labels, name, "zones", None))
-        layers[-1][1].update(colormap=["transparent", *_zone_colours(quantities)], visible=False)
+        layers.append(_zones_layer(quantities, quantities.zone_labels, name))
     return layers
 
 
@@ -171,10 +189,12 @@ def column_layer(quantities: "Quantities", key: str, title: str) -> LayerData:
     return map_layer(quantities, np.nan_to_num(painted(rows, key, atlas)), "", "by region", style)
 
 
-def _zone_colours(quantities: "Quantities") -> list[str]:
-    """Each kind of zone has one colour, whichever lesion it is of."""
-    kinds = list(dict.fromkeys(row["zone"] for row in quantities.zones))
-    return [ZONE_COLOURS[kinds.index(row["zone"]) % len(ZONE_COLOURS)] for row in quantities.zones]
+def _zones_layer(quantities: "Quantities", labels: np.ndarray, name: str) -> LayerData:
+    data = map_layer(quantities, labels, name, "zones", None)
+    kinds, colours = tuple(row["zone"] for row in quantities.zones), zone_colours(quantities.zones)
+    data[1].update(colormap=["transparent", *map(colours.get, kinds)], visible=False)
+    data[1]["metadata"][KEY] = replace(data[1]["metadata"][KEY], label_names=kinds)
+    return data
 
 
 def _series_layer(result: Result, series: Series, name: str, role: str, style: Style) -> LayerData:

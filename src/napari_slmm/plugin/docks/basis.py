@@ -13,9 +13,10 @@ from napari_slmm.core.errors import InputError
 from napari_slmm.plugin.controls import fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.forms import Inputs
-from napari_slmm.plugin.controls.previews import preview, show_layers
+from napari_slmm.plugin.controls.previews import preview
 from napari_slmm.plugin.controls.settings_form import SettingsForm
 from napari_slmm.plugin.steps import Step
+from napari_slmm.plugin.viewer import show_layers
 from napari_slmm.reporting.plots import plot_basis
 
 _SOURCES = {
@@ -133,7 +134,7 @@ class BasisLearning(Dock):
 
     def _save(self) -> None:
         assert self.scene.record.basis is not None
-        path = fields.file_to_save(self.native, "Save the basis", "basis.json", "Basis (*.json)")
+        path = self.file_to_save("Save the basis", "basis.json", "Basis (*.json)")
         if path:
             self.say(f"Saved {self.scene.record.basis.value.save(path, overwrite=True)}")
 

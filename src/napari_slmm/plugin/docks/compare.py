@@ -1,4 +1,4 @@
-"""The dock that scores results against an MRI mask."""
+"""The dock that scores results against the MRI: a lesion mask, or its gray and white matter."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,13 +14,12 @@ from napari_slmm.pipeline import compare as overlap
 from napari_slmm.pipeline.compare import Comparison
 from napari_slmm.plugin.controls import choices, fields
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.panes import Cells, SideBySide, cells_of
-from napari_slmm.plugin.controls.previews import show_layers
+from napari_slmm.plugin.controls.side_by_side import SideBySide, compared_cells
 from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.plugin.display import layers
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import origin_of, results_in
-from napari_slmm.plugin.viewer import make_room
+from napari_slmm.plugin.display.origin import SEGMENTATION, origin_of, results_in, short_name
+from napari_slmm.plugin.viewer import make_room, show_layers
 from napari_slmm.reporting import slices, tables
 
 _COLOURS = {
@@ -29,7 +28,8 @@ _COLOURS = {
     overlap.EXTRA: "#d6336c",
 }
 _KEY = "Green: both agree. Blue: missed. Pink: extra."
-_HEADINGS = ("Dice", "Sensitivity", "Precision", "Found (mL)", "Mask (mL)")
+_HEADINGS = ("Dice", "Sensitivity", "Precision", "Found (mL)", "Mask (mL)", "Correlation")
+_TISSUES = {"specific": "specific binding", "gray": "gray matter", "white": "white matter"}
 
 
 class Compare(Dock):
@@ -44,7 +44,10 @@ class Compare(Dock):
             tooltip="One or more. The top one is drawn",
         )
         self.results.max_height = 64
-        self.mask = fields.Choice("Mask", "A mask or label map, on any grid")
+        self.tissue = fields.Choice(
+            "Score", "The abundance to score", [(title, key) for key, title in _TISSUES.items()]
+        )
+        self.mask = fields.Choice("Against", "A mask, probability map or label map, on any grid")
         self.mask_labels = fields.text_field(
             "labels", "The labels to score, by number or name, such as 17, 53", "all"
         )
@@ -54,19 +57,22 @@ class Compare(Dock):
             min=0.01,
             max=1,
             step=0.01,
-            tooltip="The fraction of specific binding (0 to 1) from which a voxel counts as found",
+            tooltip="The abundance (0 to 1) from which a voxel counts as found",
         )
-        self.scores = TextTable("Overlap with the mask (0 to 1), and volumes in mL")
+        self.scores = TextTable("Overlap with the mask (0 to 1), volumes in mL, and Pearson's r", 6)
         self.regions = TextTable("Each label's volume in mL, and its mean A and B")
         self.run = self.button("Compare", "Score the results, and draw their agreement", self._run)
         self.side_by_side = self.button(
             "Side by side", "Open a window with each over the MRI", self._open_grid
         )
         self.save = self.button("Save table\u2026", "Save the table of regions as TSV", self._save)
-        self._form = fields.form(self.results, self.mask, self.mask_labels, self.threshold)
+        self._form = fields.form(
+            self.results, self.tissue, self.mask, self.mask_labels, self.threshold
+        )
         self.stack(self._form, self.message, self.scores, self.regions)
         self.append(fields.row(self.run, self.side_by_side, self.save))
         self.mask.changed.connect(lambda layer: setattr(self.scene.record, "compared_with", layer))
+        self.tissue.changed.connect(self._on_tissue)
         self.threshold.changed.connect(self._apply_threshold)
         self.refresh()
 
@@ -84,15 +90,25 @@ class Compare(Dock):
                 self.results.reset_choices()
             self.results.value = chosen
         masks, record = choices.volume_layers(self.scene), self.scene.record
-        mask = (
-            record.compared_with
-            if record.compared_with in masks
-            else self.scene.subject.roles["roi"]
-        )
-        self.mask.offer(choices.named(masks), mask)
+        mask = record.compared_with if record.compared_with in masks else self._usual_mask(masks)
+        self.mask.offer(choices.named(masks, "none" if mask is None else None), mask)
         if record.comparisons != self._shown:
             self._fill(record.comparisons)
         self.side_by_side.enabled = self.save.enabled = bool(self.comparisons) and self.job is None
+
+    def _usual_mask(self, masks: list[Any]) -> Any:
+        """The lesion, or for a tissue the MRI's map of it, or else labels that hold it."""
+        roles, tissue = self.scene.subject.roles, self.tissue.value
+        if tissue == "specific":
+            return next(iter(masks), None) if roles["roi"] is None else roles["roi"]
+        made = [one for one in masks if (own := origin_of(one)) and own.role == SEGMENTATION]
+        return next(
+            (one for one in (roles[tissue], roles["anatomy"], *made) if one is not None), None
+        )
+
+    def _on_tissue(self) -> None:
+        self.scene.record.compared_with, self.mask_labels.value = None, ""
+        self.refresh()
 
     def _run(self) -> None:
         chosen = [result for _, result in self._entries if result in self.results.value]
@@ -100,14 +116,13 @@ class Compare(Dock):
             raise InputError("Choose at least one result, and a mask. Unmix or open them first.")
         volume = self.scene.volume(self.mask.value)
         labels = as_labels(self.mask_labels.value) or None
-        names = [choices.short_name(results_in(self.viewer.layers)[result]) for result in chosen]
+        names = [short_name(results_in(self.viewer.layers)[result]) for result in chosen]
 
         tilt, threshold = self.scene.tilt, round(self.threshold.value, 2)
+        options = {"tissue": self.tissue.value, "labels": labels, "threshold": threshold}
 
         def work() -> tuple[list[Comparison], list[LayerData], tuple[int, ...]]:
-            found = [
-                overlap.compare(one, volume, labels=labels, threshold=threshold) for one in chosen
-            ]
+            found = [overlap.compare(one, volume, **options) for one in chosen]
             data = [
                 _agreement_layer(found[0], tilt),
                 _labels(found[0], found[0].mask, "outline", tilt),
@@ -124,7 +139,12 @@ class Compare(Dock):
         voxel: tuple[int, ...],
     ) -> Iterator[Any]:
         first = comparisons[0]
-        yield from make_room(self.scene, [results_in(self.scene.layers).get(first.result)])
+        origins = {layer: origin_of(layer) for layer in self.scene.layers}
+        scored = (first.result, first.tissue)
+        yield from make_room(
+            self.scene,
+            [layer for layer, own in origins.items() if own and (own.result, own.role) == scored],
+        )
         yield from show_layers(self.scene, data[:1], is_outline=False)
         yield from show_layers(self.scene, data[1:])
         self.scene.record.comparisons = dict(zip(names, comparisons, strict=True))
@@ -136,7 +156,7 @@ class Compare(Dock):
         self._shown = named
         scores = [
             (heading, *(tables.number(getattr(one, score), 2) for one in named.values()))
-            for heading, score in zip(_HEADINGS, overlap.SCORES, strict=True)
+            for heading, score in zip(_HEADINGS, (*overlap.SCORES, "correlation"), strict=True)
         ]
         self.scores.show_rows([("Score", *named), *(scores if named else ())])
         rows = [
@@ -164,19 +184,13 @@ class Compare(Dock):
 
     def _open_grid(self) -> None:
         named = self.scene.record.comparisons
-        mri, tilt = choices.read_mri(self.scene), self.scene.tilt
-        self.start(lambda: cells_of(named, mri, tilt), self._show_side_by_side)
-
-    def _show_side_by_side(self, cells: Cells) -> Iterator[None]:
-        window = SideBySide(self.native, self.scene)
-        for title, data in cells.items():
-            window.add_cell(title, data)
-            yield
-        window.show()
-        self.side_window = window
+        mri, tilt, first = choices.read_mri(self.scene), self.scene.tilt, self.comparisons[0]
+        key = f"Colour: {_TISSUES[first.tissue]}. Outline: {first.mask_name}."
+        self.side_window = SideBySide(self.native, self.scene, key)
+        self.start(lambda: compared_cells(named, mri, tilt), self.side_window.fill)
 
     def _save(self) -> None:
-        if path := fields.file_to_save(self.native, "Save the table", "regions.tsv", "TSV (*.tsv)"):
+        if path := self.file_to_save("Save the table", "comparison.tsv", "TSV (*.tsv)"):
             saved = overlap.save_regions(self.comparisons, path, overwrite=True)
             self.say(f"Saved {saved}")
 

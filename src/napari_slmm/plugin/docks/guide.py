@@ -25,13 +25,20 @@ from napari_slmm.plugin.scene import scene_of
 # By title: the dock's module and class, and what the step is for.
 STEPS = {
     "Start": ("start", "StartDock", "From files to tables, in one go."),
-    "Look": ("look", "Look", "Look the scan over, and draw a mask of any lesion."),
+    "Look": ("look", "Look", "Look the scan over, and save figures."),
+    "Draw": ("draw", "Draw", "Draw a lesion or a reference region, if you have no mask."),
     "Timing": ("timing", "FrameTiming", "Check the frame times, and the decay correction."),
     "Prepare": ("prepare", "Prepare", "Check the frames, correct motion, and register the MRI."),
+    "Basis": ("basis", "BasisLearning", "Optional: learn how the binding's TAC may vary."),
+    "Initialization": (
+        "initialization",
+        "Initialization",
+        "Optional: see how unmixing will start.",
+    ),
     "Unmix": ("unmixing", "Unmixing", "Split each voxel into binding, gray, white and blood."),
     "Inspect": ("inspector", "Inspector", "See how well the model fits a voxel or a region."),
     "Quantify": ("quantify", "Quantify", "Maps, and tables of regions and lesions."),
-    "Compare": ("compare", "Compare", "Score the binding against a mask from the MRI."),
+    "Compare": ("compare", "Compare", "Score binding, gray and white against the MRI."),
 }
 
 
@@ -43,6 +50,7 @@ class Guide(QWidget):
         self.step = QComboBox()
         self._hint = QLabel(wordWrap=True)
         self._stack = QStackedWidget()
+        self.step.setMaxVisibleItems(len(STEPS))
         self.step.addItems([f"{number}. {title}" for number, title in enumerate(STEPS, 1)])
         self.back = QPushButton("\u25c2 Back")
         self.next = QPushButton("Next \u25b8")

@@ -11,11 +11,11 @@ from napari_slmm.plugin.controls import fields
 from napari_slmm.plugin.controls.choices import Offer
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.forms import Inputs
-from napari_slmm.plugin.controls.previews import preview, show_layers
+from napari_slmm.plugin.controls.previews import preview
 from napari_slmm.plugin.controls.settings_form import SettingsForm
 from napari_slmm.plugin.display.layers import LayerData, tissue_style
 from napari_slmm.plugin.steps import Step
-from napari_slmm.plugin.viewer import make_room
+from napari_slmm.plugin.viewer import make_room, show_layers
 from napari_slmm.reporting.plots import plot_factors
 
 

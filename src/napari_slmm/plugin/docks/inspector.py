@@ -18,6 +18,7 @@ from napari_slmm.plugin.display import geometry, legend
 from napari_slmm.plugin.display.origin import scan_of
 from napari_slmm.quantification.fitted import Curves
 from napari_slmm.reporting import plots
+from napari_slmm.reporting.figure import new_figure, save_figure
 
 _HINT = "Point at the image, and click to hold a voxel."
 
@@ -157,16 +158,12 @@ class Inspector(Dock):
 
     def _save_tacs(self) -> None:
         curves = self.curves
-        if curves and (
-            path := fields.file_to_save(self.native, "Save the TACs", "curves.tsv", "TSV (*.tsv)")
-        ):
+        if curves and (path := self.file_to_save("Save the TACs", "tacs.tsv", "TSV (*.tsv)")):
             self.say(f"Saved {curves.save(path, overwrite=True)}")
 
     def _save_plot(self) -> None:
         curves = self.curves
-        if curves and (
-            path := fields.file_to_save(self.native, "Save the plot", "curves.png", fields.FIGURES)
-        ):
-            figure = plots.new_figure(6, 5)
+        if curves and (path := self.file_to_save("Save the plot", "tacs.png", fields.FIGURES)):
+            figure = new_figure(6, 5)
             plots.TacPlot(figure, curves)
-            self.say(f"Saved {plots.save_figure(figure, path, overwrite=True)}")
+            self.say(f"Saved {save_figure(figure, path, overwrite=True)}")

@@ -1,4 +1,4 @@
-"""The dock for looking: subjects, planes, a summed image to draw on, and figures."""
+"""The dock for looking: subjects, planes, a summed image, and figures."""
 
 import re
 from collections.abc import Iterator
@@ -8,23 +8,24 @@ from typing import Any
 import napari
 import numpy as np
 from magicgui.widgets import CheckBox
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import QTimer
 
 from napari_slmm.core import parsing
 from napari_slmm.core.errors import InputError
 from napari_slmm.core.volume import Volume
-from napari_slmm.plugin.controls import choices, fields
+from napari_slmm.plugin.controls import choices, docking, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.panes import ThreePanes
-from napari_slmm.plugin.controls.previews import preview, show_layers
+from napari_slmm.plugin.controls.previews import preview
 from napari_slmm.plugin.display import display, geometry, layers, legend, overlay
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import is_input, origin_of, results_in, scan_in
-from napari_slmm.plugin.viewer import make_room, raise_outlines, show_only
+from napari_slmm.plugin.viewer import make_room, raise_outlines, show_layers, show_only
 from napari_slmm.preparation.summaries import summed_image
 
 _PANES = "Three panes"
 _FIGURE_PIXELS = 900
+_SLICES = 12
 
 
 class Look(Dock):
@@ -60,8 +61,11 @@ class Look(Dock):
         )
         self.suv = CheckBox(text="As SUV", tooltip="Activity over the dose per gram of body weight")
         self.sum = self.button("Summed image", "Add the scan's mean over the window", self._sum)
-        self.draw = self.button(
-            "Draw a lesion", "Add an empty mask, and take the brush", self._draw
+        self.count = fields.text_field(
+            "Mosaic", "How many slices, or their places in RAS millimetres", f"{_SLICES} slices"
+        )
+        self.mosaic = self.button(
+            "Save mosaic\u2026", "Save slices of the view, with a legend", self._save_mosaic
         )
         self.place = fields.text_field("Go to", "RAS millimetres, then Enter", "x, y, z")
         self.radiological = CheckBox(text="Radiological view", tooltip="Right is on the left")
@@ -73,12 +77,15 @@ class Look(Dock):
             self.subject, self.adopt, self.scan, self.shown, self.place, self.radiological
         )
         self._sum_form = fields.form(self.window, self.dose, self.weight, self.suv)
+        self._mosaic_form = fields.form(self.count)
         self.stack(
             self._view_form,
             fields.row(*self.planes, self.solid),
-            fields.row(self.panes, self.figure),
+            self.panes,
             self._sum_form,
-            fields.row(self.sum, self.draw),
+            self.sum,
+            self._mosaic_form,
+            fields.row(self.figure, self.mosaic),
             self.message,
         )
         self._described: Any = ...
@@ -161,14 +168,7 @@ class Look(Dock):
         QTimer(self.native, singleShot=True, timeout=self.scene.display.fit).start(100)
 
     def _open_panes(self) -> None:
-        dock = self.viewer.window.add_dock_widget(
-            ThreePanes(self.scene), name=_PANES, area="bottom", add_vertical_stretch=False
-        )
-        # Under the canvas only, so that the layer list and this dock keep their height.
-        window, sides = dock.parent(), Qt.DockWidgetArea
-        window.setCorner(Qt.Corner.BottomLeftCorner, sides.LeftDockWidgetArea)
-        window.setCorner(Qt.Corner.BottomRightCorner, sides.RightDockWidgetArea)
-        window.resizeDocks([dock], [window.height() // 3], Qt.Orientation.Vertical)
+        docking.below_canvas(self.viewer, ThreePanes(self.scene), _PANES)
         self.scene.display.hold(self.viewer.dims.point)
 
     def _sum(self) -> None:
@@ -202,34 +202,41 @@ class Look(Dock):
         yield from make_room(self.scene)
         yield from show_layers(self.scene, [data])
         yield from raise_outlines(self.scene)
-        self.say("Draw a lesion over it, or go on without one.")
+        self.say("A lesion can be drawn on it, under Draw.")
 
-    def _draw(self) -> None:
-        scan = self.scan.read()
-        empty = Volume(
-            np.zeros(scan.grid.shape, np.uint8), scan.affine, "drawn lesion", space=scan.space
-        )
-        data = layers.volume_layer(empty, tilt=self.scene.tilt)
-        data[1]["colormap"] = layers.MASK_COLOURS
-        layer = self.scene.add(data)
-        layer.n_edit_dimensions, layer.brush_size = (
-            3,
-            max(round(10 / scan.grid.voxel_size.mean()), 1),
-        )
-        layer.mode = "paint"
-        self.scene.assign("roi", layer)
-        self.scene.choose(roi_labels="")
-        self.say("Paint with a 10 mm ball. Hold the space bar to move the view.")
-
-    def _save_figure(self) -> None:
+    def _on_show(self) -> list[Any]:
         shown = legend.shown_layers(self.scene.layers)
         if not shown:
             raise InputError("No image is on show.")
-        path = fields.file_to_save(self.native, "Save the figure", "figure.png", fields.FIGURES)
+        return shown
+
+    def _save_mosaic(self) -> None:
+        shown, screen = self._on_show(), self.scene.display
+        typed = parsing.numbers(self.count.value.replace("\u2212", "-"), "'Mosaic'") or (_SLICES,)
+        is_count = len(typed) == 1 and typed[0] > 0 and float(typed[0]).is_integer()
+        slices = int(typed[0]) if is_count else typed
+        if not (path := self.file_to_save("Save the mosaic", "mosaic.png", fields.FIGURES)):
+            return
+        view = (self.viewer.dims.point, screen.plane, self.scene.tilt)
+        is_mirrored = screen.is_mirrored(screen.plane)
+        caption = display.frame_line(self.viewer, shown)
+
+        def work() -> Any:
+            from napari_slmm.plugin.display.figure import view_mosaic
+            from napari_slmm.reporting.figure import save_figure
+
+            figure = view_mosaic(shown, *view, slices, caption, is_mirrored=is_mirrored)
+            return save_figure(figure, path, overwrite=True)
+
+        self.start(work, lambda saved: self.say(f"Saved {saved}"))
+
+    def _save_figure(self) -> None:
+        shown = self._on_show()
+        path = self.file_to_save("Save the figure", "figure.png", fields.FIGURES)
         if not path:
             return
         viewer, point, bounds = self.viewer, self.viewer.dims.point, legend.bounds_of(shown)
-        key = legend.legend_of(shown)
+        key, outlines = legend.legend_of(shown), legend.outline_key(shown)
         ways = [overlay.directions(viewer).tolist()]
         sides = overlay.sides_of(viewer) or []
         title = [display.frame_line(viewer, shown), legend.place_text(point, self.scene.tilt)]
@@ -250,14 +257,14 @@ class Look(Dock):
 
         def work() -> Any:
             from napari_slmm.plugin.display.figure import view_figure
-            from napari_slmm.reporting.plots import save_figure
+            from napari_slmm.reporting.figure import save_figure
 
             views: list[Any] = [screenshot]
             if screenshot is None:
                 views = [legend.picture_of(shown, point, a, bounds, _FIGURE_PIXELS) for a in axes]
             words = ". ".join(filter(None, title[: 1 + (screenshot is None)]))
             return save_figure(
-                view_figure(views, key, words, ways, sides), path, overwrite=True, dpi=300
+                view_figure(views, key, outlines, words, ways, sides), path, overwrite=True
             )
 
         self.start(work, lambda saved: self.say(f"Saved {saved}"))

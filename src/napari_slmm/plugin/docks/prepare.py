@@ -18,12 +18,12 @@ from napari_slmm.core.wording import frames_named
 from napari_slmm.plugin.controls import actions, choices, fields
 from napari_slmm.plugin.controls.dock import Dock
 from napari_slmm.plugin.controls.exports import copy_script
-from napari_slmm.plugin.controls.previews import add_scan, preview, show_layers
+from napari_slmm.plugin.controls.previews import add_scan, preview
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import is_input
 from napari_slmm.plugin.display.result_layers import borders_layer
 from napari_slmm.plugin.steps import Step
-from napari_slmm.plugin.viewer import make_room
+from napari_slmm.plugin.viewer import make_room, show_layers
 from napari_slmm.reporting import plots
 
 

@@ -14,6 +14,7 @@ from napari_slmm.plugin.controls.fields import PathField
 from napari_slmm.plugin.controls.forms import ModelFields, atlas_choice
 from napari_slmm.plugin.controls.linked_tables import Findings
 from napari_slmm.plugin.controls.tables import TextTable
+from napari_slmm.plugin.typed_options import TYPED_OPTIONS
 from napari_slmm.quantification.pvc.methods import PVC_METHODS
 from napari_slmm.quantification.quantities import Quantities
 from napari_slmm.reporting import fit_plots
@@ -27,7 +28,7 @@ class Quantify(Dock):
         self.subject = choices.SubjectChoice(scene)
         self.result = choices.ResultChoice(scene)
         self.kinetics = ModelFields(scene)
-        declared = requests.TYPED_OPTIONS
+        declared = TYPED_OPTIONS
         methods = [(one.title, name) for name, one in PVC_METHODS.items()]
         self.pvc = fields.Choice(declared["pvc"].title, declared["pvc"].help, methods)
         self.atlas = atlas_choice(scene)
@@ -60,9 +61,9 @@ class Quantify(Dock):
             "Copy methods", "Copy a paragraph for a paper, with its citations", self._copy_methods
         )
         self.stack(self._form, fields.folded("Options", self._options), self.message)
-        self.stack(*self.findings.parts, self.notes, self.blood_table, self.blood_plot)
+        self.stack(self.findings.room, self.notes, self.blood_table, self.blood_plot)
         self.append(fields.row(self.exports.report, self.methods, self.exports.script))
-        self.append(fields.row(self.run, self.exports.save))
+        self.append(fields.row(self.run, self.exports.maps, self.exports.save))
         self.refresh()
 
     @property

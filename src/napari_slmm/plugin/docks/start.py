@@ -7,15 +7,16 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel
 
 from napari_slmm.core.errors import InputError
+from napari_slmm.kinetics.models import PLASMA_MODELS
 from napari_slmm.pipeline.analysis import can_be_realigned
 from napari_slmm.plugin.controls import actions, choices, fields, requests
 from napari_slmm.plugin.controls.choices import RoleList
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.forms import ModelFields, psf_field
+from napari_slmm.plugin.controls.forms import ModelFields, hint_psf, psf_field
 from napari_slmm.plugin.files.reader import open_in
 from napari_slmm.plugin.subjects import Subject
 
-_GREETING = "Drop a PET scan here, with its MRI, labels and lesion, or a BIDS subject's folder."
+_GREETING = "Drop a PET scan here, with its MRI, lesion and blood, or a subject's folder."
 
 
 class StartDock(Dock):
@@ -29,7 +30,7 @@ class StartDock(Dock):
             "Open files\u2026", "A scan, and what goes with it", self._ask_files
         )
         self.folder = self.button(
-            "Open a folder\u2026", "A BIDS subject, a DICOM series or a result", self._ask_folder
+            "Open a folder\u2026", "A subject's files, a DICOM series or a result", self._ask_folder
         )
         self.give = self.button("Give", "If these files are that subject's after all", self._give)
         self.realigns = CheckBox(text="Correct motion", tooltip="A still head is left untouched")
@@ -65,12 +66,15 @@ class StartDock(Dock):
         roles, other = self.scene.subject.roles, self._other_subject()
         for part in (self.subject, self.roles, self.kinetics, self._bound):
             part.refresh()
+        hint_psf(self.fwhm, self.scene)
         self._form.visible = self._steps.visible = roles["scan"] is not None
         self.registers.visible = self.scene.subject.has_unregistered_mri
         self.segments.visible = roles["scan"] is not None and requests.can_segment(self.scene)
         self.mni.visible = roles["scan"] is not None and requests.can_normalise(self.scene)
         self.give.visible = other is not None
         hint = _GREETING if roles["scan"] is None else "Check what each was taken for."
+        if self.scene.subject.choice("blood") and self.kinetics.model.value not in PLASMA_MODELS:
+            hint += " There is blood too, which a model of VT or Ki would use."
         if other:
             hint = f"By their paths, these are not of {other.name}. Drop their own scan here."
             self.give.text = f"Give them to {other.name}"
@@ -107,7 +111,7 @@ class StartDock(Dock):
             realigns = own.realigns and can_be_realigned(scan)
             scene.choose(settings=settings | ({"realign": True} if realigns else {}))
         run = scene.subject.run
-        is_unmixed = run and run.made_from and not requests.changed_since_unmixing(scene)
+        is_unmixed = run and run.made_from and not requests.differs_from_run(scene)
         if is_unmixed and not (own.registers and scene.subject.has_unregistered_mri):
             actions.quantify(self, self.finished.emit)
         else:

@@ -11,15 +11,14 @@ from napari_slmm.group.analysis import Group
 from napari_slmm.group.options import GROUP_OPTIONS
 from napari_slmm.plugin.controls import fields
 from napari_slmm.plugin.controls.dock import Dock
-from napari_slmm.plugin.controls.previews import OUTDATED
+from napari_slmm.plugin.controls.table_room import TableRoom
 from napari_slmm.plugin.controls.tables import TextTable
 from napari_slmm.plugin.display.group_layers import TEMPLATE, Z_SCORE, group_layers, z_layer
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.steps import Step
+from napari_slmm.plugin.viewer import OUTDATED
 from napari_slmm.preparation.mni import MIDDLE
 from napari_slmm.reporting import study_page
-
-_TABLE_PIXELS = 190
 
 
 class GroupsPage:
@@ -45,8 +44,8 @@ class GroupsPage:
         self.tabs = QTabWidget()
         for title, table in self.tables.items():
             self.tabs.addTab(table, title)
-        self.tabs.setFixedHeight(_TABLE_PIXELS)
-        self.plot = dock.new_plot(150)
+        self.plot = dock.new_plot(170, keeps_shape=False)
+        self.room = TableRoom(dock, [self.tabs], (), self.plot, "Each person")
         self.patient = fields.Choice("z map of", "Against the controls, over the template")
         self._patient_form = fields.form(self.patient)
         self.parts = (
@@ -59,10 +58,8 @@ class GroupsPage:
                 ),
             ),
             self._patient_form,
-            self.tabs,
-            self.plot,
+            self.room,
         )
-        self.tabs.hide()
         self._patient_form.hide()
         self.tables["Regions"].itemSelectionChanged.connect(self._on_region)
         self.tables["Clusters"].itemSelectionChanged.connect(self._on_cluster)
@@ -97,7 +94,7 @@ class GroupsPage:
             table.show_rows(rows)
             self.tabs.setTabVisible(at, len(rows) > 1)
             yield
-        self.tabs.show()
+        self.room.offer(has_tables=True)
         self.tables["Regions"].selectRow(0)
         scans = list(group.maps.z_scores) if group.maps else []
         self.patient.offer(
@@ -172,6 +169,6 @@ class GroupsPage:
     def _on_region(self) -> None:
         if self.step and (row := self.tables["Regions"].chosen_row) is not None:
             group = self.group
-            self.plot.paint(
+            self.room.paint(
                 lambda f: study_page.plot_region(f.subplots(), group, group.labels[row])
             )

@@ -48,7 +48,7 @@ class Unmixing(Dock):
         self.stack(self.inputs.form, advanced, self.message, self.result, self.stale)
         self.stack(self.notes, self.plot)
         self.append(fields.row(exports.report, exports.derive, exports.script))
-        self.append(fields.row(self.run, exports.save))
+        self.append(fields.row(self.run, exports.maps, exports.save))
         self._live: list[Progress] = []
         self._shown: Result | None = None
         self._bound = choices.BoundFields(self.scene, method=self.method)
@@ -106,9 +106,7 @@ class Unmixing(Dock):
             fwhm=parsing.widths(self.inputs.fwhm.value, SETTING_OPTIONS["fwhm"].title),
             **values,
         )
-        path = fields.file_to_save(
-            self.native, "Save the settings", "settings.json", "Settings (*.json)"
-        )
+        path = self.file_to_save("Save the settings", "settings.json", "Settings (*.json)")
         if path:
             self.say(f"Saved {settings.save(path, overwrite=True)}")
 

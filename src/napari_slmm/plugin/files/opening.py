@@ -6,22 +6,25 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from napari.utils.notifications import show_error
+from napari.utils.notifications import show_error, show_info
 from qtpy.QtCore import QTimer
 
 from napari_slmm.core.errors import Cancelled, InputError, warn_all
 from napari_slmm.core.grid import Grid
 from napari_slmm.core.scan import Scan
+from napari_slmm.core.wording import listed
 from napari_slmm.io import loading
 from napari_slmm.io.images import frames
 from napari_slmm.io.metadata import StoredImage
 from napari_slmm.io.saved.result_folder import MANIFEST, is_result_folder, is_static_folder
+from napari_slmm.kinetics.models import MODELS, PLASMA_MODELS, usual_model
 from napari_slmm.plugin import subjects
 from napari_slmm.plugin.background import breathe, served
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import KEY
-from napari_slmm.plugin.files.bids_subject import scans_in, subject_files
+from napari_slmm.plugin.files.bids_subject import SubjectFiles, scans_in, subject_files
+from napari_slmm.plugin.files.loose_files import check_blood, is_table, plain_folder
 from napari_slmm.plugin.files.samples import GUIDE
 from napari_slmm.plugin.scene import Scene, current_scene
 
@@ -36,9 +39,12 @@ def open_paths(paths: list[Path]) -> list[LayerData]:
             return _open_saved(paths[0], scene, "reopening")
         if len(paths) == 1 and is_static_folder(paths[0]):
             return _open_saved(paths[0], scene, "reopening_static")
+        if all(map(is_table, paths)):
+            _open_blood(paths, scene)
+            return []
         warnings: list[str] = []
-        if len(paths) == 1 and scans_in(paths[0]):
-            data = _open_subject(paths[0], scene, warnings)
+        if found := len(paths) == 1 and _subject_in(paths[0]):
+            data = _open_subject(paths[0], found, scene, warnings)
         else:
             data = served(f"Opening {paths[0].name}", lambda: _read(paths, scene, warnings))
     except Cancelled:
@@ -53,8 +59,36 @@ def open_paths(paths: list[Path]) -> list[LayerData]:
     return data
 
 
-def _open_subject(folder: Path, scene: Scene | None, warnings: list[str]) -> list[LayerData]:
-    found = subject_files(folder)
+def _open_blood(paths: list[Path], scene: Scene | None) -> None:
+    """It joins the tables that its subject has, and the model becomes one that uses it."""
+    served("Reading the blood", lambda: list(map(check_blood, paths)))
+    if scene is None:
+        raise InputError("A table of blood has no layer. Give it to `quantify` or `analyse`.")
+    given = [str(path.absolute()) for path in paths]
+    home = subjects.home_of_image(scene.subjects, scene.subject, given[0])
+    if home is None:
+        raise InputError(
+            f"By its path, {paths[0].name} is not of {scene.subject.name}. Open its own scan "
+            "first, or choose it under Blood."
+        )
+    scene.show(home)
+    earlier = [one.strip() for one in home.choice("blood").split(";") if one.strip()]
+    tables = list(dict.fromkeys([*earlier, *given]))
+    model = home.choice("model") if home.choice("model") in PLASMA_MODELS else None
+    scene.choose(blood="; ".join(tables), model=model or usual_model(has_blood=True))
+    if scene.display.has_window:
+        names = listed(Path(one).name for one in tables)
+        show_info(f"The blood is {names}, and the model {MODELS[home.choice('model')].title}.")
+    _open_guide(scene)
+
+
+def _subject_in(folder: Path) -> SubjectFiles | None:
+    return subject_files(folder) if scans_in(folder) else plain_folder(folder)
+
+
+def _open_subject(
+    folder: Path, found: SubjectFiles, scene: Scene | None, warnings: list[str]
+) -> list[LayerData]:
     warnings += found.warnings
 
     def read_all() -> list[LayerData]:

@@ -21,12 +21,13 @@ from napari_slmm.plugin.controls import requests
 from napari_slmm.plugin.controls.settings_form import as_choices
 from napari_slmm.plugin.display import geometry, layers
 from napari_slmm.plugin.display.layers import LayerData
-from napari_slmm.plugin.display.origin import KEY, origin_of, scan_in
+from napari_slmm.plugin.display.origin import KEY, origin_of, results_in, scan_in
 from napari_slmm.plugin.display.result_layers import quantity_layers, result_layers
 from napari_slmm.plugin.record import ROLE_NAMES, Choices, Role, Run, Tables
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step, is_same, remember
-from napari_slmm.plugin.viewer import raise_outlines, show_only, unused_name
+from napari_slmm.plugin.typed_options import typed_request
+from napari_slmm.plugin.viewer import new_name, raise_outlines, rename_runs, show_only
 from napari_slmm.quantification.files import MANIFEST
 from napari_slmm.reporting.slices import focus
 
@@ -121,7 +122,7 @@ def _find_tables(found: Reopened, folder: Path) -> None:
             found.images.pop(role, None)
             _find_images(found, {role: record})
         arguments[role] = found.images.get(role)
-    found.choices.tables = requests.typed_request(request)
+    found.choices.tables = typed_request(request)
     found.tables = Step("quantify", {"result": found.result, **arguments}, saved)
 
 
@@ -145,7 +146,7 @@ def layers_of(found: Reopened, scene: Scene | None, then: Callable[[], object]) 
     if scene:
         scene.show_result(result)
         show_only(scene, ())
-    name = unused_name(scene, result.settings.method)
+    name = new_name(results_in(scene.layers) if scene else {}, result)
 
     def make() -> tuple[list[LayerData], list[LayerData]]:
         own = result_layers(result, name)
@@ -195,6 +196,7 @@ def _restore(scene: Scene, found: Reopened, maps: list[LayerData]) -> None:
         scene.display.outline(lesion)
     for _ in raise_outlines(scene):
         breathe()
+    rename_runs(scene)
     scene.look_at(result.grid, found.voxel)
     scene.warn("opening", found.warnings)
     breathe()

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from napari_slmm.pipeline.load_quantities import load_quantities
 from napari_slmm.plugin.background import served
-from napari_slmm.plugin.controls import requests
 from napari_slmm.plugin.display.layers import LayerData
 from napari_slmm.plugin.display.origin import KEY, origin_of
 from napari_slmm.plugin.display.result_layers import static_layers
 from napari_slmm.plugin.record import Run, Tables
 from napari_slmm.plugin.scene import Scene
 from napari_slmm.plugin.steps import Step
+from napari_slmm.plugin.typed_options import typed_request
 from napari_slmm.plugin.viewer import show_only
 from napari_slmm.quantification.quantities import Quantities
 
@@ -41,7 +41,7 @@ def layers_of(found: Reopened, scene: Scene | None, then: Callable[[], object]) 
         step = Step("load_quantities", {"folder": found.folder}, quantities)
         origins = [one[1]["metadata"][KEY] for one in maps]
         own = [layer for layer in scene.layers if origin_of(layer) in origins]
-        scene.record.choices.tables = requests.typed_request(
+        scene.record.choices.tables = typed_request(
             (quantities.request or {}) | {"model": quantities.model.name}
         )
         scene.record.static, scene.record.result = (

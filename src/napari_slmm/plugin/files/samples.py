@@ -20,9 +20,9 @@ GUIDE = "Analyse a scan, step by step"
 
 def open_phantom() -> list[LayerData]:
     def work() -> tuple["Sample", list[LayerData]]:
-        from napari_slmm.simulation.sample import make_sample
+        from napari_slmm.simulation.sample import load_sample
 
-        sample = make_sample()
+        sample = load_sample()
         return sample, sample_layers(sample)
 
     sample, data = served("Opening the sample", work, can_cancel=False)
