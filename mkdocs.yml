@@ -29,31 +29,35 @@ validation:
   unrecognized_links: warn
 nav:
   - index.md
-  - tutorial.md
-  - Using it:
+  - Start with:
+      - stroke.md
+      - vt.md
+      - study.md
+      - tutorial.md
+      - notebook.md
+  - Look up:
       - viewer.md
+      - commands.md
+      - python.md
+      - api.md
       - formats.md
+      - blood.md
       - preparation.md
       - segmentation.md
       - mni.md
       - quantification.md
       - kinetics.md
-      - blood.md
       - zones.md
       - reference.md
       - batch.md
       - controls.md
       - groups.md
-  - Looking things up:
-      - glossary.md
       - results.md
       - settings.md
-      - commands.md
-      - python.md
-      - api.md
+      - glossary.md
   - Behind it:
       - method.md
       - accuracy.md
-      - performance.md
       - benchmarks.md
+      - performance.md
       - development.md
