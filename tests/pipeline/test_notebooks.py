@@ -164,7 +164,7 @@ def test_fits_and_tacs_are_plotted(found):
 @given(bottom=st.floats(-1e3, 1e3), span=st.floats(1e-2, 1e5), most=st.integers(3, 7))
 def test_ticks_are_round_and_lie_on_the_bar(bottom, span, most):
     ticks = round_ticks(bottom, bottom + span, most)
-    assert 1 <= len(ticks) <= most
+    assert 2 <= len(ticks) <= max(most, 5)
     assert bottom - 1e-5 * span <= ticks[0] and ticks[-1] <= bottom + 1.00001 * span
     assert all(f"{step:.3e}"[:5] in ("1.000", "2.000", "5.000") for step in np.diff(ticks))
 

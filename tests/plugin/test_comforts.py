@@ -158,8 +158,9 @@ def test_a_scripts_analysis_shows_with_its_tables_maps_and_figures(
     table, room = dock.findings.regions, dock.findings.room
     user.until(dock.findings.plot.isVisible)
     user.until(lambda: table.viewport().height() // table.rowHeight(0) >= 15)
+    assert guide.window().height() == 768
     assert dock.quantities is found and dock.kinetics.model.value == "srtm2"
-    assert dock.findings.plot.width() > 450 and dock.findings.plot.height() > 170
+    user.until(lambda: dock.findings.plot.width() > 450 and dock.findings.plot.height() > 200)
     user.press(dock, room.enlarge)
     user.until(lambda: table.horizontalScrollBar().maximum() == 0)
     room.large.close()

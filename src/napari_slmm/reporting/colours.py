@@ -56,12 +56,16 @@ BORDERS = {"brain": "#e69f00", "white": "#56b4e9", "nuclei": "#009e73"}
 
 
 def round_ticks(bottom: float, top: float, most: int = 4) -> list[float]:
-    """Up to so many multiples of 1, 2 or 5 times a power of ten, between these two."""
+    """Multiples of 1, 2 or 5 times a power of ten, between these two.
+
+    There are more than `most` only where a coarser step would leave a single one.
+    """
     if not top > bottom:
         return [bottom]
     unit = 10.0 ** floor(log10((top - bottom) / (most + 1)))
+    ticks: list[float] = []
     for step in (unit * factor for factor in (1, 2, 5, 10, 20)):
         first, last = ceil(bottom / step - 1e-6), floor(top / step + 1e-6)
-        if last - first < most:
-            break
-    return [float(f"{number * step:.10g}") for number in range(first, last + 1)]
+        if last > first and not 0 < len(ticks) <= most:
+            ticks = [float(f"{number * step:.10g}") for number in range(first, last + 1)]
+    return ticks

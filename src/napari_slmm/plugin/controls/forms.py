@@ -23,13 +23,15 @@ def psf_field() -> Any:
 
 
 def hint_psf(field: Any, scene: Scene) -> None:
-    """Say what an empty field stands for. It is measured against the anatomy, under auto alone."""
+    """Say what an empty field stands for. Only auto measures it, and surely only by an anatomy."""
     own, roles = scene.record.choices, scene.subject.roles
-    is_auto = Settings(method=own.method, preset=own.preset).is_auto
-    is_measured = is_auto and (has_anatomy(roles) or requests.segments(scene))
-    field.native.setPlaceholderText(
-        "measured if left empty" if is_measured else f"assumed {PAPER_FWHM:g} if left empty"
-    )
+    if not Settings(method=own.method, preset=own.preset).is_auto:
+        hint = f"assumed {PAPER_FWHM:g} if left empty"
+    elif has_anatomy(roles) or requests.segments(scene):
+        hint = "measured if left empty"
+    else:
+        hint = f"measured if it can be, or else {PAPER_FWHM:g}"
+    field.native.setPlaceholderText(hint)
 
 
 def atlas_choice(scene: Scene) -> RoleChoice:
