@@ -107,7 +107,8 @@ def draw_legend(painter: QPainter, area: QRectF, legend: CanvasLegend) -> None:
     if not legend.key:
         return
     height = _LINE * (len(legend.key) + 1)
-    box = QRectF(area.left() + _MARGIN, area.bottom() - _MARGIN - height, 112, height)
+    width = max(112, painter.fontMetrics().horizontalAdvance(legend.key_unit) + 1)
+    box = QRectF(area.left() + _MARGIN, area.bottom() - _MARGIN - height, width, height)
     painter.fillRect(box.adjusted(-3, -2, 3, 2), _BACKING)
     painter.setPen(_INK)
     painter.drawText(box, _ALIGN.AlignTop, legend.key_unit)
