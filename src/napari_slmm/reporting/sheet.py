@@ -20,6 +20,8 @@ from napari_slmm.reporting.figure import JOURNAL_DPI, ShownFigure
 Box = tuple[float, float, float, float]
 """Left, right, bottom and top."""
 _TICK = 0.04
+# About the width of one, in inches.
+_DIGIT = 0.075
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,10 @@ class Sheet:
         left, right, bottom, _ = box
         paper = np.full((1, 256), float(self._ink == "black"))
         self.picture(panel.over(paper, np.linspace(panel.bottom, panel.top, 256)[None]), box)
-        ticks = round_ticks(panel.bottom, panel.top, 4 if right - left < 1.6 else 6)
+        for most in (6, 4, 3):
+            ticks = round_ticks(panel.bottom, panel.top, most)
+            if len(ticks) * (2 + max(len(f"{tick:g}") for tick in ticks)) * _DIGIT < right - left:
+                break
         places = np.interp(ticks, (panel.bottom, panel.top), (left, right))
         self.lines([[(x, bottom), (x, bottom - _TICK)] for x in places])
         for tick, x in zip(ticks, places, strict=True):
