@@ -58,18 +58,6 @@ def along_axes(images: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray
     return (of_y @ found).reshape(*others, len(of_z), len(of_y), len(of_x))
 
 
-def scale_frames(frames: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> None:
-    """Divide packed `frames` by their `scale`, and clear the voxels that have no weight."""
-    void = np.flatnonzero(weights == 0)
-
-    def scale_rows(first: int, last: int) -> None:
-        for frame, size in zip(frames[first:last], scale[first:last], strict=True):
-            frame[void] = 0
-            frame /= np.float32(size)
-
-    run_split(scale_rows, len(frames))
-
-
 class Domain:
     """The N voxels of a (z, y, x) mask, in storage order.
 

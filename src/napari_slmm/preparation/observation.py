@@ -35,12 +35,10 @@ class Observation:
     timing: Timing | None
 
     def with_psf(self, psf: np.ndarray) -> "Observation":
-        """With a PSF that differs a little. The TACs are not smoothed again."""
+        """With a PSF that differs a little. The noise is not measured again."""
         changed = replace(self, psf=psf)
-        kept = ("mean_curve", "_noise_map", "smoothing_fwhm")
+        kept = ("_noise_map", "smoothing_fwhm")
         vars(changed).update({name: vars(self)[name] for name in kept if name in vars(self)})
-        if "smooth" in vars(self):
-            vars(changed)["smooth"] = self.smooth * (self.reach / changed.reach)
         return changed
 
     @property
@@ -122,6 +120,16 @@ class Observation:
         tacs = self.domain.blur(self.data, self.smoothing_fwhm)
         tacs /= self.reach
         return tacs
+
+    @cached_property
+    def some_smooth(self) -> np.ndarray:
+        """The `sample` of `smooth`."""
+        return sample(self.smooth).copy()
+
+    def release_smooth(self) -> None:
+        """Free its memory for a fit. It is computed again if it is asked for."""
+        if "smooth" in vars(self):
+            vars(self)["some_smooth"] = sample(vars(self).pop("smooth")).copy()
 
 
 # In radians per mm. Here the power of a human brain's folds falls about as the square of this.

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from napari_slmm.core.progress import checkpoint
-from napari_slmm.kernels.domain import Domain, along_axes, scale_frames
+from napari_slmm.kernels.domain import Domain, along_axes
 from napari_slmm.kernels.fractions import AT_ONCE, column_sums
+from napari_slmm.kernels.scaled_frames import ScaledFrames
 from napari_slmm.kernels.threads import run_split
 
 # In mm from the brain: how far the scan is fitted, and how far what spills into that is modelled.
@@ -25,7 +26,7 @@ class View:
     """
 
     domain: Domain
-    data: np.ndarray
+    data: ScaledFrames
     scale: np.ndarray
     weights: np.ndarray
     brain: np.ndarray
@@ -37,9 +38,8 @@ class View:
     ) -> "View":
         """From (L, z, y, x) `frames`, and (z, y, x) `weights` that are 0 where those are void."""
         domain = modelled_around(brain)
-        data = domain.pack(frames)
         own = domain.pack(weights * brain.widened(_FITTED).mask).astype(np.float32)
-        scale_frames(data, scale, own)
+        data = ScaledFrames(domain, frames, scale, own)
         return cls(domain, data, scale, own, domain.pack(brain.mask))
 
     @property
@@ -77,7 +77,7 @@ class Design:
         """(R, N) from the compartments' TACs (Q, R)."""
         return self.domain.blur((self.fractions @ tacs.astype(np.float32)).T, self.psf)
 
-    def project(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def project(self, rows: np.ndarray | ScaledFrames, weights: np.ndarray) -> np.ndarray:
         """D' diag(w) y: (Q, R) from (R, N)."""
         groups = (rows[first : first + AT_ONCE] for first in range(0, len(rows), AT_ONCE))
         blurred = (self.domain.blur(group * weights, self.psf) for group in groups)

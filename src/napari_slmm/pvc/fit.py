@@ -8,7 +8,7 @@ from scipy import sparse
 from napari_slmm.core.progress import report
 from napari_slmm.core.regions import GRAY, MORE_GRAY, WHITE, Compartments, RegionalFit
 from napari_slmm.core.threads import beside, in_parallel
-from napari_slmm.kernels.domain import as_rows, combine
+from napari_slmm.kernels.domain import as_rows
 from napari_slmm.preparation.noise import robust_sd, sample
 from napari_slmm.pvc import forward
 from napari_slmm.pvc.design import Design, View
@@ -97,7 +97,7 @@ class _Solver:
         self.shift = np.zeros((3, view.domain.size), np.float32)
         self._psf_shape = np.zeros(2)
         self._vessels: tuple[np.ndarray, np.ndarray] | None = None
-        tacs = sample(view.data[:, sample(np.flatnonzero(view.brain))]).astype(float)
+        tacs = view.data.at(sample(sample(np.flatnonzero(view.brain)))).astype(float)
         self._level = max(float(np.linalg.norm(tacs.mean(axis=1))), 1e-9)
         in_brain = (
             self._packed.T @ (view.brain * view.weights) / np.maximum(compartments.sizes, 1e-9)
@@ -142,18 +142,19 @@ class _Solver:
         own = blood - tissue @ (tissue.T @ blood)
         if np.linalg.norm(own) < 0.05 * np.linalg.norm(blood):
             return
-        fraction = self._unexplained(combine(own[None] / (own @ own), view.data))[0]
+        fraction = self._unexplained(view.data.combined(own[None] / (own @ own)))[0]
         smooth = view.domain.blur(fraction * view.weights, self._design.psf / 2)
         is_sure = smooth > _VESSEL_SDS * robust_sd(sample(smooth[view.weights > 0]))
         if is_sure.any():
             near = view.domain.within_blur_of(is_sure, max(self._design.psf.max(), 1.0) / 2)
             vessels = np.maximum(smooth, 0) * near
             apart = self._unexplained(vessels[None])[0] * view.weights
-            self._vessels = vessels, view.data @ apart / (apart @ vessels)
+            sums = in_parallel(lambda at: view.data[at : at + 1][0] @ apart, range(len(blood)))
+            self._vessels = vessels, np.array(sums) / (apart @ vessels)
 
     def _along(self, directions: np.ndarray) -> np.ndarray:
         """(R, N): the scan without its vessels, along some directions (L, R)."""
-        rows = combine(directions.T, self._view.data)
+        rows = self._view.data.combined(directions.T)
         if self._vessels is not None:
             vessels, tac = self._vessels
             for row, height in zip(rows, tac @ directions, strict=True):
@@ -321,11 +322,12 @@ class _Solver:
             as_rows((self._packed @ (columns * own[:, None])).T)
             for own in (tissue == GRAY, tissue != GRAY)
         )
-        beside = domain.blur(gray, 2 * domain.mean_spacing)
-        grown = beside[0] * rest[0]
-        change = beside[1:] * rest[0] - beside[0] * rest[1:]
-        scale = np.float32(MORE_GRAY * gray[0].sum() / max(grown.sum(), 1e-9))
-        return domain.blur(scale * change, self._design.psf)
+        near = domain.blur(gray, 2 * domain.mean_spacing)
+        scale = np.float32(MORE_GRAY * gray[0].sum() / max((near[0] * rest[0]).sum(), 1e-9))
+        for own, replaced in zip(near[1:], rest[1:], strict=True):
+            own[:] = scale * (own * rest[0] - near[0] * replaced)
+        del gray, rest, replaced
+        return domain.blur(near[1:], self._design.psf)
 
     def _noise(self, residual: np.ndarray, n_leading: int) -> np.ndarray:
         """Kappa along the leading directions and the rest: what a voxel adds to a region's error.

@@ -50,7 +50,7 @@ class Classes:
         is_blood[np.argsort(bolus.astype(np.float32) @ frames)[-_BLOOD_VOXELS:]] = True
         voxels = masks | {"blood": is_blood}
         tacs = [frames.compress(voxels[name], axis=1).mean(axis=1, dtype=float) for name in CLASSES]
-        mean = frames.compress(brain, axis=1).mean(axis=1, dtype=float)
+        mean = np.array([frame[brain].mean(dtype=float) for frame in frames])
         return cls(timing, np.column_stack(tacs), mean)
 
     @classmethod

@@ -65,7 +65,7 @@ def residual_structure(
     """
     domain, width = observation.domain, observation.smoothing_fwhm
     fitted = sample(domain.blur(blurred[:, index] * (index >= 0), width))
-    residual = sample(observation.smooth) * sample(observation.reach) - curves @ fitted
+    residual = observation.some_smooth * sample(observation.reach) - curves @ fitted
     whole = sample(domain.blur(index < 0, width)) < 0.02
     if whole.sum() > len(residual):
         residual = residual[:, whole]

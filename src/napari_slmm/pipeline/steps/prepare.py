@@ -365,6 +365,7 @@ def with_regions(prepared: Prepared) -> Prepared:
         view = View.around(brain, frames, observation.scale, prepared.weights)
         blood = prepared.background[:, 2] * observation.scale
         compartments, legend = cut()
+    observation.release_smooth()
     blur = Blur(observation.psf, is_psf_stated)
     fit, factor, displacement = fit_regions(view, compartments, blur, anatomy.motion, blood)
     width = factor * float(np.sqrt(np.mean(observation.psf[brain.long_axes] ** 2)))

@@ -88,9 +88,8 @@ def _residual_rms(prepared: Prepared, result: Result) -> np.ndarray:
     model, grid = model_of(result), result.grid
     domain = model.domain
     total = np.zeros(domain.size)
-    fitted = combine(model.curves, model.blurred)
-    for frame, own in zip(grid.to_stack(prepared.scan.data), fitted, strict=True):
-        total += np.square(domain.pack(frame) - own, dtype=float)
+    for frame, weights in zip(grid.to_stack(prepared.scan.data), model.curves, strict=True):
+        total += np.square(domain.pack(frame) - combine(weights, model.blurred), dtype=float)
     return grid.from_stack(domain.unpack(np.sqrt(total / len(model.curves)).astype(np.float32)))
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from napari_slmm.core import regions
 from napari_slmm.core.settings import Settings
 from napari_slmm.core.threads import beside
-from napari_slmm.kernels.domain import combine, scale_frames
+from napari_slmm.kernels.domain import combine
+from napari_slmm.kernels.scaled_frames import ScaledFrames
 from napari_slmm.preparation.noise import sample
 from napari_slmm.preparation.observation import Observation
 from napari_slmm.unmixing.auto.head import Head
@@ -177,10 +178,13 @@ def pose_problem(
     gamma = settings.number("variation_smoothness") * np.array(
         [1] * n_brain + [_OUTSIDE_SMOOTHNESS]
     )
-    offsets, deviations = np.zeros((2, len(varying), depth, domain.size), np.float32)
+    offsets = np.zeros((len(varying), depth, domain.size), np.float32)
+    deviations = np.zeros_like(offsets)
     for field, own in of_regions.items():
         offsets[field] = own[:depth] - tacs[:depth, varying[field], None]
         deviations[field] = own[depth:]
+    for weights in (trust, cost, restraint):
+        weights *= np.float32(scales.voxel)
     problem = Problem(
         domain=domain,
         psf=observation.psf,
@@ -189,13 +193,13 @@ def pose_problem(
         varying=varying,
         offsets=offsets,
         prior=prior,
-        trust=trust * np.float32(scales.voxel),
-        cost=cost * np.float32(scales.voxel),
+        trust=trust,
+        cost=cost,
         links=links,
         strengths=scales.pair * np.concatenate([strengths, gamma]),
         knees=scales.size * np.concatenate([knees, np.full(len(varying), _DEVIATION_KNEE)]),
         units=max(np.linalg.norm(tacs[:, GRAY]), 1e-3) * np.array(_DEVIATION_UNITS[:depth]),
-        restraint=restraint * np.float32(scales.voxel),
+        restraint=restraint,
         ridge=np.array(_RIDGE_ALONE if head.anatomy is None else _RIDGE_WITH_MRI)[:depth],
     )
     return problem, np.vstack([start - prior, *deviations])
@@ -256,12 +260,13 @@ def data_term(
     observation: Observation, head: Head, frames: np.ndarray, directions: np.ndarray, beta: float
 ) -> tuple[Misfit, np.ndarray]:
     """The data term, and the scan (R, N) along the directions, less what the PSF's tail adds."""
-    data = head.domain.pack(frames)
-    scale_frames(data, observation.scale, head.weights)
+    scaled = ScaledFrames(head.domain, frames, observation.scale, head.weights)
+    reduced = scaled.combined(directions.T)
     if head.tail is not None:
-        for frame, weights in zip(data, head.tail.directions, strict=True):
-            frame -= combine(weights, head.tail.maps)
-    reduced = combine(directions.T, data)
+        reduced -= combine(directions.T @ head.tail.directions, head.tail.maps)
     if beta == 2:
         return WeightedSquares(reduced, head.weights), reduced
+    data = scaled[:]
+    if head.tail is not None:
+        data -= combine(head.tail.directions, head.tail.maps)
     return BetaDivergence(data, directions, beta, head.weights), reduced

@@ -46,6 +46,7 @@ def solve_auto(
     blood = TISSUES.index("blood")
     present = [k for k in range(1, factors.shape[1]) if k < blood or factors[:, k].any()]
     directions = time_directions(observation, factors[:, present], suspect, ~vessels)
+    observation.release_smooth()
     head = head.with_tail(observation, directions)
     problem, start = pose_problem(
         observation, head, frames, directions, factors[:, present], blood in present, settings
@@ -53,6 +54,7 @@ def solve_auto(
     tolerance = settings.number("tolerance")
     limit = int(settings.number("max_iterations"))
     fit = solve_varying(problem, start, tolerance=tolerance, max_iterations=limit)
+    del start
     test = Test(settings.number("false_call_rate"), settings.detection_threshold)
     binding = judge_binding(observation, head, problem, fit, directions, test)
 

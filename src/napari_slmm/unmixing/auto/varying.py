@@ -104,10 +104,10 @@ def solve_varying(
             solver.retreat(kept)
         report("Unmixing", fraction, done, value)
     k = len(problem.prior)
-    deviations = kept[k:].reshape(len(problem.varying), len(problem.units), -1) + problem.offsets
-    return Fit(
-        np.maximum(kept[:k] + problem.prior, 0), deviations, solver.image, history, done, converged
-    )
+    abundances = np.maximum(kept[:k] + problem.prior, 0, out=kept[:k])
+    deviations = kept[k:].reshape(problem.offsets.shape)
+    deviations += problem.offsets
+    return Fit(abundances, deviations, solver.image, history, done, converged)
 
 
 class _Fista:
@@ -116,7 +116,8 @@ class _Fista:
         n_deviations = len(problem.varying) * len(problem.units)
         self.state = as_rows(start)
         self._point, self._next = self.state.copy(), np.empty_like(self.state)
-        self.image, self._blurred = np.zeros((2, len(problem.tacs), size), np.float32)
+        self.image = np.zeros((len(problem.tacs), size), np.float32)
+        self._blurred = np.zeros_like(self.image)
         self._sums = np.empty(loops.count_chunks(size))
         self._caution, self._speed = 1.5 * problem.misfit.curvature, 1.0
         tacs = as_rows(problem.tacs)
