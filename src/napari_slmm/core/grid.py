@@ -129,18 +129,26 @@ def cropped(mask: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
 
 
 def resample_mask(mask: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    """Where a mask that is not empty interpolates to a half or more. Only its box is visited."""
+    """Where a mask interpolates to a half or more."""
+    return resample_sparse(mask, source, target, order=1)
+
+
+def resample_sparse(array: np.ndarray, source: Grid, target: Grid, *, order: int) -> np.ndarray:
+    """As `resample`, for a mask or painted labels: only the box around them is visited."""
     if source.canonical.matches(target.canonical):
-        return resample(mask, source, target)
-    mask, source = cropped(mask, source)
+        return resample(array, source, target)
+    moved = np.zeros(target.shape, array.dtype)
+    if not array.any():
+        return moved
+    array, source = cropped(array, source)
     corners = list(product(*((-1, side) for side in source.shape)))
     reach = apply_affine(np.linalg.inv(target.affine) @ source.affine, corners)
     low = np.maximum(np.floor(reach.min(axis=0)), 0).astype(int)
     high = np.minimum(np.ceil(reach.max(axis=0)) + 1, target.shape).astype(int)
-    moved = np.zeros(target.shape, bool)
     if (high > low).all():
         box = Grid(tuple(high - low), target.affine @ from_matvec(np.eye(3), low))
-        moved[tuple(map(slice, low, high))] = resample(mask, source, box) >= 0.5
+        values = resample(array, source, box, order=order)
+        moved[tuple(map(slice, low, high))] = values >= 0.5 if array.dtype == bool else values
     return moved
 
 

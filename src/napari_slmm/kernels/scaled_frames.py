@@ -43,7 +43,7 @@ class ScaledFrames:
         rows, depth = np.empty((len(matrix), self.domain.size), np.float32), self.domain.box[0]
         ends, done = np.unique(np.linspace(depth.start, depth.stop, _SLABS + 1, dtype=int)), 0
         for low, high in pairwise(ends):
-            own = slice(done, done + np.count_nonzero(self.domain.mask[low:high]))
+            own = slice(done, done + int(self.domain.mask[low:high].sum()))
             slab = self._packed(slice(None), slice(low, high), self.weights[own])
             rows[:, own], done = combine(matrix, slab), own.stop
         return rows

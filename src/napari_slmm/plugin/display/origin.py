@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from napari_slmm.core.errors import InputError
-from napari_slmm.core.grid import Grid, resample
+from napari_slmm.core.grid import Grid, resample_sparse
 from napari_slmm.core.naming import without_bids_labels
 from napari_slmm.core.result import Result
 from napari_slmm.core.scan import Scan
@@ -240,7 +240,7 @@ def volume_of(layer: Any, tilt: np.ndarray, known: Iterable[Grid] = ()) -> Volum
         if is_untouched or np.array_equal(data, origin.shown, equal_nan=data.dtype.kind == "f"):
             return origin.volume
         target = origin.grid
-    values = resample(data.T, grid, target, order=int(data.dtype.kind == "f"))
+    values = resample_sparse(data.T, grid, target, order=int(data.dtype.kind == "f"))
     return Volume(values, target.affine, layer.name, space=target.space)
 
 
