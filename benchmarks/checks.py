@@ -1,9 +1,4 @@
-"""How often good scans get a warning, and what the checks cost: python benchmarks/checks.py."""
-
-import time
-from collections import Counter
-from contextlib import ExitStack
-from unittest.mock import patch
+"""How often good scans get a warning: python benchmarks/checks.py."""
 
 import numpy as np
 from head_family import load_head
@@ -14,32 +9,6 @@ import napari_slmm as slmm
 from napari_slmm.core.errors import muted
 from napari_slmm.pipeline.steps.basis import NO_BINDING
 from napari_slmm.preparation.mri.segmentations import outside_the_brain
-
-CHECKS = {
-    "napari_slmm.preparation.cleaning": ("check_frames", "roughness", "_check_stillness"),
-    "napari_slmm.preparation.mri.anatomy": ("best_reading", "is_fit_to_guide"),
-    "napari_slmm.pipeline.steps.review": ("check_atlas", "brain_of"),
-    "napari_slmm.quantification.measuring": ("_check_atlas",),
-    "napari_slmm.quantification.reference": ("_check_size",),
-    "napari_slmm.quantification.estimating": ("_checked",),
-}
-
-
-def timed_checks(stack, spent):
-    def timed(function):
-        def run(*arguments, **options):
-            begun = time.perf_counter()
-            try:
-                return function(*arguments, **options)
-            finally:
-                spent[function.__name__] += time.perf_counter() - begun
-
-        return run
-
-    for module, names in CHECKS.items():
-        loaded = __import__(module, fromlist=["_"])
-        for name in names:
-            stack.enter_context(patch.object(loaded, name, timed(getattr(loaded, name))))
 
 
 def good_runs(twins, heads):
@@ -72,21 +41,17 @@ def against_the_brain(result, twin):
 
 
 def main(twins=(*REPORT[:4], *REPORT[8:13], REPORT[14]), heads=range(200, 206)):
-    shares, warned = [], 0
+    warned = []
     for name, unmixing, quantifying, twin in good_runs(twins, heads):
-        spent = Counter()
-        with ExitStack() as stack, muted():
-            timed_checks(stack, spent)
-            begun = time.perf_counter()
+        with muted():
             result = slmm.unmix(**unmixing)
             found = slmm.quantify(result, **quantifying)
-            shares.append(spent.total() / (time.perf_counter() - begun))
         # That nothing binds in a healthy head is the finding, and no doubt about it.
         doubts = [one for one in (*result.warnings, *found.warnings) if one != NO_BINDING]
-        warned += bool(doubts)
+        warned.append(bool(doubts))
         mask = against_the_brain(result, twin) if twin and "anatomy" not in unmixing else ""
-        print(f"{name}: checks {shares[-1]:.0%}", mask, *doubts, sep=" | ", flush=True)
-    print(f"{warned} of {len(shares)} runs get a warning. The checks take {np.median(shares):.0%}")
+        print(name, mask, *doubts, sep=" | ", flush=True)
+    print(f"{sum(warned)} of {len(warned)} runs get a warning")
 
 
 if __name__ == "__main__":

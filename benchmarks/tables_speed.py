@@ -1,6 +1,6 @@
 """From files to the tables, beside nibabel's reading and the GTM in plain SciPy.
 
-python benchmarks/tables_speed.py [still | moved | from_t1 | large] [--development]
+python benchmarks/tables_speed.py [still | checks | moved | from_t1 | large] [--development]
 """
 
 import sys
@@ -83,9 +83,13 @@ def over_twins(specs, prepare):
         show(way, f"{median:.1f} reads at the median, and {reads[worst]:.1f} on {worst}")
 
 
-def still(is_development):
+def still_twins(is_development):
     """A healthy twin on each other scanner, and the strokes and plaques of two people."""
+    first, other = (DEVELOPMENT, T1_DEVELOPMENT[4:]) if is_development else (REPORT, T1_REPORT)
+    return [first[n] for n in (3, 4, 9, 10, 11, 12)] + other[2:4]
 
+
+def still(is_development):
     def prepare(spec, folder):
         write_case(folder, (twin := load_twin(spec)).scan, twin)
         files = (folder / "pet.nii.gz", folder / "gtmseg.nii.gz")
@@ -95,8 +99,22 @@ def still(is_development):
             "GTM in SciPy": [sys.executable, "-c", PEER, Path(__file__).parent, *files],
         }
 
-    first, other = (DEVELOPMENT, T1_DEVELOPMENT[4:]) if is_development else (REPORT, T1_REPORT)
-    over_twins([first[n] for n in (3, 4, 9, 10, 11, 12)] + other[2:4], prepare)
+    over_twins(still_twins(is_development), prepare)
+
+
+def checks(is_development):
+    """Their share of the command. On one thread, no other work hides them or is counted in."""
+    shares = {}
+    with TemporaryDirectory() as temporary:
+        folder, script = Path(temporary), Path(__file__).with_name("timed_checks.py")
+        for spec in still_twins(is_development):
+            write_case(folder, (twin := load_twin(spec)).scan, twin)
+            command = [sys.executable, script, *analyse(folder, "--no-report")[len(SLMM) :]]
+            runs = [run_process(command, NUMBA_NUM_THREADS="1") for _ in range(ROUNDS)]
+            shares[spec] = np.median([float(said.split()[-1]) / whole for whole, _, said in runs])
+            show(spec, f"{shares[spec]:.0%}")
+    worst, median = max(shares, key=shares.get), np.median(list(shares.values()))
+    show("The checks", f"{median:.0%} at the median, and {shares[worst]:.0%} on {worst}")
 
 
 def moved(is_development):
@@ -148,6 +166,6 @@ def large(is_development):
 
 
 if __name__ == "__main__":
-    run_chosen, is_development = chosen_part(__doc__, still, moved, from_t1, large)
+    run_chosen, is_development = chosen_part(__doc__, still, checks, moved, from_t1, large)
     print(hardware())
     run_chosen(is_development)
