@@ -1,8 +1,9 @@
-"""The quick screen for motion, on still scans and on the same with 1.5 mm of motion.
+"""The quick screen for motion, on still scans and on the same with motion.
 
 python benchmarks/motion_screen.py
 """
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from napari_slmm.preparation.frames import Overview
 from napari_slmm.preparation.motion import estimate_motion
 
 MOVED_MM = 1.5
+MOVES = [("drift", MOVED_MM), *(("jerk", distance) for distance in (MOVED_MM, 5, 10, 20, 40))]
 
 
 def moved(scan, centre, kind, rng, distance=MOVED_MM):
@@ -41,13 +43,13 @@ def scans():
 
 
 def main():
-    rng, found, ratios = np.random.default_rng(0), {"still": [], "jerk": [], "drift": []}, []
+    rng, found, ratios = np.random.default_rng(0), defaultdict(list), []
     for number, scan in enumerate(scans()):
         overview = Overview.of(scan)
         found["still"].append(motion_if_still(overview) is None)
-        for kind in ("jerk", "drift"):
-            other = Overview.of(moved(scan, head_centre(overview), kind, rng))
-            found[kind].append(motion_if_still(other) is None)
+        for kind, distance in MOVES:
+            other = Overview.of(moved(scan, head_centre(overview), kind, rng, distance))
+            found[f"{kind} of {distance} mm"].append(motion_if_still(other) is None)
         if number % 12 == 0:
             calls = (lambda: estimate_motion(scan), lambda: motion_if_still(overview))  # noqa: B023
             ratios.append(seconds(calls[0], 1) / seconds(calls[1], 1))

@@ -16,7 +16,6 @@ from napari_slmm.core.motion import rigid_matrix
 from napari_slmm.io.saved.documents import sidecar_json
 from napari_slmm.preparation.displacement import head_centre, motion_if_still
 from napari_slmm.preparation.frames import Overview
-from napari_slmm.preparation.motion import estimate_motion
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +71,14 @@ def test_the_screen_spares_a_still_head_and_no_other(head, twin, kind):
         assert motion_if_still(Overview.of(other)) is None
 
 
+@pytest.mark.parametrize("distance", [5, 10, 20, 40])
+def test_the_screen_does_not_take_a_large_jerk_for_none(head, twin, distance):
+    rng = np.random.default_rng(distance)
+    for scan in (head.scan, twin.scan):
+        other = moved(scan, head_centre(Overview.of(scan)), "jerk", rng, distance)
+        assert motion_if_still(Overview.of(other)) is None
+
+
 def test_realigning_can_be_cancelled(moving):
     def stop(progress):
         if progress.stage == "Finding the motion":
@@ -81,7 +88,7 @@ def test_realigning_can_be_cancelled(moving):
         slmm.realign(moving.scan, progress=stop)
 
 
-@pytest.mark.parametrize(("axis", "degrees"), [(3, 3), (4, 6), (5, 10)])
+@pytest.mark.parametrize(("axis", "degrees"), [(4, 3), (3, 6), (5, 10)])
 def test_a_sudden_turn_of_a_real_head(shared, axis, degrees):
     head, rng = slmm.load_image(shared / "real-static/head_pet.nii.gz"), np.random.default_rng(0)
     centre = apply_affine(head.affine, np.array(head.data.shape) / 2)
@@ -89,7 +96,7 @@ def test_a_sudden_turn_of_a_real_head(shared, axis, degrees):
     turned = replace(head, affine=pose @ head.affine).values_on(head.grid, order=3)
     frames = np.stack([head.data] * 3 + [turned] * 2, axis=-1)
     frames *= 1 + 0.1 * rng.standard_normal(frames.shape, np.float32)
-    motion = estimate_motion(slmm.Scan(frames, head.affine, slmm.Timing.parse("5x300")))
+    motion = slmm.realign(slmm.Scan(frames, head.affine, slmm.Timing.parse("5x300"))).motion
     expected = degrees * np.outer([0, 0, 0, 1, 1], np.eye(3)[axis - 3])
     np.testing.assert_allclose(np.degrees(motion.parameters[:, 3:]), expected, atol=0.3)
 

@@ -83,6 +83,11 @@ _DRIFTS = np.geomspace(0.03, 3, 15)
 _FREEDOM = 3.0
 
 
+def _arms(size: float) -> np.ndarray:
+    """(6,): the mm for each unit of a pose's parameters."""
+    return np.repeat([1, _ARM * size], 3)
+
+
 def smoothed(
     parameters: np.ndarray, covariances: np.ndarray, size: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +97,7 @@ def smoothed(
     Student's distribution, whose usual size is read from the poses themselves. A noisy frame then
     leans on its neighbours, and a jerk that the noise cannot explain is left as it is.
     """
-    count, arm = len(parameters), np.repeat([1, _ARM * size], 3)
+    count, arm = len(parameters), _arms(size)
     found = (parameters * arm).ravel()
     own = np.linalg.inv(covariances * np.outer(arm, arm) + 1e-6 * np.eye(6))
     precision = np.einsum("ij,iab->iajb", np.eye(count), own).reshape(6 * count, -1)
@@ -167,7 +172,8 @@ _BROAD = 24.0
 _CELL_MM = 28.0
 # In mm for an adult. With a larger standard error, a pose of 1.5 mm could pass for none.
 _MOST_ERROR = 0.4
-_SURELY_MOVED = 1.5
+# In mm for an adult. A frame that seems to lie this far off may lie many times further.
+_FURTHEST = 1.0
 
 
 def motion_if_still(overview: Overview) -> Motion | None:
@@ -188,9 +194,10 @@ def motion_if_still(overview: Overview) -> Motion | None:
     smooth = domain.average(means, evenly, _FINE * size)
     detail = smooth - domain.average(smooth, evenly, _BROAD * size)
     offsets = apply_affine(grid.affine, domain.indices(np.arange(domain.size))[:, ::-1]) - centre
-    found, covariances = _first_order_poses(
-        domain, detail, lengths_of(groups, overview), offsets, grid, size
-    )
+    fitted = _first_order_poses(domain, detail, lengths_of(groups, overview), offsets, grid, size)
+    if fitted is None:
+        return None
+    found, covariances = fitted
 
     def as_motion(path: np.ndarray, errors: np.ndarray) -> Motion | None:
         poses = frame_poses(Motion(path, centre).matrices, groups, len(overview.frames))
@@ -198,15 +205,8 @@ def motion_if_still(overview: Overview) -> Motion | None:
         return motion if motion.is_still and errors.max() < _MOST_ERROR * size else None
 
     # Smoothing the path takes longer than all the rest, and only noisy scans need it.
-    arms = np.repeat([1, _ARM * size], 3)
-    errors = np.sqrt(np.einsum("nii,i->n", covariances, arms**2))
-    if (motion := as_motion(found, errors)) is not None:
-        return motion
-    # No smoothing brings together two poses that lie so far apart, beyond their errors.
-    apart = np.linalg.norm((found - found[errors.argmin()]) * arms, axis=1)
-    if (apart > _SURELY_MOVED * size + 4 * (errors + errors.min())).any():
-        return None
-    return as_motion(*smoothed(found, covariances, size))
+    errors = np.sqrt(np.einsum("nii,i->n", covariances, _arms(size) ** 2))
+    return as_motion(found, errors) or as_motion(*smoothed(found, covariances, size))
 
 
 def _first_order_poses(
@@ -216,8 +216,12 @@ def _first_order_poses(
     offsets: np.ndarray,
     grid: Grid,
     size: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 6) with their covariances, for packed images `detail` (n, N) of these `lengths`."""
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """(n, 6) with their covariances, for packed images `detail` (n, N) of these `lengths`.
+
+    None as soon as a frame lies too far off to be placed to first order. It would otherwise stay
+    displaced, serve as the likeness of the frames that moved with it, and all would seem still.
+    """
     voxels, count = np.arange(domain.size), len(detail)
     is_inner, cells = (domain.neighbours != voxels).all(axis=0), blocks_of(offsets, size)
     turns, middle = Turns(domain, slice(None), offsets, grid), count // 2
@@ -232,6 +236,8 @@ def _first_order_poses(
         design = np.vstack([slopes * is_inner, images * is_inner], dtype=float)
         inverse = np.linalg.pinv(design @ design.T, 1e-12, hermitian=True)
         fit = inverse @ (design @ own)
+        if np.linalg.norm(fit[:6] * _arms(size)) > _FURTHEST * size:
+            return None
         poses[index], placed[index] = fit[:6], own - (fit[:6] @ design[:6]).astype(np.float32)
         if done >= count:
             covariances[index] = pose_covariance(design, inverse, own - fit @ design, cells)
