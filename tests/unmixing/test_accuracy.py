@@ -9,6 +9,7 @@ from conftest import SMALL
 import napari_slmm as slmm
 from napari_slmm.core.timing import late_weights
 from napari_slmm.simulation.phantom import PhantomLesion, make_phantom, score
+from napari_slmm.simulation.striatal import striatal_phantom
 
 pytestmark = pytest.mark.slow
 
@@ -129,3 +130,11 @@ def test_noise_does_not_raise_the_blood_peak():
 def test_air_without_counts_is_not_out_of_view():
     _, result = unmixed(schedule=HARD["schedule"], noise="poisson", snr_db=5)
     assert result.diagnostics["excluded_voxels"] == 0
+
+
+def test_the_rim_of_strong_binding_does_not_dilute_the_nominal_tac():
+    phantom = striatal_phantom(3.0)
+    given = {"roi": phantom.roi, "mask": phantom.brain, "fwhm": phantom.recipe.fwhm}
+    result = slmm.unmix(phantom.scan(), **given)
+    assert result.factors[-1, 0] == pytest.approx(phantom.factors[-1, 0], rel=0.1)
+    assert score(result, phantom, phantom.roi.data).variability < 0.5

@@ -32,6 +32,8 @@ _LEAST_SCALED = 0.2
 # a sixteenth, and what white matter counts for in gray, and the reverse.
 _ABUNDANCE_POWER = 4
 _OTHER_KIND = np.float32(0.02)
+# A voxel lies deep in a patch that binds by the abundance within this many widths of the PSF.
+_DEPTH_FWHM = 1.5
 # Of the healthy flow. Only below this does the excess depend much on the tracer's rates.
 _LOW_FLOW = 2 / 3
 _TINY = np.float32(1e-6)
@@ -56,6 +58,7 @@ class Site:
         self.late = observation.late_weights @ directions
         self.tissue, self.kinds = binding.tissue[at], binding.kinds[:, at]
         self.found, self.expected = binding.found[:, at], binding.expected[:, at]
+        self._depth_fwhm = _DEPTH_FWHM * observation.resolution
         self._has_anatomy = head.anatomy is not None
         self._model = binding.flow_model
         self.detected = binding.detected[at]
@@ -84,6 +87,16 @@ class Site:
         )
         # Without flow, no binding shows in the uptake.
         return np.maximum(_WEAKEST * bound / np.maximum(healthy, 1e-20) - 1, 2 * UNEVEN)
+
+    def peak_excess(self) -> np.ndarray:
+        """About the highest nearby."""
+        excess = np.maximum(self.excess, _TINY)
+        weights = (excess / excess.max()) ** _ABUNDANCE_POWER + _TINY**2
+        return self.domain.average(excess, weights, 2 * self._depth_fwhm)
+
+    def depth(self, abundance: np.ndarray) -> np.ndarray:
+        """Up to 1, in the core of a patch that binds."""
+        return self.domain.blur(abundance, self._depth_fwhm)
 
     def flow_of(self, tacs: np.ndarray) -> np.ndarray:
         return self._model.rates(tacs, self.expected)[0]
@@ -121,8 +134,7 @@ def split(site: Site, nominal: np.ndarray, fwhm: float) -> Split:
     at_own_flow = site.at_flow(site.everywhere(nominal), site.flow)
     full = np.maximum(site.excess_of(at_own_flow), site.weakest_excess)
     abundance = _abundance(site, full)
-    pure = _pure(site, full, abundance**_ABUNDANCE_POWER, fwhm)
-    return Split(pure, abundance * site.detected)
+    return Split(_pure(site, full, abundance, fwhm), abundance * site.detected)
 
 
 def _abundance(site: Site, full: np.ndarray) -> np.ndarray:
@@ -130,8 +142,9 @@ def _abundance(site: Site, full: np.ndarray) -> np.ndarray:
     return np.clip(site.excess / full, 0, 1)
 
 
-def _pure(site: Site, full: np.ndarray, weights: np.ndarray, fwhm: float) -> np.ndarray:
-    """The TACs with at least the excess `full`, averaged under the `weights`."""
+def _pure(site: Site, full: np.ndarray, abundance: np.ndarray, fwhm: float) -> np.ndarray:
+    """The TACs with at least the excess `full`, averaged mostly over a core, as rims are mixed."""
+    weights = (abundance * site.depth(abundance) ** 2) ** _ABUNDANCE_POWER
 
     def strengthened(tacs: np.ndarray) -> np.ndarray:
         fraction = np.clip(site.excess_of(tacs) / full, _LEAST_SCALED, 1)
@@ -140,8 +153,8 @@ def _pure(site: Site, full: np.ndarray, weights: np.ndarray, fwhm: float) -> np.
     return strengthened(site.averaged(strengthened(site.found), weights + _TINY, fwhm))
 
 
-# A voxel lies deep in a patch that binds by the abundance within this many widths of the PSF.
-_DEPTH_FWHM = 1.5
+# Of the peak nearby: the threshold by which lesions are usually outlined in PET.
+_OF_PEAK = 0.4
 _FEWEST_TACS = 8
 # A B of 1 adds at least this fraction of the late uptake, which is ten times what the fit
 # knows that to. Otherwise the errors in a lesion that binds evenly would fill B's scale.
@@ -159,10 +172,10 @@ def relearn(
 ) -> Basis:
     """From the deeper half of the tissue that binds, with all its TACs brought to one flow."""
     fwhm, least = settings.number("variability_fwhm"), _FEWEST_TACS + settings.n_components
-    abundance = _abundance(site, site.weakest_excess)
-    depth = site.domain.blur(abundance, _DEPTH_FWHM * observation.resolution)
-    pure = _pure(site, site.weakest_excess, (abundance * depth**2) ** _ABUNDANCE_POWER, fwhm)
-    core = highest(depth, abundance >= abundance.max() / 2, 0.5, least)
+    # What spills from strong binding is as high as weak binding, and would dilute the nominal TAC.
+    abundance = _abundance(site, np.maximum(site.weakest_excess, _OF_PEAK * site.peak_excess()))
+    pure = _pure(site, site.weakest_excess, abundance, fwhm)
+    core = highest(site.depth(abundance), abundance >= abundance.max() / 2, 0.5, least)
     if len(core) <= settings.n_components + 1:
         core = highest(abundance, np.ones(site.domain.size, bool), 0, least)
     inflow = np.maximum(combine(observation.inflow_weights @ directions, site.expected), 1e-20)
