@@ -88,7 +88,7 @@ def test_realigning_can_be_cancelled(moving):
         slmm.realign(moving.scan, progress=stop)
 
 
-@pytest.mark.parametrize(("axis", "degrees"), [(4, 3), (3, 6), (5, 10)])
+@pytest.mark.parametrize(("axis", "degrees"), [(3, 3), (3, 6), (4, 6), (5, 10)])
 def test_a_sudden_turn_of_a_real_head(shared, axis, degrees):
     head, rng = slmm.load_image(shared / "real-static/head_pet.nii.gz"), np.random.default_rng(0)
     centre = apply_affine(head.affine, np.array(head.data.shape) / 2)
