@@ -89,7 +89,7 @@ class Site:
         return np.maximum(_WEAKEST * bound / np.maximum(healthy, 1e-20) - 1, 2 * UNEVEN)
 
     def peak_excess(self) -> np.ndarray:
-        """About the highest nearby."""
+        """(n,): about the highest excess near each voxel."""
         excess = np.maximum(self.excess, _TINY)
         weights = (excess / excess.max()) ** _ABUNDANCE_POWER + _TINY**2
         return self.domain.average(excess, weights, 2 * self._depth_fwhm)
@@ -153,7 +153,8 @@ def _pure(site: Site, full: np.ndarray, abundance: np.ndarray, fwhm: float) -> n
     return strengthened(site.averaged(strengthened(site.found), weights + _TINY, fwhm))
 
 
-# Of the peak nearby: the threshold by which lesions are usually outlined in PET.
+# Of the peak excess nearby, as in outlining a lesion. On phantoms 0.3 to 0.5 do alike, and from 0.6
+# a lesion's own weaker parts are lost.
 _OF_PEAK = 0.4
 _FEWEST_TACS = 8
 # A B of 1 adds at least this fraction of the late uptake, which is ten times what the fit
@@ -172,7 +173,7 @@ def relearn(
 ) -> Basis:
     """From the deeper half of the tissue that binds, with all its TACs brought to one flow."""
     fwhm, least = settings.number("variability_fwhm"), _FEWEST_TACS + settings.n_components
-    # What spills from strong binding is as high as weak binding, and would dilute the nominal TAC.
+    # Spill-over from strong binding is as high as weak binding, and would dilute the nominal TAC.
     abundance = _abundance(site, np.maximum(site.weakest_excess, _OF_PEAK * site.peak_excess()))
     pure = _pure(site, site.weakest_excess, abundance, fwhm)
     core = highest(site.depth(abundance), abundance >= abundance.max() / 2, 0.5, least)
