@@ -153,7 +153,7 @@ def _pure(site: Site, full: np.ndarray, abundance: np.ndarray, fwhm: float) -> n
     return strengthened(site.averaged(strengthened(site.found), weights + _TINY, fwhm))
 
 
-# Of the peak excess nearby, as in outlining a lesion. On phantoms 0.3 to 0.5 do alike, and from 0.6
+# Of the peak excess nearby, as in outlining a lesion. On phantoms 0.3 to 0.5 do alike, and at 0.7
 # a lesion's own weaker parts are lost.
 _OF_PEAK = 0.4
 _FEWEST_TACS = 8
